@@ -11,7 +11,7 @@ from pathlib import Path
 
 from evaluation import compare, tables
 from perish_env import instance, suite
-from perish_env.files import write_atomically
+from perish_env.common.files import write_atomically
 from policies import BaseStock, Externality, Learned, Optimal, Recipe
 
 ROOT = Path(__file__).parent.parent

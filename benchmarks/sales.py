@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from timing import best_seconds, command, seconds
 
-from evaluation.history import cells, read_sales
+from evaluation.history import read_sales
+from evaluation.history.reading import cells
 from perish_env import TooLargeError
 
 

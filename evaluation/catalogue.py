@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from perish_env import Problem, TooLargeError, progress
+from perish_env import Problem, TooLargeError
+from perish_env.common import progress
 from perish_env.errors import UnsupportedError, unknown
 from policies import (
     EWA,

@@ -10,8 +10,9 @@ from evaluation import tables
 from evaluation.bound import lower_bound
 from evaluation.catalogue import fit_all
 from evaluation.evaluate import Evaluation, Scorer
-from perish_env import Problem, progress
-from perish_env.compiled import Reals
+from perish_env import Problem
+from perish_env.common import progress
+from perish_env.common.compiled import Reals
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
 from perish_env.simulation import half_width

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from perish_env import Problem, TooLargeError
-from perish_env.compiled import Reals
+from perish_env.common.compiled import Reals
 from perish_env.dynamics import AGE_SOLD, CUT, LOST, ORDERED, SOLD, WASTED
 from perish_env.errors import unknown, whole_number
 from perish_env.exact.stationary import MAX_STATES, affordable_states, long_run_tallies

@@ -6,7 +6,8 @@ import numpy as np
 
 from evaluation import tables
 from evaluation.compare import compare
-from perish_env import progress, suite
+from perish_env import suite
+from perish_env.common import progress
 from policies import BaseStock, Externality, Optimal, Preprocessing
 
 _SAME_COST = 1e-6  # The relative accuracy of an exact evaluation.

@@ -9,7 +9,8 @@ from evaluation.catalogue import Settings, fit_all
 from evaluation.compare import compare_with
 from evaluation.evaluate import Scorer
 from evaluation.order_map import order_map
-from perish_env import progress, suite
+from perish_env import suite
+from perish_env.common import progress
 
 
 def score_suite(

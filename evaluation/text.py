@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from perish_env import TooLargeError
-from perish_env.files import PathLike
+from perish_env.common.files import PathLike
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from perish_env.compiled import Reals
+from perish_env.common.compiled import Reals
 from perish_env.errors import TooLargeError
 from perish_env.families import Law, Part, parse
 

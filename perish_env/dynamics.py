@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from perish_env.compiled import Integers, Reals, jit, jit_loop
+from perish_env.common.compiled import Integers, Reals, jit, jit_loop
 
 # What is counted each period. The first five are priced.
 ORDERED, PLACED, HELD, LOST, WASTED, SOLD, AGE_SOLD, ANY_WASTE, EMPTIED, CUT = range(10)

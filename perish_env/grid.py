@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from perish_env import dynamics
-from perish_env.compiled import Integers, Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.demand import convolve, days_of, probabilities
 from perish_env.errors import TooLargeError
 

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from perish_env.caps import largest_action
-from perish_env.compiled import Integers, Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import truth, unknown
 from perish_env.instances import instance
 from perish_env.problem import Problem, grid_of

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from perish_env import dynamics
-from perish_env.compiled import Integers, Kernel
+from perish_env.common.compiled import Integers, Kernel
 from perish_env.grid import Grid
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from perish_env.compiled import Integers
+from perish_env.common.compiled import Integers
 from perish_env.interface import Interface
 
 _BAR_CHARACTERS = 40

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 from scipy.special import stdtrit
 
-from perish_env import dynamics, progress
-from perish_env.compiled import Integers, Reals
+from perish_env import dynamics
+from perish_env.common import progress
+from perish_env.common.compiled import Integers, Reals
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from perish_env import Problem
-from perish_env.compiled import Integers, Reals
-from perish_env.files import PathLike
+from perish_env.common.compiled import Integers, Reals
+from perish_env.common.files import PathLike
 from perish_env.interface import Interface
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of

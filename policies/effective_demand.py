@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray, uint64
 
-from perish_env.compiled import Integers, Kernel, Reals, jit, jit_loop
+from perish_env.common.compiled import Integers, Kernel, Reals, jit, jit_loop
 from perish_env.grid import Grid
 
 _NEGLIGIBLE = 1e-18

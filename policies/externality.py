@@ -13,8 +13,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from perish_env import Problem, progress
-from perish_env.compiled import Reals
+from perish_env import Problem
+from perish_env.common import progress
+from perish_env.common.compiled import Reals
 from perish_env.errors import real_number, truth
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering

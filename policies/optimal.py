@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from perish_env import Problem, TooLargeError, caps, dynamics, progress
-from perish_env.compiled import Integers
+from perish_env import Problem, TooLargeError, caps, dynamics
+from perish_env.common import progress
+from perish_env.common.compiled import Integers
 from perish_env.demand import MAX_GRID_POINTS
 from perish_env.errors import real_number, truth, whole_number
 from perish_env.exact.solve import MEMORY_LIMIT, Solution, check_size, solve, space_for

@@ -11,7 +11,7 @@ and all four expectations come from the long-run tallies of base stock, with no 
 from typing import Any, NamedTuple
 
 from perish_env import Problem
-from perish_env.compiled import Reals
+from perish_env.common.compiled import Reals
 from perish_env.dynamics import ANY_WASTE, EMPTIED, HELD, LOST, WASTED
 from perish_env.errors import UnsupportedError
 from perish_env.grid import Grid

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from perish_env import Problem
-from perish_env.compiled import Kernel
+from perish_env.common.compiled import Kernel
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of

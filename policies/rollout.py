@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from perish_env import Problem, caps, dynamics
-from perish_env.compiled import Integers, Kernel, default_threads
+from perish_env.common.compiled import Integers, Kernel, default_threads
 from perish_env.errors import TooLargeError, whole_number
 from perish_env.exact.space import Space
 from perish_env.grid import Grid

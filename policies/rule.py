@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from perish_env import Problem
-from perish_env.compiled import Integers
+from perish_env.common.compiled import Integers
 from perish_env.grid import MAX_QUANTITY, Grid
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of

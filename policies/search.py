@@ -5,8 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from perish_env import TooLargeError, progress
-from perish_env.compiled import Reals
+from perish_env import TooLargeError
+from perish_env.common import progress
+from perish_env.common.compiled import Reals
 from perish_env.exact.stationary import affordable_states, long_run_tallies
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from perish_env import Problem, TooLargeError
+from perish_env.common.files import PathLike, write_atomically
 from perish_env.errors import unknown
-from perish_env.files import PathLike, write_atomically
 from policies.balancing import ProportionalBalancing
 from policies.base import Policy, check_fits
 from policies.base_stock import BaseStock

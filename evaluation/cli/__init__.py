@@ -10,7 +10,7 @@ import typer
 
 from evaluation.cli import compare, history, reproduce, study, train
 from evaluation.cli.options import say
-from perish_env import progress
+from perish_env.common import progress
 from perish_env.errors import MissingExtraError, NotConvergedError
 
 app = typer.Typer(

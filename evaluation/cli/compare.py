@@ -11,8 +11,8 @@ from evaluation.evaluate import Scorer
 from evaluation.report.pages import comparison_page, study_page
 from evaluation.suites import score_suite, suite_notes, summarise
 from perish_env import suite as suite_by_name
+from perish_env.common.files import write_atomically
 from perish_env.exact.solve import MEMORY_LIMIT
-from perish_env.files import write_atomically
 from perish_env.instances import SUITES
 from perish_env.interface import resolve
 from policies import load

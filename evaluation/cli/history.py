@@ -25,8 +25,8 @@ from evaluation.history.backtesting import check_keywords, fit_problem
 from evaluation.history.sales import WEEKDAYS, weekday_of
 from evaluation.report.history import backtest_page
 from perish_env import Problem
+from perish_env.common.files import write_atomically
 from perish_env.errors import real_number
-from perish_env.files import write_atomically
 from perish_env.interface import DEFAULT_PROBLEM, resolve
 from policies import Policy, load
 from policies.heuristic import best_heuristic

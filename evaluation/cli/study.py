@@ -12,8 +12,8 @@ from evaluation.report.pages import study_page
 from evaluation.study.run import run_study
 from evaluation.study.task import OK
 from evaluation.suites import summarise
+from perish_env.common.files import check_writable, write_atomically
 from perish_env.errors import require
-from perish_env.files import check_writable, write_atomically
 
 SchedulerFlag = Annotated[str | None, typer.Option(help="The address of a Dask scheduler. [default: a local cluster]")]
 WorkersFlag = Annotated[int | None, typer.Option(help="Processes of the local cluster. [default: one a core]")]

@@ -21,8 +21,8 @@ from evaluation.compare import compare_with
 from evaluation.evaluate import Scorer
 from evaluation.report.figures import save
 from evaluation.report.learning_curve import plot_learning_curve
+from perish_env.common.files import check_writable
 from perish_env.errors import require, whole_number
-from perish_env.files import check_writable
 from perish_env.interface import resolve
 from policies import Learned, Recipe
 from policies.learned import TrainingInterrupted

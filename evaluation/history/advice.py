@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluation.history.sales import WEEKDAYS
 from perish_env import TooLargeError
-from perish_env.compiled import Integers
+from perish_env.common.compiled import Integers
 from perish_env.dynamics import ANY_WASTE, LOST, period
 from perish_env.exact.space import Space
 from perish_env.exact.stationary import explore

@@ -10,8 +10,9 @@ from evaluation import catalogue, tables
 from evaluation.history.demand_fit import DemandFit, fit_demand
 from evaluation.history.replay import Replay, replay
 from evaluation.history.sales import Sales
-from perish_env import Problem, TooLargeError, progress
-from perish_env.compiled import Integers, Reals
+from perish_env import Problem, TooLargeError
+from perish_env.common import progress
+from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import NotConvergedError, real_number
 from perish_env.exact.solve import check_size, space_for
 from perish_env.problem import grid_of

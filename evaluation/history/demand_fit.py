@@ -15,7 +15,7 @@ import numpy as np
 
 from evaluation.history.sales import WEEKDAYS
 from perish_env import Cycle
-from perish_env.compiled import Integers, Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.demand import days_of, probabilities
 from perish_env.errors import real_number
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evaluation.history import dates, numbers
-from evaluation.history.cells import MAX_CELLS, Cells, read_cells
-from evaluation.history.layout import TOTAL, Layout, find_layout, is_transposed
+from evaluation.history.reading import dates, numbers
+from evaluation.history.reading.cells import MAX_CELLS, Cells, read_cells
+from evaluation.history.reading.layout import TOTAL, Layout, find_layout, is_transposed
 from evaluation.history.sales import Sales, name_key, tidy_name
 from perish_env import TooLargeError
-from perish_env.compiled import Integers, Reals
+from perish_env.common.compiled import Integers, Reals
+from perish_env.common.files import PathLike
 from perish_env.errors import require, unknown
-from perish_env.files import PathLike
 
 MAX_DAYS = 40_000
 MAX_SALES = 1e15

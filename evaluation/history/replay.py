@@ -7,7 +7,7 @@ import numpy as np
 
 from evaluation.evaluate import Evaluation, evaluate
 from perish_env import Problem, dynamics
-from perish_env.compiled import Integers, Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.grid import COST_KINDS, UNLIMITED
 from perish_env.problem import grid_of
 from policies.rule import ordering_of

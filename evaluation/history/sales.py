@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from perish_env.compiled import Integers, Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import unknown
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from evaluation.tables import printable
+from perish_env.common.files import PathLike, check_writable, write_atomically
 from perish_env.errors import require, unknown
-from perish_env.files import PathLike, check_writable, write_atomically
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#000000")

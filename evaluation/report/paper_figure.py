@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from evaluation.report.figures import colour, new_figure, tidy
-from perish_env import instance, progress
+from perish_env import instance
+from perish_env.common import progress
 from perish_env.exact.stationary import explore
 from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Optimal

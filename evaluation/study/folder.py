@@ -11,7 +11,7 @@ from evaluation import tables
 from evaluation.compare import gap_percent
 from evaluation.study.task import OK, Task, version_of
 from perish_env import Problem
-from perish_env.files import PathLike, write_atomically
+from perish_env.common.files import PathLike, write_atomically
 
 FORMAT, VERSION = "perish-study", 1
 _PACKAGES = ("perish", "numpy", "scipy", "numba", "gymnasium", "dask", "distributed", "stable-baselines3", "torch")

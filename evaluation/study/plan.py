@@ -11,8 +11,8 @@ from typing import Any, Self
 from evaluation import catalogue, text
 from evaluation.evaluate import Scorer
 from perish_env import Problem, TooLargeError, instance, suite
+from perish_env.common.files import PathLike
 from perish_env.errors import unknown, whole_number
-from perish_env.files import PathLike
 from policies.learned.policy import MAX_STEPS
 
 MAX_BYTES = 10_000_000

@@ -12,10 +12,10 @@ from evaluation.study import plan as plans
 from evaluation.study.code import pack
 from evaluation.study.folder import Folder, to_rows
 from evaluation.study.task import Task, failure, run
-from perish_env import progress
-from perish_env.compiled import default_threads
+from perish_env.common import progress
+from perish_env.common.compiled import default_threads
+from perish_env.common.files import PathLike
 from perish_env.errors import require, whole_number
-from perish_env.files import PathLike
 
 _SECONDS_BETWEEN_TABLES = 30
 _TASKS_IN_FLIGHT = 1_000  # Keeps the scheduler's memory flat, whatever the size of the plan.

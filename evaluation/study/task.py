@@ -14,8 +14,9 @@ from evaluation import catalogue
 from evaluation.evaluate import evaluate
 from evaluation.order_map import order_map
 from evaluation.study.code import Code
-from perish_env import Problem, TooLargeError, progress
-from perish_env.compiled import single_threaded
+from perish_env import Problem, TooLargeError
+from perish_env.common import progress
+from perish_env.common.compiled import single_threaded
 from perish_env.errors import UnsupportedError
 
 OK, REFUSED, FAILED = "ok", "refused", "failed"

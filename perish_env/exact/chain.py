@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perish_env import progress
-from perish_env.compiled import Integers, Reals, jit, jit_loop
+from perish_env.common import progress
+from perish_env.common.compiled import Integers, Reals, jit, jit_loop
 from perish_env.errors import TooLargeError
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering

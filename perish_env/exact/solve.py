@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perish_env import caps, progress
-from perish_env.compiled import Integers, Kernel, Reals, default_threads
+from perish_env import caps
+from perish_env.common import progress
+from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
 from perish_env.errors import NotConvergedError, TooLargeError
 from perish_env.exact import sweep
 from perish_env.exact.space import Space

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from perish_env.compiled import Integers, Kernel, jit_loop
+from perish_env.common.compiled import Integers, Kernel, jit_loop
 
 _HEADER = 4
 

@@ -6,8 +6,9 @@ for nearly every rule. A chain that mixes too slowly is solved directly.
 
 import numpy as np
 
-from perish_env import dynamics, progress
-from perish_env.compiled import Reals, jit_loop
+from perish_env import dynamics
+from perish_env.common import progress
+from perish_env.common.compiled import Reals, jit_loop
 from perish_env.errors import TooLargeError
 from perish_env.exact.chain import Chain, build
 from perish_env.grid import Grid

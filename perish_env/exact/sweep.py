@@ -25,7 +25,7 @@ from numba import types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from perish_env.compiled import Integers, Reals, jit_loop
+from perish_env.common.compiled import Integers, Reals, jit_loop
 
 MINIMISE, CHOOSE, AVERAGE = range(3)
 ORDERS_AT_ONCE = 64  # Keeps the matrix in the processor's cache.

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from perish_env import Problem
-from perish_env.compiled import Integers, Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import real_number, truth
 from perish_env.interface import Interface
 from perish_env.problem import grid_of

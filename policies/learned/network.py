@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from perish_env.compiled import Reals
+from perish_env.common.compiled import Reals
 
 # A network is a list of layers, each a name and its arguments. The names are part of the file format.
 Layers = list[list[Any]]

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from perish_env import Problem
-from perish_env import progress as progress_display
-from perish_env.compiled import Integers
+from perish_env.common import progress as progress_display
+from perish_env.common.compiled import Integers
 from perish_env.errors import require, whole_number
 from perish_env.ordering import Ordering
 from policies.base import Policy

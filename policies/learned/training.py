@@ -12,7 +12,8 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from perish_env import Problem, progress
+from perish_env import Problem
+from perish_env.common import progress
 from perish_env.problem import grid_of
 from perish_env.vector import PerishableVectorEnv
 from policies.learned.adapter import SB3VecEnv

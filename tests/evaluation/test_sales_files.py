@@ -4,7 +4,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from evaluation.history import cells, read_sales
+from evaluation.history import read_sales
+from evaluation.history.reading import cells
 from perish_env import TooLargeError
 
 DATES = [datetime.date(2024, 1, 20) + datetime.timedelta(day) for day in range(30)]

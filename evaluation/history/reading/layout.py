@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evaluation.history import dates, numbers
+from evaluation.history.reading import dates, numbers
 from evaluation.history.sales import name_key, tidy_name
 from perish_env.errors import unknown
 

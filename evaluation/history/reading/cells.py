@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluation import text as texts
-from evaluation.history import numbers
+from evaluation.history.reading import numbers
 from evaluation.history.sales import name_key
 from perish_env import TooLargeError
+from perish_env.common.files import PathLike
 from perish_env.errors import require, unknown
-from perish_env.files import PathLike
 
 MAX_BYTES = 200_000_000
 MAX_CELLS = 50_000_000

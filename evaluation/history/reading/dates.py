@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from evaluation.history.numbers import clean
+from evaluation.history.reading.numbers import clean
 from perish_env.errors import require
 
 ORDERS = ("dmy", "mdy", "ymd")

@@ -1,0 +1,1 @@
+"""The parts of ``read_sales``: a file as cells, its layout, and its dates and numbers."""

@@ -1,0 +1,1 @@
+"""What knows nothing of stock: compiling, writing files and showing progress."""
