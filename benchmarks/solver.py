@@ -57,9 +57,17 @@ def plain_sweeper(problem):
     grid = grid_of(problem)
     space = solve.space_for(grid)
     # For each stream, P(D = k) and P(D ≥ k).
-    streams = [np.array([mass[0], np.cumsum(mass[0][::-1])[::-1]]) for mass in grid.streams]
-    prices = np.append(grid.overage, grid.underage * grid.short[0])
-    fixed = (space.all_states(), space.counts.cumsum(axis=1), space.top, space.cap, grid.lifetime, *streams, prices)
+    streams = [np.array([mass[0], np.cumsum(mass[0][::-1])[::-1]]) for mass in (grid.fifo.days, grid.lifo.days)]
+    prices = np.append(grid.overage, grid.underage * grid.demand.short[0])
+    fixed = (
+        space.all_states(),
+        space.counts.cumsum(axis=1),
+        space.largest_entry,
+        space.largest_position,
+        grid.lifetime,
+        *streams,
+        prices,
+    )
     return lambda values: plain_sweep(values, *fixed), np.zeros(space.states)
 
 

@@ -4,7 +4,10 @@ import numpy as np
 
 from perish_env import Problem
 from perish_env.demand import convolve, cumulative
+from perish_env.features import CLASSIC, Support
 from perish_env.problem import grid_of
+
+SUPPORT = Support(CLASSIC, "compare with the best policy that you have")
 
 
 def lower_bound(problem: Problem) -> float:
@@ -21,16 +24,17 @@ def lower_bound(problem: Problem) -> float:
     ``max_order`` only raise the true optimum, so with them the bound is valid but loose.
     """
     grid, least = grid_of(problem), []
+    SUPPORT.check(grid.features, "lower_bound")
     # No demand reaches a unit above the largest, so a higher S only adds cost.
     size = min(grid.width, grid.max_position + 1)
     for day in range(grid.days):
         total = np.ones(1)
         for time in range(grid.lifetime):
-            total = convolve(total, grid.total[(day + time) % grid.days], size)
+            total = convolve(total, grid.demand.days[grid.day_after(day, time)], size)
         unsold = cumulative(total, size)
         costs = (
-            grid.holding * grid.left_over[day, :size]
-            + grid.underage * grid.short[day, :size]
+            grid.holding * grid.demand.left_over[day, :size]
+            + grid.underage * grid.demand.short[day, :size]
             + grid.overage / grid.lifetime * (np.cumsum(unsold) - unsold)
         )
         least.append(costs.min())

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from evaluation import tables
-from evaluation.bound import lower_bound
+from evaluation import bound, tables
 from evaluation.catalogue import fit_all
 from evaluation.evaluate import Evaluation, Scorer
 from perish_env import Problem
 from perish_env.common import progress
 from perish_env.common.compiled import Reals
+from perish_env.features import CLASSIC, CYCLE, LEAD_TIME, Support
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
 from perish_env.simulation import half_width
 from policies import Optimal, Policy
 from policies.base import is_built_in
+from policies.rule import PolicyLike
+
+_MAD_SUPPORT = Support(CLASSIC - {LEAD_TIME, CYCLE})
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ def ranking_columns(rows: tables.Rows) -> tables.Columns:
 
 def compare(
     problem: Problem,
-    policies: Mapping[str, Any] | None = None,
+    policies: Mapping[str, PolicyLike] | None = None,
     method: str = "auto",
     *,
     periods: int | None = None,
@@ -160,13 +163,13 @@ def _mad(problem: Problem, ordering: Ordering, optimal: Ordering) -> float | Non
     It is a plain mean over newest stock from 0 to the optimal empty-shelf order, with no older stock.
     """
     grid = grid_of(problem)
-    if ordering.one is not None or grid.lead_time or grid.days > 1:
+    if ordering.every_period is not None or not _MAD_SUPPORT.covers(grid.features):
         return None
-    first = int(optimal.many(np.zeros((1, grid.size), np.int64), np.zeros(1, np.int64))[0])
+    first = int(optimal.orders(np.zeros((1, grid.size), np.int64), np.zeros(1, np.int64))[0])
     states = np.zeros((first + 1 if grid.size else 1, grid.size), np.int64)
     states[:, -1:] = np.arange(len(states))[:, None]
     days = np.zeros(len(states), np.int64)
-    deviations = grid.fit_orders(states, ordering.many(states, days)) - optimal.many(states, days)
+    deviations = grid.clip_orders(states, ordering.orders(states, days)) - optimal.orders(states, days)
     return float(grid.to_units(np.abs(deviations).mean()))
 
 
@@ -176,9 +179,9 @@ def _notes(
     notes = []
     if not optimal:
         notes.append(f"Gaps are to the best of these, {reference}, and not to the optimum.")
-        if (bound := lower_bound(problem)) > 1e-9:
-            above = 100 * (results[reference].average_cost / bound - 1)
-            notes.append(f"No policy costs less than {bound:.6g}, and {reference} is {above:.2f}% above that bound.")
+        if bound.SUPPORT.covers(grid_of(problem).features) and (least := bound.lower_bound(problem)) > 1e-9:
+            above = 100 * (results[reference].average_cost / least - 1)
+            notes.append(f"No policy costs less than {least:.6g}, and {reference} is {above:.2f}% above that bound.")
     if periods := max(result.periods for result in results.values()):
         notes.append(f"± gives 95% intervals from {periods:,} periods. Gaps are paired on the same demand.")
     for name, policy in policies.items():

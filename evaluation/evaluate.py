@@ -6,20 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from perish_env import Problem, TooLargeError
+from perish_env import Problem, TooLargeError, budgets
 from perish_env.common.compiled import Reals
 from perish_env.dynamics import AGE_SOLD, CUT, LOST, ORDERED, SOLD, WASTED
-from perish_env.errors import unknown, whole_number
-from perish_env.exact.stationary import MAX_STATES, affordable_states, long_run_tallies
+from perish_env.errors import UnsupportedError, unknown, whole_number
+from perish_env.exact.stationary import long_run_tallies
 from perish_env.grid import COST_KINDS, Grid
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
-from perish_env.simulation import BATCHES, default_periods, half_width, simulate
-from policies.rule import ordering_of
+from perish_env.simulation import BATCHES, half_width, simulate
+from policies.rule import PolicyLike, ordering_of
 
 METHODS = ("auto", "exact", "simulate")
 MAX_PERIODS = 10**10
-_SECONDS_FOR_EXACT = 2.0
 
 
 @dataclass(frozen=True)
@@ -93,19 +92,19 @@ class Scorer:
             if name == "seed" or getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), low, high))
 
-    def ordering(self, policy: Any) -> Ordering:
+    def ordering(self, policy: PolicyLike) -> Ordering:
         """How ``policy`` will be run."""
         return ordering_of(policy, self.problem, declared=self.method == "exact")
 
     def exactly(self, ordering: Ordering) -> Evaluation | None:
         """The exact figures, or None if they are to be simulated."""
-        if self.method == "simulate" or ordering.one is not None:
+        if self.method == "simulate" or ordering.every_period is not None:
             return None
         grid, insisted = grid_of(self.problem), self.method == "exact"
+        affordable = budgets.affordable_states(ordering.effort, ordering.states, budgets.EXACT_SCORE)
         try:
-            most_states = MAX_STATES if insisted else affordable_states(ordering, _SECONDS_FOR_EXACT)
-            tallies = long_run_tallies(grid, ordering, most_states)
-        except TooLargeError:
+            tallies = long_run_tallies(grid, ordering, budgets.MAX_STATES if insisted else affordable)
+        except (TooLargeError, UnsupportedError):
             if insisted:
                 raise
             return None
@@ -113,14 +112,15 @@ class Scorer:
 
     def simulated(self, ordering: Ordering, slowest: float | None = None) -> Evaluation:
         """The simulated figures, by default over as many periods as the slowest effort allows."""
-        grid, periods = grid_of(self.problem), self.periods or default_periods(slowest or ordering.period_effort)
+        grid, effort = grid_of(self.problem), slowest or ordering.period_effort
+        periods = self.periods or budgets.affordable_periods(effort, budgets.SIMULATED_SCORE)
         batches = simulate(grid, ordering, periods, self.seed, self.burn_in)
         return Evaluation._from_tallies(grid, batches, "simulate", periods)
 
 
 def evaluate(
     problem: Problem,
-    policy: Any,
+    policy: PolicyLike,
     method: str = "auto",
     *,
     periods: int | None = None,

@@ -7,24 +7,24 @@ import numpy as np
 
 from perish_env import Problem, caps
 from perish_env.problem import grid_of
-from policies.rule import ordering_of
+from policies.rule import PolicyLike, ordering_of
 
 _POINTS = 15
 
 
-def order_map(problem: Problem, policy: Any) -> dict[str, Any] | None:
+def order_map(problem: Problem, policy: PolicyLike) -> dict[str, Any] | None:
     """Orders on day 0 against the state's two newest entries, with the others at zero.
 
     ``orders`` runs through ``axis`` for each of ``entries``, the last fastest. It is None if a user's rule fails
     in one of these states, which it may never reach by itself.
     """
     grid = grid_of(problem)
-    top = min(caps.largest_order(grid), int(2.5 * grid.mean_demand.max()) + 2)
-    axis, shown = np.arange(0, top + 1, -(-(top + 1) // _POINTS)), min(grid.size, 2)
+    largest = min(caps.largest_order(grid), int(2.5 * grid.mean_demand.max()) + 2)
+    axis, shown = np.arange(0, largest + 1, -(-(largest + 1) // _POINTS)), min(grid.size, 2)
     states = np.zeros((axis.size**shown, grid.size), np.int64)
     states[:, grid.size - shown :] = list(itertools.product(axis, repeat=shown))
     try:
-        orders = grid.fit_orders(states, ordering_of(policy, problem).many(states, np.zeros(len(states), np.int64)))
+        orders = grid.clip_orders(states, ordering_of(policy, problem).orders(states, np.zeros(len(states), np.int64)))
     except Exception:
         return None
     entries = grid.entry_names[grid.size - shown :]

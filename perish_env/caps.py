@@ -7,7 +7,7 @@ is on the shelf under any issuing rule. So with S_j = P(D_1 + … + D_j < a), th
     h·(S_1 + … + S_m) + (θ + c)·S_m − (r − c)·(1 − S_m),
 
 and no order need reach the first a where that is not negative. Dropping a unit breaks no limit and adds no
-fixed cost, so this holds for every model.
+fixed cost, so this holds with either.
 
 **Position.** With FIFO, no lead time, no fixed cost, the same demand every day and no limit on the order, a
 unit above the newsvendor level for costs h and r − c is better bought a period later, and fresher.
@@ -16,23 +16,27 @@ unit above the newsvendor level for costs h and r − c is better bought a perio
 import numpy as np
 
 from perish_env.demand import convolve, cumulative, quantile
+from perish_env.features import CLASSIC, LIMITS, Support
 from perish_env.grid import UNLIMITED, Grid
+
+ORDER_SUPPORT = Support(CLASSIC, "set max_order")
+POSITION_SUPPORT = Support(LIMITS)
 
 
 def newsvendor_level(grid: Grid) -> int | None:
     """The position above which ordering never pays, where the problem has one."""
-    if grid.underage <= 0:
+    if grid.underage <= 0 and ORDER_SUPPORT.covers(grid.features):  # No unit is worth ordering.
         return 0
-    if grid.has_lifo or grid.lead_time or grid.fixed or grid.days > 1:
+    if not POSITION_SUPPORT.covers(grid.features):
         return None
-    level = quantile(grid.total[0], grid.underage / (grid.underage + grid.holding))
+    level = quantile(grid.demand.days[0], grid.underage / (grid.underage + grid.holding))
     return level if level <= grid.max_order else None
 
 
 def largest_order(grid: Grid, waiting: int = 0) -> int:
     """The largest order worth placing, if the order must also cover ``waiting`` periods before it arrives."""
-    level = newsvendor_level(grid)
-    limit = min(grid.max_position, UNLIMITED if level is None else level)
+    ORDER_SUPPORT.check(grid.features, "the cap on orders")
+    limit = largest_position(grid)
     if not waiting:
         limit = min(limit, grid.max_order)
     size = min(int(2 * grid.mean_demand.max()) + 32, limit)
@@ -47,7 +51,7 @@ def largest_order(grid: Grid, waiting: int = 0) -> int:
 def _worthwhile_units(grid: Grid, day: int, waiting: int, size: int) -> int:
     total, held = np.ones(1), np.zeros(size)
     for time in range(waiting + grid.lifetime):
-        total = convolve(total, grid.total[(day + time) % grid.days], size)
+        total = convolve(total, grid.demand.days[grid.day_after(day, time)], size)
         unsold = cumulative(total, size)
         if time >= waiting:
             held += unsold
@@ -68,4 +72,4 @@ def largest_action(grid: Grid) -> int:
     """
     if grid.max_order != UNLIMITED:
         return max(grid.max_order, 1)
-    return max(largest_order(grid, grid.lead_time), *(quantile(mass, 0.99) for mass in grid.total), 1)
+    return max(largest_order(grid, grid.lead_time), *(quantile(mass, 0.99) for mass in grid.demand.days), 1)

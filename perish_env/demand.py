@@ -5,15 +5,16 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from perish_env.common.compiled import Reals
 from perish_env.errors import TooLargeError
-from perish_env.families import Law, Part, parse
+from perish_env.families import Law, parse
+from perish_env.scipy_laws import Distribution, is_distribution, law_of
 
 MAX_GRID_POINTS = 1_000_000
 MAX_CYCLE = 366
@@ -26,7 +27,7 @@ class Cycle:
 
     days: tuple[Any, ...]
 
-    def __init__(self, days: Iterable[Any]) -> None:
+    def __init__(self, days: Iterable["Demand"]) -> None:
         if isinstance(days, str | Mapping | Set) or not isinstance(days, Iterable):
             raise TypeError(f"Cycle takes a list of distributions, one a day, not {days!r}")
         frozen = tuple(freeze(day, f"day {index} of the Cycle") for index, day in enumerate(days))
@@ -38,6 +39,9 @@ class Cycle:
 
     def __len__(self) -> int:
         return len(self.days)
+
+
+Demand: TypeAlias = str | Distribution | Sequence[float] | np.ndarray | Mapping[str, Any] | Cycle
 
 
 def freeze(demand: Any, field: str) -> Any:
@@ -59,7 +63,7 @@ def freeze(demand: Any, field: str) -> Any:
         return Cycle(demand["cycle"])
     if isinstance(demand, Mapping) and list(demand) == ["probabilities"]:
         demand = demand["probabilities"]
-    if isinstance(demand, Cycle) or all(hasattr(demand, name) for name in ("cdf", "sf", "mean", "support")):
+    if isinstance(demand, Cycle) or is_distribution(demand):
         return demand
     return _freeze_probabilities(demand, field)
 
@@ -86,7 +90,7 @@ def _freeze_probabilities(demand: Any, field: str) -> tuple[float, ...]:
     return tuple(values.astype(float).tolist())
 
 
-def days_of(demand: Any) -> tuple[Any, ...]:
+def days_of(demand: Demand) -> tuple[Any, ...]:
     """The distribution of each day of a frozen demand."""
     return demand.days if isinstance(demand, Cycle) else (demand,)
 
@@ -97,7 +101,7 @@ def to_plain(demand: Any, step: float) -> Any:
         return {"cycle": [to_plain(day, step) for day in demand.days]}
     if demand is None or isinstance(demand, str):
         return demand
-    values = demand if isinstance(demand, tuple) else _on_grid(_scipy_law(demand), step).tolist()
+    values = demand if isinstance(demand, tuple) else _on_grid(law_of(demand), step).tolist()
     return {"probabilities": list(values)}
 
 
@@ -110,7 +114,7 @@ def probabilities(demand: Any, step: float, field: str) -> Reals:
         if isinstance(demand, str):
             mean, mass = _text_on_grid(demand, step)
         else:
-            law = _scipy_law(demand)
+            law = law_of(demand)
             mean, mass = law.mean, _on_grid(law, step)
     except ValueError as error:
         raise type(error)(f"{label}: {error}") from None
@@ -119,7 +123,7 @@ def probabilities(demand: Any, step: float, field: str) -> Reals:
         warnings.warn(
             f"{label} has mean {mean:.4g}, but {moved:.4g} once it is cut at zero and rounded to a grid of "
             f"step {step:g}: use a smaller step, or a distribution with no negative values",
-            stacklevel=5,
+            stacklevel=6,
         )
     return _normalised(mass)
 
@@ -132,22 +136,6 @@ def _normalised(mass: Reals) -> Reals:
 def _text_on_grid(text: str, step: float) -> tuple[float, Reals]:
     law = parse(text)
     return law.mean, _on_grid(law, step)
-
-
-def _scipy_law(distribution: Any) -> Law:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            mean = distribution.mean()
-    except TypeError:
-        raise ValueError("give the SciPy distribution its parameters, as in stats.poisson(10)") from None
-    if np.ndim(mean) or not math.isfinite(mean):
-        raise ValueError(f"it must have one finite mean, not {mean}: check its parameters")
-    if distribution.cdf(-1e-12) > 1e-9:
-        raise ValueError(
-            "it can be negative: use a distribution that starts at zero, or 'normal(mean, sd)', "
-            "which counts negative values as zero"
-        )
-    return Law(float(mean), ((1.0, Part(distribution.cdf, distribution.sf, hasattr(distribution, "pmf"))),))
 
 
 def _on_grid(law: Law, step: float) -> Reals:

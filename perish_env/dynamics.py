@@ -10,18 +10,20 @@ A row of ``stock`` is a state with one spare slot for the order. These kernels a
 numbers, so environments can be forked, and a seed fixes demand whatever is ordered.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
 
-from perish_env.common.compiled import Integers, Reals, jit, jit_loop
+from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_loop, unsigned
+from perish_env.features import CLASSIC, Support
+
+SUPPORT = Support(CLASSIC, "its rules are not part of a period")
+EXPECTATION_SUPPORT = Support(CLASSIC, "simulate instead")
 
 # What is counted each period. The first five are priced.
 ORDERED, PLACED, HELD, LOST, WASTED, SOLD, AGE_SOLD, ANY_WASTE, EMPTIED, CUT = range(10)
 TALLIES = 10
-# A settings array has those five prices, and then:
-LIFETIME, MAX_ORDER, MAX_POSITION, STEP_NUMERATOR, STEP_DENOMINATOR = range(5, 10)
+FIFO, LIFO = 0, 1  # The columns of a row of demand.
 # What an environment reports of a period, in real units and money.
 REPORT = (
     *("order", "order_cut", "demand", "sales", "lost_sales", "waste"),
@@ -30,14 +32,78 @@ REPORT = (
 GUIDE_CELLS = 1024
 
 
+class Settings(NamedTuple):
+    """A problem's rules, and its prices for one grid step. A step is ``numerator / denominator`` real units."""
+
+    lifetime: int
+    days: int
+    max_order: int
+    max_position: int
+    purchase: float
+    fixed: float
+    holding: float
+    shortage: float
+    waste: float
+    numerator: float
+    denominator: float
+
+    def packed(self) -> Reals:
+        """The same as an array, for calls made every period: passing a record costs a third of ``env.step``."""
+        return np.array(self, np.float64)
+
+
 @jit
-def period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, settings: Reals) -> tuple[int, ...]:
+def _unpack(packed: Reals) -> Settings:
+    return Settings(
+        lifetime=int(packed[0]),
+        days=int(packed[1]),
+        max_order=int(packed[2]),
+        max_position=int(packed[3]),
+        purchase=packed[4],
+        fixed=packed[5],
+        holding=packed[6],
+        shortage=packed[7],
+        waste=packed[8],
+        numerator=packed[9],
+        denominator=packed[10],
+    )
+
+
+@jit
+def day_after(day: int, periods: int, days: int) -> int:
+    """The place in a cycle of ``days`` that lies ``periods`` after ``day``."""
+    later = day + periods
+    if later < days:
+        return later
+    return 0 if later == days else later % days  # The loops step by one, and so never divide.
+
+
+@jit
+def allowed_order(wanted: int, position: int, settings: Settings) -> int:
+    """The largest order up to ``wanted`` that may be placed, with ``position`` in stock and under way."""
+    return max(min(wanted, settings.max_order, settings.max_position - position), 0)
+
+
+@jit
+def allowed_orders(states: Integers, wanted: Integers, packed: Reals) -> Integers:
+    """``allowed_order`` for each row of states."""
+    settings, orders = _unpack(packed), np.empty(len(states), np.int64)
+    for row in range(len(states)):
+        position = 0
+        for entry in range(states.shape[1]):
+            position += states[row, entry]
+        orders[row] = allowed_order(wanted[row], position, settings)
+    return orders
+
+
+@jit
+def period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, settings: Settings) -> tuple[int, ...]:
     """Advance ``stock[row]`` by one period, and return its tallies."""
-    lifetime, last = int(settings[LIFETIME]), stock.shape[1] - 1
-    room = int(settings[MAX_POSITION])
+    lifetime, last = settings.lifetime, stock.shape[1] - 1
+    position = 0
     for entry in range(last):
-        room -= stock[row, entry]
-    order = max(min(wanted, int(settings[MAX_ORDER]), room), 0)
+        position += stock[row, entry]
+    order = allowed_order(wanted, position, settings)
     stock[row, last] = order
 
     demand, age_sold = fifo + lifo, 0
@@ -66,17 +132,23 @@ def period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, setting
 
 
 @jit
-def step(
-    stock: Integers, row: int, wanted: int, fifo: int, lifo: int, settings: Reals, observations: Any, start: int
+def packed_period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, packed: Reals) -> tuple[int, ...]:
+    """``period``, for a loop in Python."""
+    return period(stock, row, wanted, fifo, lifo, _unpack(packed))
+
+
+@jit
+def _report(
+    stock: Integers, row: int, wanted: int, fifo: int, lifo: int, settings: Settings, seen: np.ndarray, start: int
 ) -> tuple[float, ...]:
-    """``period`` for an environment: write the new state in ``observations`` from ``start``, and return REPORT."""
+    """Run a period, write the new state in ``seen`` from ``start``, and return REPORT."""
     tally = period(stock, row, wanted, fifo, lifo, settings)
-    numerator, denominator = settings[STEP_NUMERATOR], settings[STEP_DENOMINATOR]
+    numerator, denominator = settings.numerator, settings.denominator
     for entry in range(stock.shape[1] - 1):
-        observations[start + entry] = stock[row, entry] * numerator / denominator
-    purchase, fixed = tally[ORDERED] * settings[ORDERED], tally[PLACED] * settings[PLACED]
-    holding, shortage = tally[HELD] * settings[HELD], tally[LOST] * settings[LOST]
-    waste = tally[WASTED] * settings[WASTED]
+        seen[start + entry] = stock[row, entry] * numerator / denominator
+    purchase, fixed = tally[ORDERED] * settings.purchase, tally[PLACED] * settings.fixed
+    holding, shortage = tally[HELD] * settings.holding, tally[LOST] * settings.shortage
+    waste = tally[WASTED] * settings.waste
     return (
         tally[ORDERED] * numerator / denominator,
         (wanted - tally[ORDERED]) * numerator / denominator,
@@ -89,36 +161,40 @@ def step(
 
 
 @jit
-def step_all(stock: Integers, orders: Integers, demands: Integers, settings: Reals, observations: Any) -> Reals:
+def step(
+    stock: Integers, wanted: int, fifo: int, lifo: int, packed: Reals, observation: np.ndarray
+) -> tuple[float, ...]:
+    """``period`` for an environment: write the new state in ``observation``, and return REPORT."""
+    return _report(stock, 0, wanted, fifo, lifo, _unpack(packed), observation, 0)
+
+
+@jit
+def step_all(stock: Integers, orders: Integers, demands: Integers, packed: Reals, observations: np.ndarray) -> Reals:
     """``step`` for every row. Returns a row for each of REPORT."""
+    settings, width, seen = _unpack(packed), observations.shape[1], observations.ravel()
     # Rows a power of two apart would compete for one set of the processor's cache, so pad them.
-    reports, width, flat = np.empty((len(REPORT), len(stock) + 8)), observations.shape[1], observations.ravel()
+    reports = np.empty((len(REPORT), len(stock) + 8))
     for row in range(len(stock)):
-        report = step(stock, row, orders[row], demands[row, 0], demands[row, 1], settings, flat, row * width)
+        report = _report(stock, row, orders[row], demands[row, FIFO], demands[row, LIFO], settings, seen, row * width)
         for kind in range(len(report)):
             reports[kind, row] = report[kind]
     return reports[:, : len(stock)]
 
 
 @jit
-def invert(uniforms: Reals, cdf: Reals, guide: Integers, day: int, stride: int) -> Integers:
-    """The smallest k with cdf[k] > u, for each stream. ``guide`` says where to start looking."""
-    demands = np.zeros((len(uniforms), 2), np.int64)
-    for stream in range(uniforms.shape[1]):
-        today = day
-        for row in range(len(uniforms)):
-            # Unsigned indices spare Numba's test for negative ones, which is half the work here.
-            uniform, at = uniforms[row, stream], uint64(today)
-            demand = uint64(guide[stream, at, uint64(int(uniform * GUIDE_CELLS))])
-            while cdf[stream, at, demand] <= uniform:
-                demand += uint64(1)
-            demands[row, stream] = demand
-            today = today + stride if today + stride < cdf.shape[1] else 0
-    return demands
+def invert(uniforms: Reals, stream: int, cdf: Reals, guide: Integers, day: int, stride: int, demands: Integers) -> None:
+    """Fill a stream's column of ``demands`` with the smallest k that has cdf[k] > u, for its column of u."""
+    for row in range(len(uniforms)):
+        uniform, today = uniforms[row, unsigned(stream)], unsigned(day)
+        demand = unsigned(guide[today, unsigned(int(uniform * GUIDE_CELLS))])
+        while cdf[today, demand] <= uniform:
+            demand += unsigned(1)
+        demands[row, unsigned(stream)] = demand
+        day = day_after(day, stride, len(cdf))
 
 
 @jit_loop
-def decide(rule: Any, integers: Integers, reals: Reals, states: Integers, days: Integers) -> Integers:
+def decide(rule: RulePointer, integers: Integers, reals: Reals, states: Integers, days: Integers) -> Integers:
     """A compiled rule's order in each state."""
     orders = np.empty(len(states), np.int64)
     for row in range(len(states)):
@@ -128,64 +204,63 @@ def decide(rule: Any, integers: Integers, reals: Reals, states: Integers, days: 
 
 @jit_loop
 def run(
-    rule: Any,
+    rule: RulePointer,
     integers: Integers,
     reals: Reals,
     stock: Integers,
     demands: Integers,
     day: int,
-    days: int,
-    settings: Reals,
+    packed: Reals,
     totals: Integers,
 ) -> int:
     """Follow a compiled rule through ``demands``, adding to ``totals``. Returns the periods that it ran.
 
     The rule's orders are cut to the limits as a part of the rule, so no cut is counted.
     """
-    state, own_integers, own_reals = stock.ctypes, integers.ctypes, reals.ctypes
+    settings, state, own_integers, own_reals = _unpack(packed), stock.ctypes, integers.ctypes, reals.ctypes
     for time in range(len(demands)):
         order = rule(state, day, own_integers, own_reals)
         if order < 0:
             return time
-        tally = period(stock, 0, order, demands[time, 0], demands[time, 1], settings)
+        tally = period(stock, 0, order, demands[time, FIFO], demands[time, LIFO], settings)
         for kind in range(CUT):
             totals[kind] += tally[kind]
-        day = day + 1 if day + 1 < days else 0
+        day = day_after(day, 1, settings.days)
     return len(demands)
 
 
 @jit_loop
 def look_ahead(
-    rule: Any,
+    rule: RulePointer,
     integers: Integers,
     reals: Reals,
     state: Integers,
     day: int,
     orders: Integers,
-    demands: Integers,
-    settings: Reals,
+    futures: Integers,
+    packed: Reals,
 ) -> Reals:
-    """For each order, the cost over all futures of placing it and then following the rule.
+    """For each order, the cost but for purchases, over all futures, of placing it and then following the rule.
 
-    ``demands`` is indexed by first day, future, period and stream. Once a path meets the previous order's path,
-    the rest is the same and is not run again. Where the rule has no answer, nothing is ordered.
+    ``futures`` holds demand by future, period and stream. Once a path meets the previous order's path, the rest
+    is the same and is not run again. Where the rule has no answer, nothing is ordered.
     """
-    days, futures, horizon, size = demands.shape[0], demands.shape[1], demands.shape[2], state.size
+    settings, horizon, size = _unpack(packed), futures.shape[1], state.size
     stock, path = np.zeros((1, size + 1), np.int64), np.empty((horizon, size), np.int64)
     costs, totals = np.empty(horizon), np.zeros(orders.size)
     pointer, own_integers, own_reals = stock.ctypes, integers.ctypes, reals.ctypes
-    for future in range(futures):
+    for future in range(len(futures)):
         for index in range(orders.size):
             for entry in range(size):
                 stock[0, entry] = state[entry]
             order, today = orders[index], day
             for time in range(horizon):
-                tally = period(stock, 0, order, demands[day, future, time, 0], demands[day, future, time, 1], settings)
+                tally = period(stock, 0, order, futures[future, time, FIFO], futures[future, time, LIFO], settings)
                 costs[time] = (
-                    tally[PLACED] * settings[PLACED]
-                    + tally[HELD] * settings[HELD]
-                    + tally[LOST] * settings[LOST]
-                    + tally[WASTED] * settings[WASTED]
+                    tally[PLACED] * settings.fixed
+                    + tally[HELD] * settings.holding
+                    + tally[LOST] * settings.shortage
+                    + tally[WASTED] * settings.waste
                 )
                 different = int(index == 0)
                 for entry in range(size):
@@ -193,28 +268,30 @@ def look_ahead(
                     path[time, entry] = stock[0, entry]
                 if not different:
                     break
-                today = today + 1 if today + 1 < days else 0
+                today = day_after(today, 1, settings.days)
                 order = max(rule(pointer, today, own_integers, own_reals), 0)
             totals[index] += costs.sum()
     return totals
 
 
+class Chances(NamedTuple):
+    """What ``expect`` needs of demand, by day and k. The last three are of both streams together."""
+
+    fifo_mass: Reals
+    fifo_cdf: Reals
+    lifo_cdf: Reals
+    cdf: Reals
+    left_over: Reals
+    short: Reals
+
+
 @jit_loop
-def expect(
-    states: Integers,
-    orders: Integers,
-    days: Integers,
-    settings: Reals,
-    mass: Reals,
-    cdf: Reals,
-    left_over: Reals,
-    short: Reals,
-) -> Reals:
+def expect(states: Integers, orders: Integers, days: Integers, lifetime: int, demand: Chances) -> Reals:
     """The expected tallies of one period, but for AGE_SOLD and CUT, given orders within the limits.
 
     With y units on the shelf, the j-th oldest (from 0) survives with probability F_fifo(j)·F_lifo(y − 1 − j).
     """
-    lifetime, size, top = int(settings[LIFETIME]), states.shape[1], cdf.shape[2] - 1
+    size, most = states.shape[1], demand.cdf.shape[1] - 1
     tallies = np.zeros((len(states), TALLIES))
     for row in range(len(states)):
         day, order = days[row], orders[row]
@@ -223,21 +300,21 @@ def expect(
         for entry in range(min(lifetime, size)):
             shelf += states[row, entry]
         # Units that neither stream can reach are wasted for certain, and need no loop.
-        near = min(oldest, top)
-        far = max(near, min(oldest, shelf - top))
+        near = min(oldest, most)
+        far = max(near, min(oldest, shelf - most))
         wasted, any_waste = float(far - near), 0.0
         for unit in range(near):
-            unreached = cdf[1, day, min(shelf - 1 - unit, top)]
-            wasted += cdf[0, day, unit] * unreached
-            any_waste += mass[0, day, unit] * unreached
+            unreached = demand.lifo_cdf[day, min(shelf - 1 - unit, most)]
+            wasted += demand.fifo_cdf[day, unit] * unreached
+            any_waste += demand.fifo_mass[day, unit] * unreached
         for unit in range(far, oldest):
-            wasted += cdf[1, day, shelf - 1 - unit]
-        if oldest > top:
-            any_waste += mass[0, day, top] * cdf[1, day, min(shelf - 1 - top, top)]
-        lost = short[day, min(shelf, top)]
+            wasted += demand.lifo_cdf[day, shelf - 1 - unit]
+        if oldest > most:
+            any_waste += demand.fifo_mass[day, most] * demand.lifo_cdf[day, min(shelf - 1 - most, most)]
+        lost = demand.short[day, min(shelf, most)]
         tallies[row, ORDERED], tallies[row, PLACED] = order, order > 0
-        tallies[row, HELD] = left_over[day, min(shelf, top)] + max(shelf - top, 0)
-        tallies[row, LOST], tallies[row, SOLD] = lost, short[day, 0] - lost
+        tallies[row, HELD] = demand.left_over[day, min(shelf, most)] + max(shelf - most, 0)
+        tallies[row, LOST], tallies[row, SOLD] = lost, demand.short[day, 0] - lost
         tallies[row, WASTED], tallies[row, ANY_WASTE] = wasted, any_waste
-        tallies[row, EMPTIED] = 1 - cdf[2, day, min(shelf - 1, top)] if shelf else 1.0
+        tallies[row, EMPTIED] = 1 - demand.cdf[day, min(shelf - 1, most)] if shelf else 1.0
     return tallies

@@ -5,9 +5,9 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perish_env import dynamics, rendering
-from perish_env.grid import FIFO, LIFO
 from perish_env.interface import RENDER_MODES, Interface, check_render_mode, resolve
 from perish_env.problem import Problem
 
@@ -54,7 +54,7 @@ class PerishableEnv(gymnasium.Env[np.ndarray, Any]):
         *,
         continuous: bool = False,
         expected_reward: bool = False,
-        history: Any = None,
+        history: ArrayLike | None = None,
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
@@ -78,17 +78,17 @@ class PerishableEnv(gymnasium.Env[np.ndarray, Any]):
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         grid, interface, day = self._grid, self._interface, self._day
-        if type(action) in (int, np.int64) and not interface.continuous and 0 <= action <= interface.top:
+        if type(action) in (int, np.int64) and not interface.continuous and 0 <= action <= interface.largest_order:
             order = int(action)
         else:
             order = int(interface.to_orders(action, 1)[0])
-        expected = (
-            interface.expected_rewards(self._stock, np.array([order]), day) if interface.expected_reward else None
-        )
+        expected = None
+        if interface.expected_reward:
+            expected = interface.expected_rewards(self._stock, np.array([order], np.int64), day)
         if self._history is None:
             uniform, ended = self.np_random.random, False
-            fifo = bisect_right(grid.cdf[FIFO, day].data, uniform())
-            lifo = bisect_right(grid.cdf[LIFO, day].data, uniform()) if grid.has_lifo else 0
+            fifo = bisect_right(grid.fifo.cdf[day].data, uniform())
+            lifo = bisect_right(grid.lifo.cdf[day].data, uniform()) if grid.has_lifo else 0
         elif self._time < len(self._history):
             fifo, lifo = self._history[self._time].tolist()
             self._time += 1
@@ -97,9 +97,9 @@ class PerishableEnv(gymnasium.Env[np.ndarray, Any]):
             raise gymnasium.error.ResetNeeded("the history has ended: call reset to replay it")
 
         observation = self._blank.copy()
-        report = dynamics.step(self._stock, 0, order, fifo, lifo, grid.settings, observation, 0)
+        report = dynamics.step(self._stock, order, fifo, lifo, grid.packed_settings, observation)
         if grid.days > 1:
-            observation[-1] = self._day = (day + 1) % grid.days
+            observation[-1] = self._day = grid.day_after(day)
         reward = -report[-1] if expected is None else float(expected[0])
         return observation, reward, False, ended, dict(zip(dynamics.REPORT, report))  # noqa: B905 - speed
 

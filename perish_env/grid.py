@@ -3,62 +3,59 @@
 import hashlib
 from fractions import Fraction
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from perish_env import dynamics
+from perish_env import dynamics, features
 from perish_env.common.compiled import Integers, Reals
-from perish_env.demand import convolve, days_of, probabilities
+from perish_env.demand import Demand, convolve, days_of, probabilities
+from perish_env.demand_table import DemandTable
+from perish_env.dynamics import FIFO, LIFO
 from perish_env.errors import TooLargeError
-
-if TYPE_CHECKING:
-    from perish_env.problem import Problem
+from perish_env.keywords import Keywords, later_keywords
 
 MAX_QUANTITY = 1_000_000_000  # Grid steps in one order or one entry of a state; it fits 32 bits.
 MAX_LIFETIME_DEMAND = 2_000_000
 MAX_CYCLE_POINTS = 5_000_000
 UNLIMITED = 2**52  # Exact as a float, and above any position.
-FIFO, LIFO = 0, 1
-COST_KINDS = ("purchase", "fixed_order", "holding", "shortage", "waste")
+COST_KINDS = ("purchase", "fixed_order", "holding", "shortage", "waste")  # In the order of their tallies.
+
+
+def _as_ratio(step: float) -> tuple[float, float]:
+    """3 × 1 / 10 is the float that a user writes as 0.3, and 3 × 0.1 is not."""
+    ratio = Fraction(step).limit_denominator(10**9)
+    return (float(ratio.numerator), float(ratio.denominator)) if float(ratio) == step else (step, 1.0)
 
 
 class Grid:
     """Everything that the kernels need to know of a problem.
 
     Attributes:
-        streams: ``streams[FIFO or LIFO][day]`` holds that demand's probabilities; ``[1]`` where it is absent.
-        total: For each day, the probabilities of both streams together.
+        features: What the problem has beyond the paper's model.
+        fifo, lifo: The two streams of demand. One that is absent is always zero.
+        demand: Both streams together.
         holding, underage, overage: h, r − c and θ + c for one grid step. Charging the purchase when a unit
             is sold or wasted changes every policy's long-run cost by the same c × mean demand.
         prices: The cash cost of one of each tally that ``dynamics`` keeps.
     """
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: Keywords) -> None:
         self.lifetime = problem.lifetime
         self.lead_time = problem.lead_time
-        self.size = problem.state_size
+        self.size = problem.lifetime + problem.lead_time - 1
         self.step = step = problem.step
-        # 3 × 1 / 10 is the float that a user writes as 0.3, and 3 × 0.1 is not.
-        ratio = Fraction(step).limit_denominator(10**9)
-        self._ratio = (float(ratio.numerator), float(ratio.denominator)) if float(ratio) == step else (step, 1.0)
+        self._numerator, self._denominator = _as_ratio(step)
         self.max_order = self._limit("max_order", problem.max_order)
         self.max_position = self._limit("max_position", problem.max_position)
 
-        first = self._stream(problem.demand, "demand")
-        second = [np.ones(1)] if problem.lifo_demand is None else self._stream(problem.lifo_demand, "lifo_demand")
-        self.days = max(len(first), len(second))
-        if min(len(first), len(second)) not in (1, self.days):
-            raise ValueError(
-                f"demand cycles over {len(first)} days and lifo_demand over {len(second)}: make them equal"
-            )
-        pair = (first * (self.days // len(first)), second * (self.days // len(second)))
-        self.streams = pair if problem.issuing == "fifo" else pair[::-1]
-        self.total = [convolve(*day) for day in zip(*self.streams, strict=True)]
-        self.has_lifo = any(mass.size > 1 for mass in self.streams[LIFO])
-        self.stream_means = np.array([[mass @ np.arange(mass.size) for mass in days] for days in self.streams])
-        self.mean_demand = self.stream_means.sum(axis=0)
-        self.width = max(mass.size for mass in self.total)
+        fifo, lifo = self._streams(problem)
+        both = [convolve(*day) for day in zip(fifo, lifo, strict=True)]
+        self.days, self.width = len(both), max(mass.size for mass in both)
+        self.fifo, self.lifo, self.demand = (DemandTable(days, self.width) for days in (fifo, lifo, both))
+        self.has_lifo = any(mass.size > 1 for mass in lifo)
+        self.mean_demand = self.fifo.means + self.lifo.means
         if self.mean_demand.mean() * (self.size + 1) > MAX_LIFETIME_DEMAND:
             raise TooLargeError(
                 f"mean demand over lifetime + lead_time is over {MAX_LIFETIME_DEMAND:,} grid steps: use a larger step"
@@ -69,18 +66,52 @@ class Grid:
         self.overage = (problem.waste_cost + problem.purchase_cost) * step
         self.fixed = problem.fixed_order_cost
         self.purchase_of_demand = problem.purchase_cost * step * float(self.mean_demand.mean())
-        self.prices = np.zeros(dynamics.TALLIES)
-        self.prices[: len(COST_KINDS)] = [
-            getattr(problem, f"{kind}_cost") * (1 if kind == "fixed_order" else step) for kind in COST_KINDS
-        ]
-        self.settings = np.array(
-            [*self.prices[: len(COST_KINDS)], self.lifetime, self.max_order, self.max_position, *self._ratio]
+        self.settings = settings = dynamics.Settings(
+            lifetime=self.lifetime,
+            days=self.days,
+            max_order=self.max_order,
+            max_position=self.max_position,
+            purchase=problem.purchase_cost * step,
+            fixed=self.fixed,
+            holding=self.holding,
+            shortage=problem.shortage_cost * step,
+            waste=problem.waste_cost * step,
+            numerator=self._numerator,
+            denominator=self._denominator,
         )
+        self.packed_settings = settings.packed()
+        priced = [settings.purchase, settings.fixed, settings.holding, settings.shortage, settings.waste]
+        self.prices = np.array(priced + [0.0] * (dynamics.TALLIES - len(priced)))
+        self.features = self._features(problem)
+
+    def _features(self, problem: Keywords) -> frozenset[str]:
+        has = {
+            features.LEAD_TIME: self.lead_time > 0,
+            features.LIFO_ISSUING: self.has_lifo and problem.lifo_demand is None,
+            features.MIXED_ISSUING: self.has_lifo and problem.lifo_demand is not None,
+            features.FIXED_COST: self.fixed > 0,
+            features.CYCLE: self.days > 1,
+            features.MAX_ORDER: problem.max_order is not None,
+            features.MAX_POSITION: problem.max_position is not None,
+        }
+        return frozenset([*(feature for feature in has if has[feature]), *later_keywords(problem)])
+
+    def _streams(self, problem: Keywords) -> tuple[list[Reals], list[Reals]]:
+        """The probabilities of FIFO demand and of LIFO demand, for each day of their common cycle."""
+        first = self._stream(problem.demand, "demand")
+        second = [np.ones(1)] if problem.lifo_demand is None else self._stream(problem.lifo_demand, "lifo_demand")
+        days = max(len(first), len(second))
+        if min(len(first), len(second)) not in (1, days):
+            raise ValueError(
+                f"demand cycles over {len(first)} days and lifo_demand over {len(second)}: make them equal"
+            )
+        first, second = first * (days // len(first)), second * (days // len(second))
+        return (first, second) if problem.issuing == "fifo" else (second, first)
 
     def _limit(self, name: str, value: float | None) -> int:
         return UNLIMITED if value is None else int(self.to_steps(value, name))
 
-    def _stream(self, demand: Any, field: str) -> list[Reals]:
+    def _stream(self, demand: Demand, field: str) -> list[Reals]:
         days, masses = days_of(demand), []
         for day in days:
             masses.append(probabilities(day, self.step, field))
@@ -104,43 +135,17 @@ class Grid:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the demand probabilities."""
-        return hashlib.sha256(repr(self.mass.shape).encode() + self.mass.tobytes()).hexdigest()
+        shape = repr((self.days, self.width)).encode()
+        return hashlib.sha256(shape + self.fifo.mass.tobytes() + self.lifo.mass.tobytes()).hexdigest()
+
+    def day_after(self, day: int, periods: int = 1) -> int:
+        """The day of the cycle that lies ``periods`` after ``day``."""
+        return dynamics.day_after(day, periods, self.days) if self.days > 1 else 0
 
     @cached_property
-    def mass(self) -> Reals:
-        """P(D = k), indexed by stream (FIFO, LIFO, then both together), day and k."""
-        table = np.zeros((3, self.days, self.width))
-        for stream, days in enumerate((*self.streams, self.total)):
-            for day, mass in enumerate(days):
-                table[stream, day, : mass.size] = mass
-        return table
-
-    @cached_property
-    def above(self) -> Reals:
-        """P(D > k), indexed like ``mass``. Summed from the far end, so that small tails stay accurate."""
-        table = np.zeros_like(self.mass)
-        table[..., :-1] = np.cumsum(self.mass[..., :0:-1], axis=-1)[..., ::-1]
-        return table
-
-    @cached_property
-    def cdf(self) -> Reals:
-        """P(D ≤ k), indexed like ``mass``, and exactly 1 from the largest demand on."""
-        return np.where(self.above > 0, np.minimum(np.cumsum(self.mass, axis=-1), 1), 1.0)
-
-    @cached_property
-    def left_over(self) -> Reals:
-        """E(k − D)+ for total demand, indexed by day and k."""
-        return np.cumsum(self.cdf[2], axis=-1) - self.cdf[2]
-
-    @cached_property
-    def short(self) -> Reals:
-        """E(D − k)+ for total demand, indexed by day and k."""
-        return np.ascontiguousarray(np.cumsum(self.above[2, :, ::-1], axis=-1)[:, ::-1])
-
-    @cached_property
-    def _guide(self) -> Integers:
-        cells = np.arange(dynamics.GUIDE_CELLS) / dynamics.GUIDE_CELLS
-        return np.array([[np.searchsorted(cdf, cells, "right") for cdf in days] for days in self.cdf[:2]])
+    def next_day(self) -> Integers:
+        """``day_after`` as a table, for compiled functions outside ``dynamics``."""
+        return np.array([self.day_after(day) for day in range(self.days)], np.int64)
 
     def draw(self, generator: np.random.Generator, count: int, day: int = 0, stride: int = 1) -> Integers:
         """FIFO and LIFO demand, shape (count, 2), for ``count`` periods that lie ``stride`` days apart."""
@@ -148,23 +153,41 @@ class Grid:
 
     def invert(self, uniforms: Reals, day: int, stride: int) -> Integers:
         """The demands at rows of uniform numbers in [0, 1), one for each stream that the problem has."""
-        return dynamics.invert(uniforms, self.cdf, self._guide, day, stride)
+        demands = np.zeros((len(uniforms), 2), np.int64)
+        dynamics.invert(uniforms, FIFO, self.fifo.cdf, self.fifo.guide, day, stride, demands)
+        if self.has_lifo:
+            dynamics.invert(uniforms, LIFO, self.lifo.cdf, self.lifo.guide, day, stride, demands)
+        return demands
+
+    @cached_property
+    def _chances(self) -> dynamics.Chances:
+        dynamics.EXPECTATION_SUPPORT.check(self.features, "a period's expected cost")
+        fifo, both = self.fifo, self.demand
+        return dynamics.Chances(fifo.mass, fifo.cdf, self.lifo.cdf, both.cdf, both.left_over, both.short)
 
     def expect(self, states: Integers, orders: Integers, days: Integers) -> Reals:
         """The expected tallies of one period, a row for each state and order."""
-        return dynamics.expect(states, orders, days, self.settings, self.mass, self.cdf, self.left_over, self.short)
+        return dynamics.expect(states, orders, days, self.lifetime, self._chances)
 
-    def fit_orders(self, states: Integers, orders: Integers) -> Integers:
-        """Orders cut to ``max_order`` and ``max_position``."""
-        if self.max_position != UNLIMITED:
-            orders = np.minimum(orders, np.maximum(self.max_position - states.sum(axis=1), 0))
-        return np.minimum(orders, self.max_order)
+    def clip_orders(self, states: Integers, orders: Integers) -> Integers:
+        """Each order, cut to the largest that is allowed in its state."""
+        return dynamics.allowed_orders(states, orders, self.packed_settings)
+
+    @property
+    def limits(self) -> tuple[int, ...]:
+        """All that ``clip_orders`` depends on."""
+        return self.max_order, self.max_position
+
+    @cached_property
+    def largest_allowed(self) -> int:
+        """The largest order that is allowed in any state."""
+        return int(self.clip_orders(np.zeros((1, self.size), np.int64), np.array([UNLIMITED], np.int64))[0])
 
     def to_units(self, steps: Any) -> Any:
         """Grid steps as real units."""
-        return steps * self._ratio[0] / self._ratio[1]
+        return steps * self._numerator / self._denominator
 
-    def to_steps(self, units: Any, name: str) -> Integers:
+    def to_steps(self, units: ArrayLike, name: str) -> Integers:
         """Real units as grid steps, refusing what is off the grid by more than float32's precision."""
         try:
             values = np.asarray(units)
@@ -180,7 +203,7 @@ class Grid:
             raise ValueError(f"{name} must be in multiples of step ({self.step:g}), not {units!r:.60}")
         return np.asarray(steps, dtype=np.int64, order="C")
 
-    def to_states(self, states: Any, name: str = "state") -> Integers:
+    def to_states(self, states: ArrayLike, name: str = "state") -> Integers:
         """Rows of real units as rows of grid steps."""
         steps = self.to_steps(states, name)
         if self.size == 0 and steps.shape[1:] == (1,) and not steps.any():
@@ -194,7 +217,7 @@ class Grid:
             )
         return steps
 
-    def observe(self, states: Integers, days: Any) -> np.ndarray:
+    def observe(self, states: Integers, days: ArrayLike) -> np.ndarray:
         """The observations of rows of states: the state in real units, then the day where demand cycles."""
         observations = np.zeros((len(states), max(self.size + (self.days > 1), 1)), np.float32)
         observations[:, : self.size] = self.to_units(states[:, : self.size])
@@ -202,14 +225,14 @@ class Grid:
             observations[:, -1] = days
         return observations
 
-    def read_observations(self, observations: Any) -> tuple[Integers, Integers]:
+    def read_observations(self, observations: ArrayLike) -> tuple[Integers, Integers]:
         """The states and days of rows of observations."""
         rows = np.asarray(observations)
         if self.days == 1 or rows.ndim != 2:
             return self.to_states(rows, "observation"), np.zeros(len(rows), np.int64)
         return self.to_states(rows[:, :-1], "observation, less its day,"), self.to_days(rows[:, -1], len(rows))
 
-    def to_days(self, days: Any, count: int) -> Integers:
+    def to_days(self, days: ArrayLike, count: int) -> Integers:
         """One day, or one for each of ``count`` states, as positions in the cycle."""
         values = np.asarray(days)
         if (

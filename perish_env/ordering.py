@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
-from perish_env import dynamics
+from perish_env import budgets, dynamics
 from perish_env.common.compiled import Integers, Kernel
 from perish_env.grid import Grid
 
@@ -14,33 +14,32 @@ class Ordering:
     """A way to get orders.
 
     Attributes:
-        many: The orders for rows of states and their days.
+        orders: The orders for rows of states and their days.
         kernel: The same rule compiled, where there is one.
-        one: The order for one state and day, where the rule must be asked in every period. Without it the
+        every_period: The order for one state and day, where the rule must be asked in every period. Without it the
             rule is a function of the state, and its answers may be remembered.
-        effort: About how many nanoseconds an order takes. It sets default budgets, and is a fixed estimate
-            so that results never depend on the machine's speed.
-        call_effort: Nanoseconds more for each call from Python, which a simulation without a kernel pays.
+        effort: The work of an order, as ``budgets`` counts it.
+        call_effort: The work of each call from Python, which a simulation without a kernel pays.
         states: How many states the rule is known to stay within, if it is a table.
     """
 
-    many: Callable[[Integers, Integers], Integers]
+    orders: Callable[[Integers, Integers], Integers]
     kernel: Kernel | None = None
-    one: Callable[[Integers, int], int] | None = None
-    effort: float = 20
-    call_effort: float = 5_000
+    every_period: Callable[[Integers, int], int] | None = None
+    effort: float = budgets.LOOK_UP
+    call_effort: float = budgets.CALL_FROM_PYTHON
     states: int = 0
 
     @property
     def period_effort(self) -> float:
-        """About how many nanoseconds a simulated period takes."""
+        """The work of a simulated period."""
         return self.effort + (0 if self.kernel else self.call_effort)
 
     @classmethod
-    def compiled(cls, grid: Grid, kernel: Kernel, effort: float = 20) -> Self:
+    def compiled(cls, grid: Grid, kernel: Kernel, effort: float) -> Self:
         """The ordering of a compiled rule, cut to the grid's limits."""
 
-        def many(states: Integers, days: Integers) -> Integers:
-            return grid.fit_orders(states, dynamics.decide(*kernel.arguments(), states, days))
+        def orders(states: Integers, days: Integers) -> Integers:
+            return grid.clip_orders(states, dynamics.decide(*kernel.arguments(), states, days))
 
-        return cls(many, kernel, effort=effort)
+        return cls(orders, kernel, effort=effort)

@@ -4,27 +4,29 @@ import dataclasses
 import json
 import warnings
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-from perish_env.demand import Cycle, freeze, to_plain
-from perish_env.errors import real_number, unknown, whole_number
+from perish_env.common.formats import Format
+from perish_env.demand import Cycle, to_plain
+from perish_env.errors import unknown
 from perish_env.grid import Grid
+from perish_env.keywords import FIRST_KEYWORDS, Keywords, later_keywords
+from perish_env.scipy_laws import is_distribution, name_of
 
-MAX_PERIODS = 365
-MAX_COST = 1e12
+FORMAT = Format()
 _WIDEST_COST_RATIO = 1e9
-_FORMAT_VERSION = 1
+Kind = TypeVar("Kind", bound="Problem")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Problem:
+class Problem(Keywords):
     """One product, ordered once a period, whose unmet demand is lost. Quantities are in real units.
 
     Two problems are equal when their numbers and their probabilities on the grid are.
 
     Attributes:
         lifetime: Periods for which a unit can be sold, from its arrival.
-        demand: Text such as ``"poisson(10)"``, a frozen SciPy distribution, probabilities of 0, step,
+        demand: Text such as ``"poisson(10)"``, a SciPy distribution, probabilities of 0, step,
             2·step, ..., or a ``Cycle`` of these.
         holding_cost: Per unit left at the end of a period, also one about to expire.
         shortage_cost: Per unit of demand lost.
@@ -39,46 +41,8 @@ class Problem:
         max_position: The most that stock, orders under way and the new order may add up to.
     """
 
-    lifetime: int
-    demand: Any
-    holding_cost: float
-    shortage_cost: float
-    waste_cost: float
-    purchase_cost: float = 0
-    fixed_order_cost: float = 0
-    step: float = 1
-    lead_time: int = 0
-    issuing: str = "fifo"
-    lifo_demand: Any = None
-    max_order: float | None = None
-    max_position: float | None = None
-
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "lifetime": whole_number("lifetime", self.lifetime, 1, MAX_PERIODS),
-            "lead_time": whole_number("lead_time", self.lead_time, 0, MAX_PERIODS),
-            "step": real_number("step", self.step, 1e-9, 1e12),
-            "waste_cost": real_number("waste_cost", self.waste_cost, -MAX_COST, MAX_COST),
-            "demand": freeze(self.demand, "demand"),
-        }
-        for name in ("holding_cost", "shortage_cost", "purchase_cost", "fixed_order_cost"):
-            checked[name] = real_number(name, getattr(self, name), 0, MAX_COST)
-        for name in ("max_order", "max_position"):
-            if getattr(self, name) is not None:
-                checked[name] = real_number(name, getattr(self, name), 0)
-        if checked["waste_cost"] + checked["purchase_cost"] < 0:
-            raise ValueError(
-                f"waste_cost must be at least -purchase_cost ({0 - checked['purchase_cost']:g}), not "
-                f"{self.waste_cost}: a salvage value above the purchase cost makes waste a profit"
-            )
-        if self.issuing not in ("fifo", "lifo"):
-            raise ValueError(unknown("issuing", self.issuing, ["fifo", "lifo"]))
-        if self.lifo_demand is not None:
-            if self.issuing == "lifo":
-                raise ValueError("lifo_demand is a second stream beside FIFO demand: leave issuing as 'fifo'")
-            checked["lifo_demand"] = freeze(self.lifo_demand, "lifo_demand")
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        super().__post_init__()
         object.__setattr__(self, "_grid", grid := Grid(self))
         if grid.underage > _WIDEST_COST_RATIO * (grid.holding + grid.overage) > 0:
             warnings.warn(
@@ -90,7 +54,7 @@ class Problem:
     @property
     def state_size(self) -> int:
         """Entries of a state: lifetime + lead_time − 1."""
-        return self.lifetime + self.lead_time - 1
+        return grid_of(self).size
 
     @property
     def cycle_length(self) -> int:
@@ -113,7 +77,7 @@ class Problem:
 
     def to_json(self) -> str:
         """The problem as JSON text, with a format version."""
-        return json.dumps({"version": _FORMAT_VERSION, **self.to_dict()})
+        return json.dumps({"version": FORMAT.version, **self.to_dict()})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -121,17 +85,15 @@ class Problem:
         values = json.loads(text)
         if not isinstance(values, dict):
             raise ValueError("a problem in JSON is an object of Problem's keywords")
-        version = values.pop("version", _FORMAT_VERSION)
-        if version != _FORMAT_VERSION:
-            raise ValueError(f"the problem has format version {version!r}: upgrade perish to read it")
-        return cls(**values)
+        version = values.pop("version", 1)
+        return read_problem(FORMAT.upgrade(values, version, "the problem"), cls)
 
     def _keywords(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: getattr(self, name) for name in FIRST_KEYWORDS} | later_keywords(self)
 
     def _identity(self) -> tuple[Any, ...]:
         numbers = self._keywords() | {"demand": None, "lifo_demand": None}
-        return (*numbers.values(), grid_of(self).fingerprint)
+        return (*numbers.items(), grid_of(self).fingerprint)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self._identity() == other._identity()
@@ -156,9 +118,18 @@ def _brief(value: Any) -> str:
         return f"Cycle([{', '.join(map(_brief, value.days))}])"
     if isinstance(value, tuple) and len(value) > 12:
         return f"<{len(value)} probabilities>"
-    if hasattr(value, "cdf"):
-        return f"<SciPy {getattr(value, 'dist', value).name} with mean {value.mean():g}>"
+    if is_distribution(value):
+        return f"<SciPy {name_of(value)} with mean {value.mean():g}>"
     return f"{value:.12g}" if isinstance(value, float) else repr(value)
+
+
+def read_problem(stored: dict[str, Any], kind: type[Kind]) -> Kind:
+    """The problem whose ``to_dict`` a file holds."""
+    known = [field.name for field in dataclasses.fields(kind)]
+    for name in stored:
+        if name not in known:
+            raise TypeError(f"{unknown('keyword', name, known)}, or upgrade perish if a later release wrote it")
+    return kind(**stored)
 
 
 def grid_of(problem: Problem) -> Grid:

@@ -22,7 +22,7 @@ def _text(interface: Interface, state: Integers, day: int) -> str:
     lines = [f"day {day} of a cycle of {grid.days}"] if grid.days > 1 else []
     for entry, steps in enumerate(state.tolist()):
         label = grid.entry_names[entry]
-        bar = ("#" if entry < grid.lifetime else ".") * -(-steps * _BAR_CHARACTERS // interface.top)
+        bar = ("#" if entry < grid.lifetime else ".") * -(-steps * _BAR_CHARACTERS // interface.largest_order)
         lines.append(f"{label:<14}{grid.to_units(steps):>8g} {bar}".rstrip())
     if not state.size:
         lines.append("no stock carries over")
@@ -39,7 +39,7 @@ def _picture(interface: Interface, state: Integers) -> np.ndarray:
     for entry, steps in enumerate(state.tolist()):
         freshness = entry / max(lifetime - 1, 1)
         colour = _OLDEST + freshness * (_NEWEST - _OLDEST) if entry < lifetime else _UNDER_WAY
-        height = -(-steps * (floor - _MARGIN) // interface.top)
+        height = -(-steps * (floor - _MARGIN) // interface.largest_order)
         left = _MARGIN + entry * slot + slot // 8
         image[floor - height : floor, left : left + max(slot * 3 // 4, 1)] = colour
     return image

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy.special import stdtrit
 
-from perish_env import dynamics
+from perish_env import budgets, dynamics
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.grid import Grid
@@ -21,6 +21,7 @@ class Run:
     """A shelf that starts empty and follows one ordering."""
 
     def __init__(self, grid: Grid, ordering: Ordering, day: int = 0) -> None:
+        dynamics.SUPPORT.check(grid.features, "the simulator")
         self.grid, self.ordering, self.day = grid, ordering, day
         self.stock = np.zeros((1, grid.size + 1), np.int64)
         self._answers: dict[tuple[bytes, int], int] = {}
@@ -32,8 +33,8 @@ class Run:
         if kernel is None:
             return totals + np.sum([self._ask(fifo, lifo) for fifo, lifo in demands.tolist()], axis=0)
         while len(demands):
-            done = dynamics.run(*kernel.arguments(), self.stock, demands, self.day, grid.days, grid.settings, totals)
-            self.day = (self.day + done) % grid.days
+            done = dynamics.run(*kernel.arguments(), self.stock, demands, self.day, grid.packed_settings, totals)
+            self.day = grid.day_after(self.day, done)
             if done < len(demands):
                 totals += self._ask(*demands[done].tolist())
             demands = demands[done + 1 :]
@@ -42,23 +43,17 @@ class Run:
     def _ask(self, fifo: int, lifo: int) -> tuple[int, ...]:
         """One period, with the order from Python."""
         state, day = self.stock[0, :-1], self.day
-        if self.ordering.one is not None:
-            order = self.ordering.one(state, day)
+        if self.ordering.every_period is not None:
+            order = self.ordering.every_period(state, day)
         else:
             key = (state.tobytes(), day)
             order = self._answers.get(key, -1)
             if order < 0:
-                order = int(self.ordering.many(state[None].copy(), np.array([day]))[0])
+                order = int(self.ordering.orders(state[None].copy(), np.array([day], np.int64))[0])
                 if len(self._answers) * (state.size + 20) < _REMEMBERED_ENTRIES:
                     self._answers[key] = order
-        self.day = (day + 1) % self.grid.days
-        return dynamics.period(self.stock, 0, order, fifo, lifo, self.grid.settings)
-
-
-def default_periods(effort: float, seconds: float = 2.0) -> int:
-    """A million periods, or a round number fewer for a rule so slow that they would take too long."""
-    affordable = seconds * 1e9 / effort
-    return next((n for n in (1_000_000, 200_000, 100_000, 20_000, 10_000) if n <= affordable), 4_000)
+        self.day = self.grid.day_after(day)
+        return dynamics.packed_period(self.stock, 0, order, fifo, lifo, self.grid.packed_settings)
 
 
 def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: int | None = None) -> Reals:
@@ -67,10 +62,10 @@ def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: i
     Demand depends on the seed, ``burn_in`` and the problem alone, so all orderings meet the same.
     """
     if burn_in is None:
-        burn_in = max(min(periods // 10, 10_000), 20 * (grid.size + 1))
+        burn_in = budgets.burn_in(periods, grid.size)
     # Whole cycles in a batch keep the weekday pattern out of the spread between batches.
     unit = grid.days if periods >= 10 * BATCHES * grid.days else 1
-    edges = np.arange(BATCHES + 1) * (periods // unit) // BATCHES * unit
+    edges = np.arange(BATCHES + 1, dtype=np.int64) * (periods // unit) // BATCHES * unit
     edges[-1] = periods
     chunk = int(min(max(_NANOSECONDS_A_CALL / ordering.period_effort, 1), _LONGEST_CALL))
     generator, run = np.random.default_rng(seed), Run(grid, ordering)

@@ -84,9 +84,9 @@ class PerishableVectorEnv(VectorEnv):
             self._interface.expected_rewards(self._stock, orders, day) if self._interface.expected_reward else None
         )
         observations, demands = self._blank.copy(), grid.draw(self.np_random, count, day, stride=0)
-        reports = dynamics.step_all(self._stock, orders, demands, grid.settings, observations)
+        reports = dynamics.step_all(self._stock, orders, demands, grid.packed_settings, observations)
         if grid.days > 1:
-            observations[:, -1] = self._day = (day + 1) % grid.days
+            observations[:, -1] = self._day = grid.day_after(day)
         info: dict[str, Any] = dict(zip(dynamics.REPORT, reports, strict=True), **self._masks)
         rewards = -reports[-1] if expected is None else expected
 

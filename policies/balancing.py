@@ -10,35 +10,29 @@ from typing import Any, Self
 
 from perish_env import Problem
 from perish_env.errors import real_number, truth
-from perish_env.grid import Grid
 from perish_env.ordering import Ordering
-from perish_env.problem import grid_of
 from policies.base import Policy
-from policies.effective_demand import balancing_rule
-from policies.preprocessing import check_supported
+from policies.effective_demand import SUPPORT, balancing_rule
 from policies.search import Family, by_best_method, descend
 
 _STEPS_A_DOUBLING = 16
 
 
-def _ordering(grid: Grid, coefficient: float) -> Ordering:
-    return Ordering.compiled(grid, *balancing_rule(grid, coefficient))
-
-
 class ProportionalBalancing(Policy):
     """Balance an order's holding and waste cost, times ``coefficient``, against the shortage that it leaves."""
 
+    _kind = "balancing"
+    _support = SUPPORT
+
     def __init__(self, problem: Problem, coefficient: float) -> None:
         super().__init__(problem)
-        check_supported(problem, type(self).__name__)
         self._coefficient = real_number("coefficient", coefficient, 1e-6, 1e6)
         self._rule = balancing_rule(self._grid, self._coefficient)
 
     @classmethod
     def fit(cls, problem: Problem, *, tune: bool = True) -> Self:
         """The coefficient of least evaluated cost, or with ``tune=False`` the published one."""
-        check_supported(problem, cls.__name__)
-        grid = grid_of(problem)
+        grid = cls._supported_grid(problem)
         # At lifetime 1 the formula could divide by zero, and the paper starts at 2.
         lifetime, holding, waste = max(grid.lifetime, 2), grid.holding, grid.overage
         published = (lifetime * holding + waste) / (2 * (lifetime - 1) * holding + waste) if holding else 1.0
@@ -49,7 +43,7 @@ class ProportionalBalancing(Policy):
         def coefficient(point: tuple[int, ...]) -> float:
             return float(published * 2 ** ((min(point[0], 2 * middle) - middle) / _STEPS_A_DOUBLING))
 
-        family = Family(grid, lambda point: _ordering(grid, coefficient(point)))
+        family = Family(grid, lambda point: Ordering.compiled(grid, *balancing_rule(grid, coefficient(point))))
         best = by_best_method(lambda method: descend(family.cost(method), (middle,), _STEPS_A_DOUBLING))
         return cls(problem, coefficient(best))
 

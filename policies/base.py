@@ -1,47 +1,61 @@
 """What every policy has in common."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.files import PathLike
+from perish_env.features import Support
+from perish_env.grid import Grid
 from perish_env.interface import Interface
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
+from policies import archive
 
 
-class Policy:
+class Policy(archive.Storable):
     """A way to order for one problem. Subclass it and override ``order``, or use a plain function.
 
     A subclass's ``order`` may be random or keep state, so the evaluator calls it every period. Wrap the policy
     in ``Rule`` to declare it a function of the state.
     """
 
+    _support: ClassVar[Support | None] = None  # Every built-in policy declares it.
+
     def __init__(self, problem: Problem) -> None:
-        self._grid = grid_of(problem)
+        self._grid = self._supported_grid(problem)
         self.problem = problem
+
+    @classmethod
+    def _supported_grid(cls, problem: Problem) -> Grid:
+        """The problem's grid, unless it has a feature that this kind of policy does not declare."""
+        grid = grid_of(problem)
+        if cls._support is not None:
+            cls._support.check(grid.features, cls.__name__)
+        return grid
 
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """The policy for ``problem``."""
         return cls(problem)
 
-    def order(self, state: Any, day: int = 0) -> float:
+    def order(self, state: ArrayLike, day: int = 0) -> float:
         """The order, in real units, for stock from oldest to newest followed by orders under way."""
-        return float(self._own_orders([state], day)[0])
+        return float(self._own_orders(cast(ArrayLike, [state]), day)[0])
 
-    def orders(self, states: Any, days: Any = 0) -> Reals:
+    def orders(self, states: ArrayLike, days: ArrayLike = 0) -> Reals:
         """The order for each row of ``states``, on one day or a day each."""
         if is_built_in(self):
             return self._own_orders(states, days)
         rows = np.asarray(states, float)
-        days = self._grid.to_days(days, len(rows)).tolist()
-        return np.array([self.order(row, day) for row, day in zip(rows, days, strict=True)], float)
+        each_day = self._grid.to_days(days, len(rows)).tolist()
+        return np.array([self.order(row, day) for row, day in zip(rows, each_day, strict=True)], float)
 
-    def action(self, observation: Any, continuous: bool = False) -> Any:
+    def action(self, observation: ArrayLike, continuous: bool = False) -> Any:
         """The action for ``env.step``, given an observation of a single or a vector environment."""
         rows = np.atleast_2d(observation)
         states, days = self._grid.read_observations(rows)
@@ -51,11 +65,9 @@ class Policy:
 
     def save(self, path: PathLike) -> None:
         """Write the policy and its problem to one file, which ``policies.load`` reads."""
-        from policies.storage import save  # It imports every policy, and so this module.
+        archive.write(self, path)
 
-        save(self, path)
-
-    def __call__(self, state: Any, day: int = 0) -> float:
+    def __call__(self, state: ArrayLike, day: int = 0) -> float:
         return self.order(state, day)
 
     def __repr__(self) -> str:
@@ -65,9 +77,9 @@ class Policy:
     def _interfaces(self) -> tuple[Interface, Interface]:
         return Interface(self.problem, False), Interface(self.problem, True)
 
-    def _own_orders(self, states: Any, days: Any) -> Reals:
+    def _own_orders(self, states: ArrayLike, days: ArrayLike) -> Reals:
         steps = self._grid.to_states(states)
-        orders: Integers = self._ordering().many(steps, self._grid.to_days(days, len(steps)))
+        orders: Integers = self._ordering().orders(steps, self._grid.to_days(days, len(steps)))
         return np.asarray(self._grid.to_units(orders))
 
     def _ordering(self) -> Ordering:
@@ -79,7 +91,6 @@ class Policy:
         return {}
 
     def _stored(self) -> dict[str, Any]:
-        """What a file keeps: JSON values, arrays and other policies. Its keys are part of the file format."""
         return self._figures()
 
     @classmethod

@@ -1,30 +1,37 @@
 """Order up to a level, whatever the age of the stock."""
 
 import functools
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+from numba import carray
 
-from perish_env import Problem, caps
-from perish_env.common.compiled import Kernel
+from perish_env import Problem, budgets, caps
+from perish_env.common.compiled import Kernel, Pointer
+from perish_env.features import CLASSIC, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
-from perish_env.problem import grid_of
 from policies.base import Policy
 from policies.search import Family, Point
 
 _SCANNED_LEVELS = 24
 
 
-def _order_up_to(state: Any, day: int, integers: Any, reals: Any) -> int:
-    order = integers[1 + day]
-    for entry in range(integers[0]):
-        order -= state[entry]
-    return max(order, 0)
+Levels: TypeAlias = float | Sequence[float] | np.ndarray  # In real units: one, or one for each day of the cycle.
 
 
 def _ordering(grid: Grid, levels: Point) -> Ordering:
-    return Ordering.compiled(grid, Kernel(_order_up_to, np.array([grid.size, *levels])), 20 + grid.size)
+    return Ordering.compiled(grid, Kernel.pack(_order, [grid.size, grid.days, levels]), budgets.level_rule(grid.size))
+
+
+def _order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    size, days = integers[0], integers[1]
+    levels = carray(integers, 2 + days)[2:]
+    order: int = levels[day]
+    for entry in range(size):
+        order -= state[entry]
+    return max(order, 0)
 
 
 def level_family(grid: Grid) -> Family:
@@ -34,11 +41,13 @@ def level_family(grid: Grid) -> Family:
 
 def level_candidates(grid: Grid) -> tuple[list[Point], int]:
     """Levels from zero to the largest of any use, shaped by each day's demand, and the stride between them."""
-    top = caps.largest_order(grid, grid.lead_time)
+    highest = caps.largest_order(grid, grid.lead_time)
     covered = sum(np.roll(grid.mean_demand, -ahead) for ahead in range(grid.lead_time + 1))
     shape = np.asarray(covered) - np.mean(covered)
-    stride = -(-top // _SCANNED_LEVELS) or 1
-    shaped = [tuple(np.maximum(np.rint(level + shape), 0).astype(int).tolist()) for level in range(1, top + 1, stride)]
+    stride = -(-highest // _SCANNED_LEVELS) or 1
+    shaped = [
+        tuple(np.maximum(np.rint(level + shape), 0).astype(int).tolist()) for level in range(1, highest + 1, stride)
+    ]
     return [(0,) * grid.days, *shaped], stride
 
 
@@ -49,7 +58,7 @@ def best_levels(family: Family, grid: Grid) -> Point:
     return family.best(*level_candidates(grid), grid.prices)
 
 
-def read_levels(grid: Grid, level: Any, name: str = "level") -> Point:
+def read_levels(grid: Grid, level: Levels, name: str = "level") -> Point:
     """One level, or one for each day, in grid steps."""
     steps = grid.to_steps(level, name)
     if steps.shape not in ((), (grid.days,)):
@@ -66,7 +75,7 @@ def show_levels(grid: Grid, levels: Point) -> Any:
 class LevelPolicy(Policy):
     """A rule with an order-up-to level, which may differ by day."""
 
-    def __init__(self, problem: Problem, level: Any) -> None:
+    def __init__(self, problem: Problem, level: Levels) -> None:
         super().__init__(problem)
         self._levels = read_levels(self._grid, level)
 
@@ -82,10 +91,13 @@ class LevelPolicy(Policy):
 class BaseStock(LevelPolicy):
     """Order what brings stock and orders under way up to ``level``."""
 
+    _kind = "base-stock"
+    _support = Support(CLASSIC)
+
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """The level of least cost: by exact costs where the chain is small, and otherwise by simulation."""
-        grid = grid_of(problem)
+        grid = cls._supported_grid(problem)
         return cls(problem, show_levels(grid, best_levels(level_family(grid), grid)))
 
     def _ordering(self) -> Ordering:

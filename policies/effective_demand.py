@@ -14,43 +14,109 @@ y_t and not at it, since on a grid y_t has an atom. Raising the position from q 
 It takes one short convolution a period and no state space. All quantities are in grid steps.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numba import carray, uint64
+from numba import carray
 
-from perish_env.common.compiled import Integers, Kernel, Reals, jit, jit_loop
+from perish_env import budgets
+from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit, jit_loop, unsigned
+from perish_env.features import FIXED_COST, ONE_QUEUE, Support
 from perish_env.grid import Grid
+from perish_env.ordering import Ordering
 
+SUPPORT = Support(ONE_QUEUE, "its marginal analysis does not hold there, so use Rollout")
+OUTFLOW_SUPPORT = Support(ONE_QUEUE | {FIXED_COST})  # A fixed cost changes the best order, but not an order's fate.
 _NEGLIGIBLE = 1e-18
-_LIFETIME, _LEAD_TIME, _DAYS, _WIDTH, _HIGHEST_LEVEL, _EMPTY_ORDERS = range(6)
-_HOLDING, _UNDERAGE, _OVERAGE, _CONSTANT, _TABLES = range(5)
+_NO_HIGHEST_LEVEL = 2**62
+
+
+class _Model(NamedTuple):
+    """Total demand's P(D = k), P(D ≤ k), P(D > k) and E(D − k)+, by day and k, and the costs of a grid step.
+
+    ``constant`` is (θ + c)·w_ex in equation 15, and β in balancing.
+    """
+
+    lifetime: int
+    next_day: Integers
+    mass: Reals
+    cdf: Reals
+    above: Reals
+    short: Reals
+    holding: float
+    underage: float
+    overage: float
+    constant: float
+
+    @classmethod
+    def of(cls, grid: Grid, constant: float) -> "_Model":
+        OUTFLOW_SUPPORT.check(grid.features, "effective demand")
+        tables = (grid.demand.mass, grid.demand.cdf, grid.demand.above, grid.demand.short)
+        return cls(grid.lifetime, grid.next_day, *tables, grid.holding, grid.underage, grid.overage, constant)
+
+
+class _Rule(NamedTuple):
+    """A state's entries, the highest level of any state, and each day's order in the empty state."""
+
+    size: int
+    highest_level: int
+    empty_orders: Integers
+
+
+def _pack(function: Callable[..., int], model: _Model, rule: _Rule) -> Kernel:
+    integers = [*model.mass.shape, model.lifetime, rule.size, rule.highest_level, model.next_day, rule.empty_orders]
+    costs = [model.holding, model.underage, model.overage, model.constant]
+    return Kernel.pack(function, integers, [costs, model.mass, model.cdf, model.above, model.short])
+
+
+@jit
+def _unpack_rule(integers: Pointer) -> _Rule:
+    days, size, highest_level = integers[0], integers[3], integers[4]
+    return _Rule(size, highest_level, carray(integers, 5 + 2 * days)[5 + days :])
+
+
+@jit
+def _unpack_model(integers: Pointer, reals: Pointer) -> _Model:
+    days, width, lifetime = integers[0], integers[1], integers[2]
+    next_day = carray(integers, 5 + days)[5:]
+    holding, underage, overage, constant = reals[0], reals[1], reals[2], reals[3]
+    tables = carray(reals, 4 + 4 * days * width)[4:].reshape(4, days, width)
+    mass, cdf, above, short = tables[0], tables[1], tables[2], tables[3]
+    return _Model(lifetime, next_day, mass, cdf, above, short, holding, underage, overage, constant)
+
+
+class _Outflow(NamedTuple):
+    """The probabilities of an outflow from ``low`` up, and the day whose demand comes next."""
+
+    chances: Reals
+    low: int
+    day: int
 
 
 @jit_loop
-def _outflows(
-    state: Integers, day: int, lifetime: int, mass: Reals, above: Reals, highest: int, unsold: Reals
-) -> tuple[Reals, int, Reals, int]:
-    """O_L, and O_{L+m} before its last demand: each as its probabilities and the outflow of the first.
+def _outflows(state: Integers, day: int, model: _Model, highest: int, unsold: Reals) -> tuple[_Outflow, _Outflow]:
+    """O_L, and O_{L+m} before its last demand.
 
     The second is complete only up to ``highest``, which must be at least the position. ``unsold``, unless
     empty, gains the probabilities of the outflow, from the position on, in each period of the order's life but the
     last.
     """
+    lifetime, mass, above = model.lifetime, model.mass, model.above
     lead_time, width = state.size + 1 - lifetime, mass.shape[1]
     chances, low = np.ones(1), 0
-    waiting, waiting_low = chances, low
+    waiting = _Outflow(chances, low, day)
     expired, arrived = 0, state[:lifetime].sum()
     for time in range(state.size):
-        today = (day + time) % len(mass)
         ceiling = arrived if time < lead_time else max(highest, low)
         added = np.zeros(min(ceiling - low + 1, chances.size + width - 1))
         for first in range(min(chances.size, added.size)):
-            chance, start = chances[first], uint64(first)
-            for demand in range(uint64(min(width, added.size - first))):
-                added[start + demand] += chance * mass[today, demand]
+            chance, start = chances[first], unsigned(first)
+            for demand in range(unsigned(min(width, added.size - first))):
+                added[start + demand] += chance * mass[day, demand]
             if time < lead_time:
-                added[-1] += chance * above[today, min(added.size - 1 - first, width - 1)]
+                added[-1] += chance * above[day, min(added.size - 1 - first, width - 1)]
         if unsold.size and time >= lead_time:
             position = state.sum()
             for index in range(added.size):
@@ -62,52 +128,46 @@ def _outflows(
             floor += 1
             below += added[floor]
         added[floor] = below
-        chances, low = added[floor:], max(low + floor, expired)
+        chances, low, day = added[floor:], max(low + floor, expired), model.next_day[day]
         if time + 1 < lead_time:
             arrived += state[lifetime + time]
         if time + 1 == lead_time:
-            waiting, waiting_low = chances, low
-    return waiting, waiting_low, chances, low
+            waiting = _Outflow(chances, low, day)
+    return waiting, _Outflow(chances, low, day)
 
 
 @jit
-def _mean_of(table: Reals, day: int, chances: Reals, gap: int, before: float) -> float:
-    """Σ chances[k]·table[day, gap − k], where the table is ``before`` left of 0 and level beyond its end."""
-    total, top = 0.0, table.shape[1] - 1
-    for index in range(chances.size):
-        total += chances[index] * (table[day, min(gap - index, top)] if index <= gap else before)
+def _mean_of(table: Reals, outflow: _Outflow, level: int, before: float) -> float:
+    """E table[day, level − outflow], where the table is ``before`` left of 0 and flat beyond its end."""
+    total, last, gap = 0.0, table.shape[1] - 1, level - outflow.low
+    for index in range(outflow.chances.size):
+        total += outflow.chances[index] * (table[outflow.day, min(gap - index, last)] if index <= gap else before)
     return total
 
 
 @jit_loop
-def _chances(state: Integers, day: int, lifetime: int, tables: Reals, levels: Integers) -> tuple[Reals, Reals]:
+def _chances(state: Integers, day: int, model: _Model, levels: Integers) -> tuple[Reals, Reals]:
     """P(O_{L+m} ≤ q) and P(O_L + D > q) for each level q."""
-    days, highest = tables.shape[1], max(levels.max(), state.sum())
-    waiting, waiting_low, gone, gone_low = _outflows(state, day, lifetime, tables[0], tables[2], highest, np.empty(0))
-    arrival, expiry = (day + state.size + 1 - lifetime) % days, (day + state.size) % days
+    waiting, gone = _outflows(state, day, model, max(levels.max(), state.sum()), np.empty(0))
     expires, runs_out = np.empty(levels.size), np.empty(levels.size)
     for index in range(levels.size):
-        expires[index] = _mean_of(tables[1], expiry, gone, levels[index] - gone_low, 0.0)
-        runs_out[index] = _mean_of(tables[2], arrival, waiting, levels[index] - waiting_low, 1.0)
+        expires[index] = _mean_of(model.cdf, gone, levels[index], 0.0)
+        runs_out[index] = _mean_of(model.above, waiting, levels[index], 1.0)
     return expires, runs_out
 
 
 @jit_loop
-def _smallest_level(state: Integers, day: int, lifetime: int, tables: Reals, costs: Reals, low: int, high: int) -> int:
+def _smallest_level(state: Integers, day: int, model: _Model, low: int, high: int) -> int:
     """The smallest q in [low, high] that meets equation 15, or high + 1."""
-    days = tables.shape[1]
-    waiting, waiting_low, gone, gone_low = _outflows(
-        state, day, lifetime, tables[0], tables[2], max(high, state.sum()), tables[0, 0, :0]
-    )
-    arrival, expiry = (day + state.size + 1 - lifetime) % days, (day + state.size) % days
-    holding, underage, overage = costs[_HOLDING], costs[_UNDERAGE], costs[_OVERAGE]
+    nothing = model.mass[0, :0]  # An empty array that costs no allocation.
+    waiting, gone = _outflows(state, day, model, max(high, state.sum()), nothing)
+    holding, underage, overage = model.holding, model.underage, model.overage
     tie = 1e-13 * (holding + abs(underage) + overage)
     high += 1
     while low < high:
         level = (low + high) // 2
-        expires = _mean_of(tables[1], expiry, gone, level - gone_low, 0.0)
-        runs_out = _mean_of(tables[2], arrival, waiting, level - waiting_low, 1.0)
-        if overage * expires - (holding + underage) * runs_out + holding + costs[_CONSTANT] >= -tie:
+        expires, runs_out = _mean_of(model.cdf, gone, level, 0.0), _mean_of(model.above, waiting, level, 1.0)
+        if overage * expires - (holding + underage) * runs_out + holding + model.constant >= -tie:
             high = level
         else:
             low = level + 1
@@ -115,79 +175,57 @@ def _smallest_level(state: Integers, day: int, lifetime: int, tables: Reals, cos
 
 
 @jit_loop
-def _balanced_order(state: Integers, day: int, lifetime: int, tables: Reals, costs: Reals, most: int) -> int:
+def _balanced_order(state: Integers, day: int, model: _Model, most: int) -> int:
     """The order, up to ``most``, at which proportional balancing's two sides are closest."""
-    days, position, unsold = tables.shape[1], state.sum(), np.zeros(most + 1)
-    waiting, waiting_low, gone, gone_low = _outflows(
-        state, day, lifetime, tables[0], tables[2], position + most, unsold
-    )
-    arrival, expiry = (day + state.size + 1 - lifetime) % days, (day + state.size) % days
+    position, unsold = state.sum(), np.zeros(most + 1)
+    waiting, gone = _outflows(state, day, model, position + most, unsold)
     excess, held, previous = 0.0, 0.0, 0.0
     for order in range(most + 1):
-        shortage = costs[_UNDERAGE] * _mean_of(tables[3], arrival, waiting, position + order - waiting_low, 0.0)
-        balance = costs[_CONSTANT] * excess - shortage
-        if balance >= -1e-13 * abs(costs[_UNDERAGE]):
+        shortage = model.underage * _mean_of(model.short, waiting, position + order, 0.0)
+        balance = model.constant * excess - shortage
+        if balance >= -1e-13 * abs(model.underage):
             return order - 1 if order and -previous < balance else order
         previous, held = balance, held + unsold[order]
-        expires = _mean_of(tables[1], expiry, gone, position + order - gone_low, 0.0)
-        excess += costs[_HOLDING] * (held + expires) + costs[_OVERAGE] * expires
+        expires = _mean_of(model.cdf, gone, position + order, 0.0)
+        excess += model.holding * (held + expires) + model.overage * expires
     return most
 
 
-@jit
-def _unpack(integers: Any, reals: Any) -> tuple[Reals, Reals]:
-    tables = carray(reals, _TABLES + 4 * integers[_DAYS] * integers[_WIDTH])[_TABLES:]
-    return tables.reshape(4, integers[_DAYS], integers[_WIDTH]), carray(reals, _TABLES)
+def _balance(pointer: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    rule = _unpack_rule(integers)
+    return _balanced_order(carray(pointer, rule.size), day, _unpack_model(integers, reals), rule.empty_orders[day])
 
 
-def _balance(pointer: Any, day: int, integers: Any, reals: Any) -> int:
-    tables, costs = _unpack(integers, reals)
-    state = carray(pointer, integers[_LIFETIME] + integers[_LEAD_TIME] - 1)
-    return _balanced_order(state, day, integers[_LIFETIME], tables, costs, integers[_EMPTY_ORDERS + day])
-
-
-def _order(pointer: Any, day: int, integers: Any, reals: Any) -> int:
-    lifetime, lead_time = integers[_LIFETIME], integers[_LEAD_TIME]
-    state = carray(pointer, lifetime + lead_time - 1)
-    position, empty_order = state.sum(), integers[_EMPTY_ORDERS + day]
+def _order(pointer: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    rule = _unpack_rule(integers)
+    state = carray(pointer, rule.size)
+    position, empty_order = int(state.sum()), int(rule.empty_orders[day])
     # Stock raises the level, but by no more than itself.
     low = max(position, empty_order)
-    high = max(min(position + empty_order, integers[_HIGHEST_LEVEL]), low)
+    high = max(min(position + empty_order, rule.highest_level), low)
     if low == high:
         return low - position
-    tables, costs = _unpack(integers, reals)
-    # The level is nearly always near the low end, and a shorter range makes shorter convolutions.
-    likely = high if lead_time else min(low + empty_order // 6 + 1, high)
-    level = _smallest_level(state, day, lifetime, tables, costs, low, likely)
+    model = _unpack_model(integers, reals)
+    # Without a lead time the level is nearly always near the low end, and a shorter range makes shorter convolutions.
+    has_lead_time = rule.size >= model.lifetime
+    likely = high if has_lead_time else min(low + empty_order // 6 + 1, high)
+    level = _smallest_level(state, day, model, low, likely)
     if level > likely and likely < high:
-        level = _smallest_level(state, day, lifetime, tables, costs, likely + 1, high)
+        level = _smallest_level(state, day, model, likely + 1, high)
     return min(level, high) - position
-
-
-def _tables(grid: Grid) -> Reals:
-    """For total demand, by day and k: P(D = k), P(D ≤ k), P(D > k) and E(D − k)+."""
-    return np.array([grid.mass[2], grid.cdf[2], grid.above[2], grid.short])
-
-
-def _kernel(function: Any, grid: Grid, costs: Reals, highest: int, empty_orders: list[int]) -> tuple[Kernel, float]:
-    """The rule with its arrays, and its effort."""
-    integers = np.array([grid.lifetime, grid.lead_time, grid.days, grid.width, highest, *empty_orders])
-    window = (max(empty_orders) + 1) * (1 + grid.lead_time / 2)
-    effort = 200 + 100 * grid.size + max(grid.size - 1, 0) * window * min(window, grid.width) / 12
-    return Kernel(function, integers, np.concatenate([costs, _tables(grid).ravel()])), effort
 
 
 def balancing_rule(grid: Grid, coefficient: float) -> tuple[Kernel, float]:
     """Proportional balancing as a compiled rule, and its effort. No order exceeds that of the empty state."""
-    costs, empty = np.array([grid.holding, grid.underage, grid.overage, coefficient]), np.zeros(grid.size, np.int64)
-    tables, orders = _tables(grid), []
+    model, empty, orders = _Model.of(grid, coefficient), np.zeros(grid.size, np.int64), []
     for day in range(grid.days):
         most = 16
-        while (order := _balanced_order(empty, day, grid.lifetime, tables, costs, most)) == most:
+        while (order := _balanced_order(empty, day, model, most)) == most:
             most *= 2
         orders.append(order + 1)
-    kernel, effort = _kernel(_balance, grid, costs, 0, orders)
-    return kernel, 3 * effort
+    kernel = _pack(_balance, model, _Rule(grid.size, _NO_HIGHEST_LEVEL, np.array(orders, np.int64)))
+    effort = budgets.outflow_rule(grid.size, grid.lead_time, max(orders), grid.width)
+    return kernel, budgets.BALANCING_FACTOR * effort
 
 
 class Marginals(NamedTuple):
@@ -202,23 +240,34 @@ class Condition:
     """Equation 15 for one problem and one w_ex."""
 
     def __init__(self, grid: Grid, w_ex: float) -> None:
-        self.grid = grid
-        self._tables = _tables(grid)
-        self._costs = np.array([grid.holding, grid.underage, grid.overage, grid.overage * w_ex])
-        empty = np.zeros(grid.size, np.int64)
-        empty_orders = [self.level(empty, day) for day in range(grid.days)]
+        self.grid, self._model = grid, _Model.of(grid, grid.overage * w_ex)
+
+    def ordering(self) -> Ordering:
+        """The rule that orders up to ``level``."""
+        grid, rule = self.grid, self._rule
+        if rule.highest_level <= rule.empty_orders.min():
+            return Ordering.compiled(grid, self._kernel, budgets.FIXED_LEVEL)
+        effort = budgets.outflow_rule(grid.size, grid.lead_time, int(rule.empty_orders.max()), grid.width)
+        return Ordering.compiled(grid, self._kernel, effort)
+
+    @cached_property
+    def _rule(self) -> _Rule:
+        grid, empty = self.grid, np.zeros(self.grid.size, np.int64)
+        empty_orders = np.array([self.level(empty, day) for day in range(grid.days)], np.int64)
         # Without a lead time, the level is highest where nothing can expire.
-        never_expiring = grid.holding + self._costs[_CONSTANT] - (grid.holding + grid.underage) * grid.above[2] >= 0
-        bounded = not grid.lead_time and never_expiring[:, -1].all()
-        highest = int(never_expiring.argmax(axis=1).max()) if bounded else 2**62
-        self.kernel, effort = _kernel(_order, grid, self._costs, highest, empty_orders)
-        self.effort = 30.0 if highest <= min(empty_orders) else effort
+        is_enough = grid.holding + self._model.constant - (grid.holding + grid.underage) * grid.demand.above >= 0
+        is_bounded = not grid.lead_time and is_enough[:, -1].all()
+        return _Rule(grid.size, int(is_enough.argmax(axis=1).max()) if is_bounded else _NO_HIGHEST_LEVEL, empty_orders)
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return _pack(_order, self._model, self._rule)
 
     def level(self, state: Integers, day: int) -> int:
         """The smallest q that meets equation 15, which may be below the position."""
         grid, position, extra = self.grid, int(state.sum()), 16
         while grid.underage > 0:
-            level = _smallest_level(state, day, grid.lifetime, self._tables, self._costs, 0, position + extra)
+            level = _smallest_level(state, day, self._model, 0, position + extra)
             if level <= position + extra or extra > grid.lifetime * grid.width:
                 return level
             extra *= 2
@@ -227,6 +276,6 @@ class Condition:
     def marginals(self, state: Integers, day: int, levels: Integers) -> Marginals:
         """The parts of the marginal internal cost at each level."""
         grid = self.grid
-        expires, runs_out = _chances(state, day, grid.lifetime, self._tables, levels)
+        expires, runs_out = _chances(state, day, self._model, levels)
         internal = grid.overage * expires - (grid.holding + grid.underage) * runs_out + grid.holding
         return Marginals(expires, runs_out, internal)

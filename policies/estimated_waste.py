@@ -10,55 +10,88 @@ Both go to the nearest grid point, and are never below zero. docs/policies.md sa
 """
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numba import carray
 
-from perish_env import Problem
-from perish_env.common.compiled import Kernel
+from perish_env import Problem, budgets
+from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit
+from perish_env.features import CLASSIC, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
-from perish_env.problem import grid_of
-from policies.base_stock import LevelPolicy, level_candidates, read_levels, show_levels
+from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
 from policies.search import Family, Point
 
 
-def _order(state: Any, day: int, integers: Any, reals: Any) -> int:
-    lifetime, lead_time, days, threshold = integers[0], integers[1], integers[2], integers[3]
-    low_level, level = integers[4 + day], integers[4 + days + day]
-    position, waste = 0, 0.0
-    for entry in range(lifetime + lead_time - 1):
-        position += state[entry]
-    if lead_time:
-        stock = np.empty(lifetime + lead_time - 1)
-        for entry in range(stock.size):
-            stock[entry] = state[entry]
-        for time in range(lead_time):
-            for stream in range(2):
-                demand = reals[stream * days + (day + time) % days]
-                for offset in range(lifetime):
-                    entry = time + (lifetime - 1 - offset if stream else offset)
-                    taken = min(demand, stock[entry])
-                    stock[entry] -= taken
-                    demand -= taken
-            waste += stock[time]
-    target = low_level + (level - low_level) * position / threshold if position < threshold else level
-    return max(math.floor(target - position + waste + 0.5 + 1e-9), 0)
+class _Rule(NamedTuple):
+    """The arrays are by day."""
+
+    lifetime: int
+    lead_time: int
+    threshold: int
+    low_levels: Integers
+    levels: Integers
+    next_day: Integers
+    fifo_means: Reals
+    lifo_means: Reals
 
 
 def _ordering(grid: Grid, low_levels: Point, levels: Point, threshold: int) -> Ordering:
-    integers = np.array([grid.lifetime, grid.lead_time, grid.days, threshold, *low_levels, *levels])
-    effort = 25 + grid.size + (40 + 8 * grid.lifetime) * grid.lead_time
-    return Ordering.compiled(grid, Kernel(_order, integers, grid.stream_means.ravel()), effort)
+    integers = [grid.days, grid.lifetime, grid.lead_time, threshold, low_levels, levels, grid.next_day]
+    kernel = Kernel.pack(_order, integers, [grid.fifo.means, grid.lifo.means])
+    return Ordering.compiled(grid, kernel, budgets.estimated_waste_rule(grid.size, grid.lifetime, grid.lead_time))
+
+
+@jit
+def _unpack(integers: Pointer, reals: Pointer) -> _Rule:
+    days, lifetime, lead_time, threshold = integers[0], integers[1], integers[2], integers[3]
+    by_day, means = carray(integers, 4 + 3 * days)[4:], carray(reals, 2 * days)
+    low_levels, levels, next_day = by_day[:days], by_day[days : 2 * days], by_day[2 * days :]
+    return _Rule(lifetime, lead_time, threshold, low_levels, levels, next_day, means[:days], means[days:])
+
+
+@jit
+def _take(stock: Reals, first: int, direction: int, entries: int, demand: float) -> None:
+    for offset in range(entries):
+        taken = min(demand, stock[first + direction * offset])
+        stock[first + direction * offset] -= taken
+        demand -= taken
+
+
+@jit
+def _estimated_waste(state: Pointer, day: int, rule: _Rule) -> float:
+    stock, waste = np.empty(rule.lifetime + rule.lead_time - 1), 0.0
+    for entry in range(stock.size):
+        stock[entry] = state[entry]
+    for oldest in range(rule.lead_time):
+        _take(stock, oldest, 1, rule.lifetime, rule.fifo_means[day])
+        _take(stock, oldest + rule.lifetime - 1, -1, rule.lifetime, rule.lifo_means[day])
+        waste += stock[oldest]
+        day = rule.next_day[day]
+    return waste
+
+
+def _order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    rule, position = _unpack(integers, reals), 0
+    for entry in range(rule.lifetime + rule.lead_time - 1):
+        position += state[entry]
+    waste = _estimated_waste(state, day, rule) if rule.lead_time else 0.0
+    low_level, level = rule.low_levels[day], rule.levels[day]
+    target = low_level + (level - low_level) * position / rule.threshold if position < rule.threshold else level
+    return max(math.floor(target - position + waste + 0.5 + 1e-9), 0)
 
 
 class EWA(LevelPolicy):
     """Order up to ``level``, not counting the stock that is expected to expire before the order arrives."""
 
+    _kind = "ewa"
+    _support = Support(CLASSIC)
+
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """The level of least cost; one a day where demand cycles."""
-        grid = grid_of(problem)
+        grid = cls._supported_grid(problem)
         family = Family(grid, lambda levels: _ordering(grid, levels, levels, 0))
         return cls(problem, show_levels(grid, family.best(*level_candidates(grid))))
 
@@ -69,7 +102,10 @@ class EWA(LevelPolicy):
 class BSPLowEW(LevelPolicy):
     """EWA with ``level`` (S2), which falls in a straight line from position ``threshold`` (b) to ``low_level`` (S1)."""
 
-    def __init__(self, problem: Problem, low_level: Any, level: Any, threshold: float) -> None:
+    _kind = "bsp-low-ew"
+    _support = Support(CLASSIC)
+
+    def __init__(self, problem: Problem, low_level: Levels, level: Levels, threshold: float) -> None:
         super().__init__(problem, level)
         self._low_levels = read_levels(self._grid, low_level, "low_level")
         self._threshold = int(self._grid.to_steps([threshold], "threshold").item())
@@ -77,15 +113,15 @@ class BSPLowEW(LevelPolicy):
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """S1, S2 and b by a scan and a local search. Where demand cycles, all days shift alike from EWA's levels."""
-        grid = grid_of(problem)
+        grid = cls._supported_grid(problem)
         start = EWA.fit(problem)._levels
-        top, shape = max(start), np.array(start) - max(start)
+        highest, shape = max(start), np.array(start) - max(start)
 
         def spread(level: int) -> Point:
             return tuple(np.maximum(shape + level, 0).tolist())
 
         def scan(shares: tuple[float, ...]) -> list[int]:
-            return sorted({round(top * share) for share in shares})
+            return sorted({round(highest * share) for share in shares})
 
         candidates = [
             (low, level, threshold)
@@ -94,7 +130,7 @@ class BSPLowEW(LevelPolicy):
             for threshold in scan((0.3, 0.5, 0.7, 0.85, 1, 1.25, 1.7))
         ]
         family = Family(grid, lambda point: _ordering(grid, spread(point[0]), spread(point[1]), point[2]))
-        low, level, threshold = family.best([(top, top, top // 2), *candidates], max(top // 8, 1))
+        low, level, threshold = family.best([(highest, highest, highest // 2), *candidates], max(highest // 8, 1))
         return cls(problem, show_levels(grid, spread(low)), show_levels(grid, spread(level)), grid.to_units(threshold))
 
     @property

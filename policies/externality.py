@@ -12,20 +12,22 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perish_env import Problem
 from perish_env.common import progress
-from perish_env.common.compiled import Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import real_number, truth
+from perish_env.features import LIMITS
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
-from perish_env.problem import grid_of
 from policies.base import Policy
-from policies.effective_demand import Condition
-from policies.preprocessing import Preprocessing, check_supported
+from policies.effective_demand import SUPPORT, Condition
+from policies.preprocessing import Preprocessing
 from policies.search import Family, by_best_method, is_lower
 
 _ROWS_SHOWN = 4
+_LOWEST_W_EX = -0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,16 +67,14 @@ class Explanation:
         return "\n".join(lines)
 
 
-def _ordering(condition: Condition) -> Ordering:
-    return Ordering.compiled(condition.grid, condition.kernel, condition.effort)
-
-
 class Externality(Policy):
     """Equation 15 with a given ``w_ex``. ``fit`` finds it."""
 
+    _kind = "externality"
+    _support = SUPPORT
+
     def __init__(self, problem: Problem, w_ex: float) -> None:
         super().__init__(problem)
-        check_supported(problem, type(self).__name__)
         self._w_ex = real_number("w_ex", w_ex)
         if self._w_ex <= -1 and self._grid.holding + self._grid.overage * (1 + self._w_ex) <= 0:
             raise ValueError(f"w_ex must be above -1, not {w_ex}: every further unit would pay")
@@ -90,25 +90,26 @@ class Externality(Policy):
                 where the paper has no method: with a lead time or a cycle.
             preprocessing: One made for the same lifetime and demand, to reuse across costs.
         """
-        check_supported(problem, cls.__name__)
+        grid = cls._supported_grid(problem)
         w_ex = max((preprocessing or Preprocessing(problem)).w_ex(problem), _LOWEST_W_EX)
-        tune = bool(problem.lead_time or problem.cycle_length > 1) if tune is None else truth("tune", tune)
-        return cls(problem, _tuned(grid_of(problem), w_ex) if tune else w_ex)
+        if tune is None:
+            tune = not grid.features <= LIMITS
+        return cls(problem, _tuned(grid, w_ex) if truth("tune", tune) else w_ex)
 
     @property
     def w_ex(self) -> float:
         """The externality of one more unit, in units of waste."""
         return self._w_ex
 
-    def order_up_to(self, state: Any, day: int = 0) -> float:
+    def order_up_to(self, state: ArrayLike, day: int = 0) -> float:
         """q_h*(x), which is below the stock where nothing is ordered."""
         return float(self._grid.to_units(self._condition.level(*self._read(state, day))))
 
-    def explain(self, state: Any, day: int = 0) -> Explanation:
+    def explain(self, state: ArrayLike, day: int = 0) -> Explanation:
         """The marginal internal and external cost of each level around the chosen one."""
         grid, (steps, day) = self._grid, self._read(state, day)
         level = self._condition.level(steps, day)
-        levels = np.arange(max(level - 100_000, 0), level + min(level // 2, 10_000) + _ROWS_SHOWN + 1)
+        levels = np.arange(max(level - 100_000, 0), level + min(level // 2, 10_000) + _ROWS_SHOWN + 1, dtype=np.int64)
         expires, runs_out, internal = self._condition.marginals(steps, day, levels)
         return Explanation(
             order=self.order(state, day),
@@ -120,18 +121,20 @@ class Externality(Policy):
             shortage_chance=runs_out,
         )
 
-    def _read(self, state: Any, day: int) -> tuple[Any, int]:
+    def _read(self, state: Any, day: int) -> tuple[Integers, int]:
         return self._grid.to_states([state])[0], int(self._grid.to_days(day, 1)[0])
 
     def _figures(self) -> dict[str, Any]:
         return {"w_ex": self.w_ex}
 
     def _ordering(self) -> Ordering:
-        return _ordering(self._condition)
+        return self._condition.ordering()
 
 
 class Myopic(Externality):
     """Equation 15 with w_ex = 0: each order ignores its effect on later ones."""
+
+    _kind = "myopic"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, 0.0)
@@ -145,9 +148,6 @@ class Myopic(Externality):
         return {}
 
 
-_LOWEST_W_EX = -0.999
-
-
 def _tuned(grid: Grid, start: float) -> float:
     """The w_ex of least cost. Cost is a step function of it, so this scans ever finer ranges."""
     if grid.overage == 0 or grid.underage <= 0:
@@ -155,8 +155,8 @@ def _tuned(grid: Grid, start: float) -> float:
     # The range must be wide enough to move the level by a step.
     condition, empty = Condition(grid, start), np.zeros(grid.size, np.int64)
     level = max(condition.level(empty, 0), 1)
-    jump = np.diff(condition.marginals(empty, 0, np.array([level - 1, level])).internal)[0] / grid.overage
-    family = Family(grid, lambda w_ex: _ordering(Condition(grid, w_ex)))
+    jump = np.diff(condition.marginals(empty, 0, np.array([level - 1, level], np.int64)).internal)[0] / grid.overage
+    family = Family(grid, lambda w_ex: Condition(grid, w_ex).ordering())
 
     def scan(method: str) -> float:
         cost = family.cost(method)

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from perish_env import Problem, TooLargeError, caps, dynamics
+from perish_env import Problem, TooLargeError, budgets, caps, dynamics
 from perish_env.common import progress
 from perish_env.common.compiled import Integers
 from perish_env.demand import MAX_GRID_POINTS
 from perish_env.errors import real_number, truth, whole_number
-from perish_env.exact.solve import MEMORY_LIMIT, Solution, check_size, solve, space_for
+from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, Solution, check_size, solve, space_for
 from perish_env.exact.space import Space
 from perish_env.grid import UNLIMITED
 from perish_env.ordering import Ordering
@@ -18,7 +18,6 @@ from perish_env.problem import grid_of
 from policies.base import Policy
 
 _TOLERANCE = 1e-8
-_MOST_WIDER_STATE_ACTIONS = 1_000_000_000
 
 
 class Optimal(Policy):
@@ -27,6 +26,9 @@ class Optimal(Policy):
     The table holds every state that an optimal policy can reach. For more stock than that, the policy solves
     again over more states. If that is too large, it warns and orders as for the nearest state in its table.
     """
+
+    _kind = "optimal"
+    _support = SUPPORT
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         super().__init__(problem)
@@ -51,7 +53,7 @@ class Optimal(Policy):
             memory_limit: The most GB to use.
             threads: Threads to use; by default one a core, or ``NUMBA_NUM_THREADS``.
         """
-        grid = grid_of(problem)
+        grid = cls._supported_grid(problem)
         tolerance = real_number("tolerance", tolerance, 0, 1)
         time_limit = None if time_limit is None else real_number("time_limit", time_limit, 0)
         threads = None if threads is None else whole_number("threads", threads, 1, 1024)
@@ -74,18 +76,21 @@ class Optimal(Policy):
 
     def _stored(self) -> dict[str, Any]:
         space, table = self._solution.space, self._solution.table
-        sizes = {"largest_entry": space.top, "largest_position": space.cap, "sweeps": self._solution.sweeps}
-        return self._figures() | sizes | {"orders": table.astype(np.min_scalar_type(space.top))}
+        sizes = {
+            "largest_entry": space.largest_entry,
+            "largest_position": space.largest_position,
+            "sweeps": self._solution.sweeps,
+        }
+        return self._figures() | sizes | {"orders": table.astype(np.min_scalar_type(space.largest_entry))}
 
     @classmethod
     def _restore(cls, problem: Problem, stored: dict[str, Any]) -> Self:
         grid, orders = grid_of(problem), stored["orders"]
-        top = whole_number(
-            "largest_entry", stored["largest_entry"], 0, orders.size if grid.size else MAX_GRID_POINTS * 2
-        )
-        cap = whole_number("largest_position", stored["largest_position"], top, top * (grid.size + 1))
-        space = Space(grid.size, top, cap)
-        if orders.shape != (grid.days, space.states) or orders.dtype.kind != "u" or orders.max() > top:
+        most = orders.size if grid.size else MAX_GRID_POINTS * 2
+        entry = whole_number("largest_entry", stored["largest_entry"], 0, most)
+        position = whole_number("largest_position", stored["largest_position"], entry, entry * (grid.size + 1))
+        space = Space(grid.size, entry, position)
+        if orders.shape != (grid.days, space.states) or orders.dtype.kind != "u" or orders.max() > entry:
             raise ValueError("its table of orders does not match its problem")
         kernel, table = space.new_table(grid.days)
         table[:] = orders
@@ -104,18 +109,18 @@ class Optimal(Policy):
             outside = outside[states[outside].sum(axis=1) < caps.largest_position(self._grid)]
         if outside.size and caps.largest_order(self._grid):
             orders[outside] = self._beyond_table(states[outside], days[outside])
-        return self._grid.fit_orders(states, orders)
+        return self._grid.clip_orders(states, orders)
 
     def _beyond_table(self, states: Integers, days: Integers) -> Integers:
         grid = self._grid
         if grid.max_position == UNLIMITED:
             # Units beyond all the demand that can come in their life only add a constant to the cost.
-            states = np.minimum(states, np.arange(1, grid.size + 1) * grid.width)
+            states = np.minimum(states, np.arange(1, grid.size + 1, dtype=np.int64) * grid.width)
         largest = int(states.max())
-        if largest > self._wider.space.top:
+        if largest > self._wider.space.largest_entry:
             space = space_for(grid, largest + largest // 8)
             try:
-                check_size(grid, space, most_state_actions=_MOST_WIDER_STATE_ACTIONS)
+                check_size(grid, space, most_state_actions=budgets.WIDER_SOLVE_PAIRS)
             except TooLargeError:
                 warnings.warn(
                     f"stock of {grid.to_units(largest):g} of one age is far above what the optimal policy holds, "
@@ -125,5 +130,5 @@ class Optimal(Policy):
             else:
                 with progress.task("widening the optimal policy's table"):
                     self._wider = solve(grid, space, _TOLERANCE)
-        nearest = np.minimum(states, self._wider.space.top)
+        nearest = np.minimum(states, self._wider.space.largest_entry)
         return dynamics.decide(*self._wider.kernel.arguments(), nearest, days)

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from perish_env import Problem
 from perish_env.common.compiled import Reals
 from perish_env.dynamics import ANY_WASTE, EMPTIED, HELD, LOST, WASTED
-from perish_env.errors import UnsupportedError
 from perish_env.grid import Grid
 from perish_env.problem import grid_of
 from policies.base import check_fits
-from policies.base_stock import best_levels, level_family, read_levels, show_levels
+from policies.base_stock import Levels, best_levels, level_family, read_levels, show_levels
+from policies.effective_demand import SUPPORT
 from policies.search import EXACT, Point, by_best_method
 
 
@@ -31,16 +31,6 @@ class Expectations(NamedTuple):
     exact: bool
 
 
-def check_supported(problem: Problem, name: str) -> None:
-    """Refuse the models in which a unit's fate does not follow from its place in the queue."""
-    grid = grid_of(problem)
-    if grid.has_lifo or grid.fixed:
-        feature = "a fixed_order_cost" if grid.fixed else "mixed issuing" if problem.lifo_demand else "LIFO issuing"
-        raise UnsupportedError(
-            f"{name} does not support {feature}, where its marginal analysis does not hold: use Rollout"
-        )
-
-
 class Preprocessing:
     """Table 1's expectations for one lifetime and demand. Each level is computed once, when first needed.
 
@@ -49,7 +39,7 @@ class Preprocessing:
     """
 
     def __init__(self, problem: Problem) -> None:
-        check_supported(problem, "Preprocessing")
+        SUPPORT.check(grid_of(problem).features, "Preprocessing")
         self.problem = _without_limits(problem)
         self._grid = grid_of(self.problem)
         self._family = level_family(self._grid)
@@ -59,7 +49,7 @@ class Preprocessing:
         """The pre-processing for ``problem``'s lifetime and demand."""
         return cls(problem)
 
-    def expectations(self, level: Any) -> Expectations:
+    def expectations(self, level: Levels) -> Expectations:
         """The four expectations at a base-stock level, in real units."""
         at, above, exact = self._pair(read_levels(self._grid, level))
         steps = (at[HELD], at[LOST], at[WASTED], above[WASTED] - above[ANY_WASTE])
@@ -89,7 +79,7 @@ class Preprocessing:
         return w_ex + float(grid.holding * holding + grid.underage * shortage) / grid.overage
 
     def _costs(self, problem: Problem) -> Grid:
-        check_supported(problem, "Preprocessing")
+        SUPPORT.check(grid_of(problem).features, "Preprocessing")
         check_fits(self.problem, problem, "the preprocessing")
         if grid_of(problem).fingerprint != self._grid.fingerprint:
             raise ValueError("the preprocessing was made for another demand: only costs may differ")

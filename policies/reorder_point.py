@@ -1,42 +1,48 @@
 """The (s, S) rule."""
 
-import functools
 import math
 from typing import Any, Self
 
-import numpy as np
+from numba import carray
 
-from perish_env import Problem
-from perish_env.common.compiled import Kernel
+from perish_env import Problem, budgets
+from perish_env.common.compiled import Kernel, Pointer
+from perish_env.features import CLASSIC, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
-from perish_env.problem import grid_of
-from policies.base_stock import LevelPolicy, level_candidates, read_levels, show_levels
+from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
 from policies.search import Family, Point
 
 
-def _order(state: Any, day: int, integers: Any, reals: Any) -> int:
+def _ordering(grid: Grid, points: Point, levels: Point) -> Ordering:
+    kernel = Kernel.pack(_order, [grid.size, grid.days, points, levels])
+    return Ordering.compiled(grid, kernel, budgets.level_rule(grid.size))
+
+
+def _order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    size, days = integers[0], integers[1]
+    by_day = carray(integers, 2 + 2 * days)[2:]
+    points, levels = by_day[:days], by_day[days:]
     position = 0
-    for entry in range(integers[0]):
+    for entry in range(size):
         position += state[entry]
-    return max(integers[2 + 2 * day] - position, 0) if position <= integers[1 + 2 * day] else 0
-
-
-def _ordering(grid: Grid, pairs: Point) -> Ordering:
-    return Ordering.compiled(grid, Kernel(_order, np.array([grid.size, *pairs])), 20 + grid.size)
+    return max(levels[day] - position, 0) if position <= points[day] else 0
 
 
 class ReorderPoint(LevelPolicy):
     """(s, S): when stock and orders under way are at or below ``reorder_point``, order up to ``level``."""
 
-    def __init__(self, problem: Problem, reorder_point: Any, level: Any) -> None:
+    _kind = "s-s"
+    _support = Support(CLASSIC)
+
+    def __init__(self, problem: Problem, reorder_point: Levels, level: Levels) -> None:
         super().__init__(problem, level)
         self._points = read_levels(self._grid, reorder_point, "reorder_point")
 
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """The pair of least cost that a scan and a local search find; a pair a day where demand cycles."""
-        grid = grid_of(problem)
+        grid = cls._supported_grid(problem)
         levels, stride = level_candidates(grid)
         gaps = {1, *(math.ceil(max(levels[-1]) * share / 8) for share in range(1, 9))}
         candidates = [
@@ -44,7 +50,7 @@ class ReorderPoint(LevelPolicy):
             for gap in sorted(gaps)
             for own in levels
         ]
-        pairs = Family(grid, functools.partial(_ordering, grid)).best(candidates, stride)
+        pairs = Family(grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2])).best(candidates, stride)
         return cls(problem, show_levels(grid, pairs[::2]), show_levels(grid, pairs[1::2]))
 
     @property
@@ -56,4 +62,4 @@ class ReorderPoint(LevelPolicy):
         return {"reorder_point": self.reorder_point, "level": self.level}
 
     def _ordering(self) -> Ordering:
-        return _ordering(self._grid, sum(zip(self._points, self._levels, strict=True), ()))
+        return _ordering(self._grid, self._points, self._levels)

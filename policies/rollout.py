@@ -1,56 +1,54 @@
 """One step of look-ahead over a base policy, by simulation."""
 
+import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
 import numpy as np
 
-from perish_env import Problem, caps, dynamics
+from perish_env import Problem, budgets, caps, dynamics
 from perish_env.common.compiled import Integers, Kernel, default_threads
 from perish_env.errors import TooLargeError, whole_number
 from perish_env.exact.space import Space
+from perish_env.features import CLASSIC, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
-from perish_env.problem import grid_of
 from policies.base import Policy
 from policies.heuristic import best_heuristic
-from policies.rule import ordering_of
+from policies.rule import PolicyLike, ordering_of
 
 MAX_FUTURE_PERIODS = 50_000_000
-_MOST_TABULATED_STATES = 1_000_000
-_NANOSECONDS_TO_TABULATE = 5e9
-_QUICK_EFFORT = 400
-_NANOSECONDS_AN_ORDER = 1e7
 _ORDERS_AT_ONCE = 8
+_FEWEST_FUTURES, _MOST_FUTURES = 64, 2_048
 
 
 def _table_space(grid: Grid) -> Space:
     """Every state that orders worth placing can lead to."""
-    top = caps.largest_order(grid)
-    return Space(grid.size, top, min(grid.max_position, (grid.size + 1) * top))
+    return Space.within(grid.size, caps.largest_order(grid), grid.max_position)
 
 
 def _tabulated_effort(grid: Grid) -> float:
-    """The most nanoseconds that an order may take for a table of all of them to be affordable."""
+    """The most that an order may take for a table of all of them to be affordable."""
     states = _table_space(grid).states * grid.days
-    return _NANOSECONDS_TO_TABULATE / states if states <= _MOST_TABULATED_STATES else 0
+    return budgets.ROLLOUT_TABLE / states if states <= budgets.ROLLOUT_TABLE_STATES else 0
 
 
 def _compile(grid: Grid, ordering: Ordering) -> tuple[Kernel, float]:
     """The base policy at its fastest, as a table if that is affordable, and the effort of a period."""
-    if ordering.effort <= _tabulated_effort(grid) and (ordering.kernel is None or ordering.effort > 50):
+    wants_table = ordering.kernel is None or budgets.is_worth_a_table(ordering.effort)
+    if wants_table and ordering.effort <= _tabulated_effort(grid):
         space = _table_space(grid)
         (kernel, table), states = space.new_table(grid.days), space.all_states()
         for day in range(grid.days):
-            table[day] = ordering.many(states, np.full(len(states), day))
-        return kernel, 25 + 2 * grid.size
+            table[day] = ordering.orders(states, np.full(len(states), day, np.int64))
+        return kernel, budgets.rollout_period(grid.size, None)
     if ordering.kernel is None:
         raise TooLargeError(
             "Rollout needs its base policy compiled or in a table, and this problem has too many states for a "
             "table: use a built-in rule as the base"
         )
-    return ordering.kernel, ordering.effort + 2 * grid.size
+    return ordering.kernel, budgets.rollout_period(grid.size, ordering.effort)
 
 
 def _draw_futures(grid: Grid, count: int, horizon: int, seed: int) -> np.ndarray:
@@ -71,11 +69,19 @@ class Rollout(Policy):
     finer ones around the best. Within a future, the base's orders are cut to the largest worth placing.
     """
 
-    def __init__(self, problem: Problem, base: Any, uniforms: np.ndarray) -> None:
+    _kind = "rollout"
+    _support = Support(CLASSIC)
+
+    def __init__(self, problem: Problem, base: PolicyLike, uniforms: np.ndarray) -> None:
         super().__init__(problem)
-        self.base, self._top = base, caps.largest_order(self._grid)
-        self._kernel, self._period_effort = _compile(self._grid, ordering_of(base, problem, declared=True))
+        grid = self._grid
+        self.base, self._largest_order = base, caps.largest_order(grid)
+        self._kernel, self._period_effort = _compile(grid, ordering_of(base, problem, declared=True))
         self._set_futures(uniforms)
+        # Charging a purchase when the unit is sold or wasted keeps stock at the horizon from counting as a loss.
+        self._settings = grid.settings._replace(
+            max_order=self._largest_order, purchase=0.0, shortage=grid.underage, waste=grid.overage
+        ).packed()
 
     def _set_futures(self, uniforms: np.ndarray) -> None:
         grid = self._grid
@@ -86,13 +92,13 @@ class Rollout(Policy):
         self._demands = np.zeros((grid.days, *uniforms.shape[:2], 2), np.int64)
         for day in range(grid.days):
             for time in range(uniforms.shape[1]):
-                self._demands[day, :, time] = grid.invert(uniforms[:, time] / 2**32, (day + time) % grid.days, 0)
+                self._demands[day, :, time] = grid.invert(uniforms[:, time] / 2**32, grid.day_after(day, time), 0)
 
     @classmethod
     def fit(
         cls,
         problem: Problem,
-        base: Any = None,
+        base: PolicyLike | None = None,
         *,
         futures: int | None = None,
         horizon: int | None = None,
@@ -107,16 +113,16 @@ class Rollout(Policy):
             horizon: Periods in a future; by default four times lifetime + lead_time.
             seed: Fixes the futures.
         """
-        grid, seed = grid_of(problem), whole_number("seed", seed, 0, 2**128)
+        grid, seed = cls._supported_grid(problem), whole_number("seed", seed, 0, 2**128)
         horizon = 4 * (grid.size + 1) if horizon is None else whole_number("horizon", horizon, grid.size + 1, 10_000)
         if futures is not None:
             futures = whole_number("futures", futures, 1, MAX_FUTURE_PERIODS // (2 * horizon * grid.days))
         if base is None:
-            base = best_heuristic(problem, max(_tabulated_effort(grid), _QUICK_EFFORT))
+            base = best_heuristic(problem, max(_tabulated_effort(grid), budgets.ROLLOUT_QUICK_BASE))
         policy = cls(problem, base, _draw_futures(grid, futures or 1, horizon, seed))
         if futures is None:
-            affordable = _NANOSECONDS_AN_ORDER / policy._ordering().effort
-            count = 2 ** int(np.clip(np.log2(affordable), 6, 11))
+            affordable = budgets.ROLLOUT_ORDER / policy._ordering().effort
+            count = 2 ** int(np.log2(np.clip(affordable, _FEWEST_FUTURES, _MOST_FUTURES)))
             policy._set_futures(_draw_futures(grid, count, horizon, seed))
         return policy
 
@@ -129,9 +135,9 @@ class Rollout(Policy):
         return {"base": self.base, "uniforms": self._uniforms}
 
     def _ordering(self) -> Ordering:
-        # Futures under neighbouring orders mostly merge within half the horizon.
-        periods = self._uniforms.shape[0] * self._uniforms.shape[1] / 2 * (_ORDERS_AT_ONCE + np.log2(self._top + 1))
-        return Ordering(self._decide, effort=float(periods * self._period_effort))
+        futures, horizon = self._uniforms.shape[:2]
+        tried = _ORDERS_AT_ONCE + math.log2(self._largest_order + 1)
+        return Ordering(self._decide, effort=budgets.rollout_rule(futures, horizon, tried, self._period_effort))
 
     def _decide(self, states: Integers, days: Integers) -> Integers:
         if len(states) < 4:
@@ -140,22 +146,18 @@ class Rollout(Policy):
             return np.array(list(pool.map(self._best_order, states, days)), np.int64)
 
     def _best_order(self, state: Integers, day: int) -> int:
-        grid = self._grid
-        top = int(grid.fit_orders(state[None], np.array([self._top]))[0])
-        settings = grid.settings.copy()
-        settings[dynamics.MAX_ORDER] = self._top
-        # Charging a purchase when the unit is sold or wasted keeps stock at the horizon from counting as a loss.
-        settings[: dynamics.SOLD] = [0, grid.fixed, grid.holding, grid.underage, grid.overage]
+        grid, futures = self._grid, self._demands[day]
+        allowed = int(grid.clip_orders(state[None], np.array([self._largest_order], np.int64))[0])
         costs: dict[int, float] = {}
-        low, high = 0, top
+        low, high = 0, allowed
         while True:
             stride = max(-(-(high - low) // (_ORDERS_AT_ONCE - 1)), 1)
             orders = np.array(sorted({*range(low, high, stride), high} - set(costs)), np.int64)
-            totals = dynamics.look_ahead(*self._kernel.arguments(), state, day, orders, self._demands, settings)
+            totals = dynamics.look_ahead(*self._kernel.arguments(), state, day, orders, futures, self._settings)
             costs |= dict(zip(orders.tolist(), totals.tolist(), strict=True))
             best = min(sorted(costs), key=costs.__getitem__)
             if stride == 1:
                 return best
             # A fixed cost makes ordering nothing a dip of its own, so refine around the best real order.
             centre = min(sorted(set(costs) - {0}), key=costs.__getitem__) if grid.fixed else best
-            low, high = max(centre - stride + 1, 0), min(centre + stride - 1, top)
+            low, high = max(centre - stride + 1, 0), min(centre + stride - 1, allowed)

@@ -5,18 +5,26 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from perish_env import Problem
+from perish_env import Problem, budgets
 from perish_env.common.compiled import Integers
 from perish_env.grid import MAX_QUANTITY, Grid
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
 from policies.base import Policy, check_fits, is_built_in
 
-_EFFORT_OF_A_CALL = 4_000
+
+class Orderer(Protocol):
+    """Anything with a method that gives the order for a state."""
+
+    def order(self, state: Any, /) -> Any: ...
+
+
+PolicyLike: TypeAlias = Callable[..., Any] | Orderer  # A Policy, a Rule, or a user's own function or object.
 
 
 class Rule:
@@ -31,10 +39,10 @@ class Rule:
             raise TypeError(f"Rule takes a function of the state, not {function!r:.60}")
         self.function, self.batch = function, batch
 
-    def __call__(self, state: Any, day: int = 0) -> Any:
+    def __call__(self, state: ArrayLike, day: int = 0) -> Any:
         state = np.asarray(state, float)
         if self.batch:
-            return _with_day(self.function)(state[None], np.array([day]))[0]
+            return _with_day(self.function)(state[None], np.array([day], np.int64))[0]
         return _with_day(self.function)(state, day)
 
     order = __call__
@@ -55,11 +63,11 @@ class _Caller:
     def __init__(self, grid: Grid, function: Callable[..., Any]) -> None:
         self.grid, self.call, self.warned = grid, _with_day(function), False
 
-    def one(self, state: Integers, day: int) -> int:
+    def order(self, state: Integers, day: int) -> int:
         return self._checked(self.call(self.grid.to_units(state), day), state)
 
-    def many(self, states: Integers, days: Integers) -> Integers:
-        return np.array([self.one(*pair) for pair in zip(states, days.tolist(), strict=True)], np.int64)
+    def orders(self, states: Integers, days: Integers) -> Integers:
+        return np.array([self.order(*pair) for pair in zip(states, days.tolist(), strict=True)], np.int64)
 
     def batch(self, states: Integers, days: Integers) -> Integers:
         answers = np.ravel(self.call(self.grid.to_units(states), days)).tolist()
@@ -90,24 +98,24 @@ class _Caller:
         return steps
 
 
-def ordering_of(policy: Any, problem: Problem, declared: bool = False) -> Ordering:
+def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) -> Ordering:
     """How to run ``policy`` on ``problem``. ``declared`` treats it as a function of the state."""
     grid, batch = grid_of(problem), False
     while isinstance(policy, Rule):
-        policy, batch, declared = policy.function, policy.batch, True
+        batch, declared = policy.batch, True
+        policy = policy.function
     if isinstance(policy, type):
         raise TypeError(f"the policy is the class {policy.__name__}: pass {policy.__name__}.fit(problem)")
     if isinstance(policy, Policy) and hasattr(policy, "problem"):
         check_fits(policy.problem, problem)
-    if is_built_in(policy):
-        ordering: Ordering = policy._ordering()
+    if isinstance(policy, Policy) and is_built_in(policy):
+        ordering = policy._ordering()
         # A compiled loop applies one set of limits, so a policy with others must answer from Python.
-        same_limits = (policy._grid.max_order, policy._grid.max_position) == (grid.max_order, grid.max_position)
+        same_limits = policy._grid.limits == grid.limits
         return ordering if same_limits else dataclasses.replace(ordering, kernel=None)
     function = policy if callable(policy) else getattr(policy, "order", None)
     if not callable(function):
         raise TypeError(f"a policy is a function of the state or has an order method, and {policy!r:.60} is neither")
     caller = _Caller(grid, function)
-    return Ordering(
-        caller.batch if batch else caller.many, one=None if declared else caller.one, effort=_EFFORT_OF_A_CALL
-    )
+    every_period = None if declared else caller.order
+    return Ordering(caller.batch if batch else caller.orders, every_period=every_period, effort=budgets.USERS_RULE)

@@ -5,13 +5,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from perish_env import TooLargeError
+from perish_env import TooLargeError, budgets
 from perish_env.common import progress
 from perish_env.common.compiled import Reals
-from perish_env.exact.stationary import affordable_states, long_run_tallies
+from perish_env.errors import UnsupportedError
+from perish_env.exact.stationary import long_run_tallies
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
-from perish_env.simulation import default_periods, simulate
+from perish_env.simulation import simulate
 
 Point = tuple[int, ...]
 Result = TypeVar("Result")
@@ -19,7 +20,7 @@ Result = TypeVar("Result")
 # Not the evaluator's default seed, so that a simulated score is never on the demand that the fit saw.
 _FITTING_SEED = 20_210_001
 ROUGH, SIMULATED, EXACT = "rough", "simulated", "exact"
-_SECONDS = {ROUGH: 0.002, SIMULATED: 0.2, EXACT: 0.5}
+_TRIAL = {ROUGH: budgets.ROUGH_TRIAL, SIMULATED: budgets.SIMULATED_TRIAL, EXACT: budgets.EXACT_TRIAL}
 
 
 class Family:
@@ -45,16 +46,19 @@ class Family:
 
     def forget(self, parameters: Any) -> None:
         """Drop what is remembered of these parameters."""
-        for method in _SECONDS:
+        for method in _TRIAL:
             self._known.pop((parameters, method), None)
 
     def _measure(self, ordering: Ordering, method: str) -> Reals | None:
         if method != EXACT:
-            periods = self._periods.setdefault(method, default_periods(ordering.period_effort, _SECONDS[method]))
+            periods = self._periods.setdefault(
+                method, budgets.affordable_periods(ordering.period_effort, _TRIAL[method])
+            )
             return np.asarray(simulate(self.grid, ordering, periods, _FITTING_SEED).mean(axis=0))
+        most_states = budgets.affordable_states(ordering.effort, ordering.states, _TRIAL[EXACT])
         try:
-            return long_run_tallies(self.grid, ordering, affordable_states(ordering, _SECONDS[EXACT]))
-        except TooLargeError:
+            return long_run_tallies(self.grid, ordering, most_states)
+        except (TooLargeError, UnsupportedError):
             return None
 
     def cost(self, method: str, prices: Reals | None = None) -> Callable[[Any], float]:

@@ -1,5 +1,6 @@
 """One order, with its reason in plain words, and a policy as a look-up table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,45 +8,49 @@ import numpy as np
 from evaluation.history.sales import WEEKDAYS
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers
-from perish_env.dynamics import ANY_WASTE, LOST, period
+from perish_env.dynamics import ANY_WASTE, LOST, packed_period
 from perish_env.exact.space import Space
 from perish_env.exact.stationary import explore
 from perish_env.problem import grid_of
 from policies import Externality, Policy
-from policies.effective_demand import Condition
+from policies.effective_demand import OUTFLOW_SUPPORT, Condition
+from policies.rule import ordering_of
 
 MAX_TABLE_ROWS = 1_048_575  # What a spreadsheet holds below its header.
 _FUTURES = 2_000
 
 
 def _simulated_chances(policy: Policy, state: Integers, day: int, order: int) -> tuple[float, float]:
-    """Under LIFO an order's fate depends on the later ones, so follow the policy (or a rollout's base)."""
+    """Where an order's fate may depend on the later ones, as under LIFO, follow the policy (or a rollout's base)."""
     grid, generator = grid_of(policy.problem), np.random.default_rng(0)
-    ordering = getattr(policy, "base", policy)._ordering()
-    stock, orders = np.tile(np.append(state, 0), (_FUTURES, 1)), np.full(_FUTURES, order)
+    ordering = ordering_of(getattr(policy, "base", policy), policy.problem)
+    stock, orders = np.tile(np.append(state, 0), (_FUTURES, 1)), np.full(_FUTURES, order, np.int64)
     for time in range(grid.size + 1):
-        today = (day + time) % grid.days
+        today = grid.day_after(day, time)
         if time:
-            orders = ordering.many(np.ascontiguousarray(stock[:, :-1]), np.full(_FUTURES, today))
+            orders = ordering.orders(np.ascontiguousarray(stock[:, :-1]), np.full(_FUTURES, today, np.int64))
         demands = grid.draw(generator, _FUTURES, today, stride=0).tolist()
         tallies = np.array(
-            [period(stock, row, orders[row], fifo, lifo, grid.settings) for row, (fifo, lifo) in enumerate(demands)]
+            [
+                packed_period(stock, row, orders[row], fifo, lifo, grid.packed_settings)
+                for row, (fifo, lifo) in enumerate(demands)
+            ]
         )
         if time == grid.lead_time:
             runs_out = float(np.mean(tallies[:, LOST] > 0))
     return runs_out, float(tallies[:, ANY_WASTE].mean())
 
 
-def advise(policy: Policy, stock: Any, day: int) -> dict[str, Any]:
+def advise(policy: Policy, stock: Sequence[float], day: int) -> dict[str, Any]:
     """The order, the chances of running out and of its last unit expiring, and the externality a unit."""
     grid = grid_of(policy.problem)
     state, order = grid.to_states([stock], "stock")[0], policy.order(stock, day)
     steps = int(grid.to_steps(order, "the order"))
-    if grid.has_lifo:
+    if not OUTFLOW_SUPPORT.covers(grid.features):
         runs_out, expires = _simulated_chances(policy, state, day, steps)
     else:
         level = int(state.sum()) + steps
-        marginals = Condition(grid, 0).marginals(state, day, np.array([level - 1, level]))
+        marginals = Condition(grid, 0).marginals(state, day, np.array([level - 1, level], np.int64))
         runs_out, expires = float(marginals.runs_out[1]), float(marginals.expires[0])
     externality = grid.overage / grid.step * policy.w_ex if isinstance(policy, Externality) else None
     return {
@@ -94,11 +99,11 @@ def look_up_table(policy: Policy) -> list[dict[str, Any]]:
         f"the table would have over {MAX_TABLE_ROWS:,} rows: use a larger step, or save the policy"
     )
     try:
-        chain = explore(grid, policy._ordering(), MAX_TABLE_ROWS)
+        chain = explore(grid, ordering_of(policy, policy.problem), MAX_TABLE_ROWS)
     except TooLargeError:
         raise too_large from None
-    cap = int((chain.states.sum(axis=1) + chain.orders).max())
-    space = Space(grid.size, int(chain.orders.max()), cap)
+    largest_position = int((chain.states.sum(axis=1) + chain.orders).max())
+    space = Space(grid.size, int(chain.orders.max()), largest_position)
     if space.states * grid.days > MAX_TABLE_ROWS:
         raise too_large
     states, rows = grid.to_units(space.all_states()), []

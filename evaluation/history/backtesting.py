@@ -10,7 +10,7 @@ from evaluation import catalogue, tables
 from evaluation.history.demand_fit import DemandFit, fit_demand
 from evaluation.history.replay import Replay, replay
 from evaluation.history.sales import Sales
-from perish_env import Problem, TooLargeError
+from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import NotConvergedError, real_number
@@ -19,7 +19,6 @@ from perish_env.problem import grid_of
 from perish_env.simulation import BATCHES, half_width
 from policies import Optimal
 
-_MOST_STATE_ACTIONS = 100_000_000
 _DAYS_A_BATCH = 14
 BASELINE = "base-stock"
 
@@ -154,7 +153,7 @@ def fit_problem(sales: Sales, item: str, days: int, keywords: dict[str, Any]) ->
 
 def _affordable_optimum(problem: Problem) -> Optimal:
     try:
-        check_size(grid_of(problem), space_for(grid_of(problem)), most_state_actions=_MOST_STATE_ACTIONS)
+        check_size(grid_of(problem), space_for(grid_of(problem)), most_state_actions=budgets.BACKTEST_SOLVE_PAIRS)
     except TooLargeError:
         raise TooLargeError("it would take long; ask for it with --policy optimal, or use a larger --step") from None
     return Optimal.fit(problem)

@@ -9,9 +9,10 @@ import itertools
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from evaluation.history.sales import WEEKDAYS
 from perish_env import Cycle
@@ -57,6 +58,14 @@ class DemandFit:
         pattern = "a distribution for each weekday" if len(kinds) > 1 else "the same every day"
         closed = f", none on {' or '.join(WEEKDAYS[day] for day in self.closed)}" if self.closed else ""
         return f"{self.family} demand, {pattern}{closed}, in steps of {self.step:g}, from {self.days} days"
+
+
+class _Winner(NamedTuple):
+    """The best family for one way of grouping the days: each day's score, and each group's demand."""
+
+    scores: Reals
+    family: str
+    demands: dict[int, Any]
 
 
 def choose_step(values: Reals) -> float:
@@ -119,7 +128,7 @@ def _held_out(family: str, values: Reals, groups: Integers, step: float) -> Real
     return scores
 
 
-def fit_demand(quantities: Any, weekdays: Any = None, step: float | None = None) -> DemandFit:
+def fit_demand(quantities: ArrayLike, weekdays: ArrayLike | None = None, step: float | None = None) -> DemandFit:
     """Fit daily sales, in order of date, with NaN for unknown days.
 
     Sales understate demand on the days that sold out, and nothing here corrects for that.
@@ -159,11 +168,13 @@ def fit_demand(quantities: Any, weekdays: Any = None, step: float | None = None)
         for family in sorted(tried, key=lambda family: -round(scores[family + pattern], 12)):
             models = {int(group): _model(family, values[groups == group], step) for group in np.unique(groups)}
             if all(models.values()):
-                winners.append((tried[family], family, {group: model[0] for group, model in models.items() if model}))
+                demands = {group: model[0] for group, model in models.items() if model}
+                winners.append(_Winner(tried[family], family, demands))
                 break
-    gains = winners[-1][0] - winners[0][0]
+    plain_winner, weekday_winner = winners[0], winners[-1]  # The same one, where weekdays were not tried.
+    gains = weekday_winner.scores - plain_winner.scores
     by_weekday = bool(gains.mean() > gains.std(ddof=1) / math.sqrt(gains.size) + 1e-9)
-    _, family, demands = winners[by_weekday]
+    _, family, demands = weekday_winner if by_weekday else plain_winner
     week = [(1.0,) if day in closed else demands[day if by_weekday else 0] for day in range(7)]
     family = family if any(isinstance(demand, str) for demand in demands.values()) else "empirical"
     return DemandFit(Cycle(week) if by_weekday or closed else demands[0], step, family, values.size, closed, scores)

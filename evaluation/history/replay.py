@@ -47,23 +47,25 @@ def replay(problem: Problem, policy: Any, demand: Reals, days: Integers, warm_up
     Stock is tracked exactly. The policy sees it on its grid, with the running total rounded.
     """
     grid, ordering = grid_of(problem), ordering_of(policy, problem)
-    settings = grid.settings.copy()
-    for limit in (dynamics.MAX_ORDER, dynamics.MAX_POSITION):
-        settings[limit] = min(settings[limit] * _PARTS, UNLIMITED)
+    settings = grid.settings._replace(
+        max_order=min(grid.max_order * _PARTS, UNLIMITED), max_position=min(grid.max_position * _PARTS, UNLIMITED)
+    ).packed()
     if demand.max(initial=0) / grid.step * _PARTS > UNLIMITED:
         raise ValueError(f"a replayed day's sales of {demand.max():g} are out of all proportion to the earlier days'")
     stock, counted = np.zeros((1, grid.size + 1), np.int64), []
     for quantity, day in zip(np.rint(demand / grid.step * _PARTS).astype(np.int64).tolist(), days, strict=True):
         state = np.diff((np.cumsum(stock[:, :-1], axis=1) + _PARTS // 2) // _PARTS, prepend=0)
-        order = int(ordering.many(state, np.array([day]))[0]) * _PARTS
+        order = int(ordering.orders(state, np.array([day], np.int64))[0]) * _PARTS
         fifo, lifo = (quantity, 0) if problem.issuing == "fifo" else (0, quantity)
-        counted.append(dynamics.period(stock, 0, order, fifo, lifo, settings))
+        counted.append(dynamics.packed_period(stock, 0, order, fifo, lifo, settings))
     tallies = np.array(counted[warm_up:], float).T
     steps = tallies / _PARTS
     priced = [
         steps[dynamics.SOLD] + steps[dynamics.WASTED],
         tallies[dynamics.PLACED],
-        *steps[dynamics.HELD : dynamics.SOLD],
+        steps[dynamics.HELD],
+        steps[dynamics.LOST],
+        steps[dynamics.WASTED],
     ]
     costs = {kind: amounts * price for kind, amounts, price in zip(COST_KINDS, priced, grid.prices, strict=False)}
     units = grid.to_units(steps)

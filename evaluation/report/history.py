@@ -20,7 +20,7 @@ def plot_demand_fit(result: Backtest, item: str) -> Any:
     panels = figure.subplots(
         1, 1 + (weekdays is not None), squeeze=False, width_ratios=[3, 2][: 1 + (weekdays is not None)]
     )[0]
-    mass, known = grid.mass[2].mean(axis=0), ~np.isnan(quantities)
+    mass, known = grid.demand.mass.mean(axis=0), ~np.isnan(quantities)
     top = max(int(np.searchsorted(np.cumsum(mass), 0.998)), int(np.quantile(quantities[known], 0.995) / grid.step)) + 2
     edges, earlier = grid.to_units(np.arange(min(top, 2000) + 1) - 0.5), np.arange(quantities.size) < split
     for part, name, style in (

@@ -35,7 +35,7 @@ def study_page(rows: tables.Rows, title: str = "Study") -> str:
     """The report of a study's or a suite's rows: a summary, then the first problems, each for its first seed."""
     problems: dict[str, list[Any]] = {}
     for row in rows:
-        name = row["instance"] or repr(Problem(**{key: row[key] for key in _FIELDS}))
+        name = row["instance"] or repr(Problem(**{key: row[key] for key in _FIELDS if key in row}))
         problems.setdefault(name, []).append(row)
     scored = [row for row in rows if row["gap_percent"] is not None]
     means = [

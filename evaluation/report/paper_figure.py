@@ -10,6 +10,7 @@ from perish_env.common import progress
 from perish_env.exact.stationary import explore
 from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Optimal
+from policies.rule import ordering_of
 
 
 def figure_1() -> Any:
@@ -40,7 +41,7 @@ def _draw_panel(axes: Any, lifetime: int, holding: int) -> None:
     for index, (name, policy, style) in enumerate(lines):
         axes.plot(states[:, -1], policy.orders(states), label=name, color=colour(index), **style)
     # Demand can always empty the shelf, so every state that the policy reaches recurs.
-    recurring = grid.to_units(explore(grid, externality._ordering()).states[:, -1].max())
+    recurring = grid.to_units(explore(grid, ordering_of(externality, externality.problem)).states[:, -1].max())
     axes.axvspan(0, recurring, color="0.92", zorder=0, label="recurs under externality")
     axes.annotate(f" τ = {recurring:g}", (recurring, 10))
     axes.set(title=f"lifetime {lifetime}, h = {holding}", xlim=(0, states[-1, -1]))

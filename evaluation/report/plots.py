@@ -10,6 +10,7 @@ from evaluation.report.figures import colour, label, new_figure, tidy
 from evaluation.tables import Rows
 from perish_env import Problem
 from perish_env.grid import COST_KINDS
+from policies.rule import PolicyLike
 
 WIDTH = 6.0  # Inches: narrow enough that the text can still be read on a phone.
 _LONGEST_NAME = 28
@@ -58,7 +59,7 @@ def plot_costs(rows: Rows) -> Any:
     return figure
 
 
-def plot_orders(problem: Problem, policies: Mapping[str, Any]) -> Any:
+def plot_orders(problem: Problem, policies: Mapping[str, PolicyLike]) -> Any:
     """A map of each policy's order against the two newest entries of the state, on day 0."""
     return draw_order_maps({name: order_map(problem, policy) for name, policy in policies.items()})
 

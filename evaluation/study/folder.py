@@ -12,8 +12,9 @@ from evaluation.compare import gap_percent
 from evaluation.study.task import OK, Task, version_of
 from perish_env import Problem
 from perish_env.common.files import PathLike, write_atomically
+from perish_env.common.formats import Format
 
-FORMAT, VERSION = "perish-study", 1
+NAME, FORMAT = "perish-study", Format()
 _PACKAGES = ("perish", "numpy", "scipy", "numba", "gymnasium", "dask", "distributed", "stable-baselines3", "torch")
 _FIELDS = {field.name for field in dataclasses.fields(Problem)}
 
@@ -34,21 +35,18 @@ class Folder:
     def _check_header(self) -> None:
         try:
             header = json.loads((self.path / "study.json").read_bytes())
-            known, newer = header["format"] == FORMAT, header["version"] > VERSION
+            is_known = header["format"] == NAME and "version" in header
         except (ValueError, TypeError, KeyError):
-            known = newer = False
-        if not known:
+            is_known = False
+        if not is_known:
             raise ValueError(f"{self.path / 'study.json'} is damaged or not a study's: choose another folder")
-        if newer:
-            raise ValueError(
-                f"{self.path} has format version {header['version']}, newer than {VERSION}: upgrade perish"
-            )
+        FORMAT.upgrade(header, header["version"], self.path)
 
     def start(self, values: Mapping[str, Any], source: str | None) -> None:
         """Store the plan and the package versions."""
         self.path.mkdir(parents=True, exist_ok=True)
         versions = {"python": platform.python_version()} | {name: version_of(name) for name in _PACKAGES}
-        header = {"format": FORMAT, "version": VERSION, "plan": dict(values), "packages": versions}
+        header = {"format": NAME, "version": FORMAT.version, "plan": dict(values), "packages": versions}
         write_atomically(self.path / "study.json", json.dumps(header, indent=2, default=repr) + "\n")
         (self.path / "tasks").mkdir(exist_ok=True)
         if source is None:

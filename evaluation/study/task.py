@@ -18,6 +18,7 @@ from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.common.compiled import single_threaded
 from perish_env.errors import UnsupportedError
+from perish_env.keywords import FIRST_KEYWORDS
 
 OK, REFUSED, FAILED = "ok", "refused", "failed"
 _GLOBAL_GENERATORS = threading.Lock()
@@ -39,7 +40,7 @@ class Task:
     @cached_property
     def key(self) -> str:
         """A digest of the inputs. It names the stored result, and so is part of the folder's format."""
-        given = {key: value for key, value in self.problem.items() if value}  # Later keywords leave it alone.
+        given = {key: value for key, value in self.problem.items() if value or key not in FIRST_KEYWORDS}
         inputs = [given, self.problem["max_order"], self.problem["max_position"], self.policy, self.seed, self.method]
         inputs += [self.periods, self.code and self.code.digest, self.steps if self.policy == "learned" else None]
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:32]

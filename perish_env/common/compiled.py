@@ -1,39 +1,42 @@
 """How functions are compiled, and how a compiled ordering rule is handed to a compiled loop.
 
-Numba's cache notices changes to one file only, so compiled functions that call each other share a file.
-A rule crosses files as a C function pointer instead, which leaves every loop cacheable and lets each
-policy keep its own file.
+Numba's cache notices changes to one file only, so compiled functions that call each other share a file, with the
+records that they take. A rule crosses files as a C function pointer instead, which leaves every loop cacheable and
+lets each policy keep its own file.
+
+Under ``NUMBA_DISABLE_JIT=1`` the same functions run as plain Python.
 """
 
 import contextlib
+import ctypes
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
+from numba.core.ccallback import CFunc
 from numpy.typing import NDArray
+
+from perish_env.common import compile_cache
 
 Integers = NDArray[np.int64]
 Reals = NDArray[np.float64]
+Pointer: TypeAlias = Any  # To the first entry of an array. It can be indexed, or given a shape by numba.carray.
+RulePointer: TypeAlias = Any  # To a Kernel's function.
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+IS_COMPILED = not vars(numba.config)["DISABLE_JIT"]
+# An unsigned index spares Numba's test for a negative one. In plain Python it would turn sums into floats.
+unsigned = cast(Callable[[Any], int], numba.uint64 if IS_COMPILED else int)
 
 # Reordered sums let loops vectorise. The other fast-math flags would break comparisons with infinity.
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 
-_RULE_SIGNATURE = types.int64(
-    types.CPointer(types.int64), types.int64, types.CPointer(types.int64), types.CPointer(types.float64)
-)
+_RULE_ARGUMENTS = (types.CPointer(types.int64), types.int64, types.CPointer(types.int64), types.CPointer(types.float64))
 _single_threaded = ContextVar("single_threaded", default=False)
-
-
-def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    try:
-        return compiler(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:  # No folder can be written, so compile anew in each process.
-        return compiler(error_model="numpy", **options)(function)
 
 
 def default_threads() -> int:
@@ -51,19 +54,46 @@ def single_threaded() -> Iterator[None]:
         _single_threaded.reset(token)
 
 
+def _compile(function: Function, **options: Any) -> Function:
+    if not IS_COMPILED:
+        return function
+    dispatcher = numba.njit(error_model="numpy", **options)(function)
+    compile_cache.attach(dispatcher, function)
+    return cast(Function, dispatcher)
+
+
 def jit(function: Function) -> Function:
     """Compile a short function that is called often from Python, or inlined into a loop."""
-    return cast(Function, _cached(numba.njit, function, forceinline=True))
+    return _compile(function, forceinline=True)
 
 
 def jit_loop(function: Function) -> Function:
     """Compile a long loop. It releases the interpreter lock, so plain threads can share the work."""
-    return cast(Function, _cached(numba.njit, function, nogil=True, fastmath=_VECTOR_MATH))
+    return _compile(function, nogil=True, fastmath=_VECTOR_MATH)
+
+
+def jit_phase(function: Function) -> Function:
+    """Compile a part of one loop, to be inlined there. It cannot allocate, and so counts no references to arrays."""
+    return _compile(function, forceinline=True, fastmath=_VECTOR_MATH, _nrt=False)
 
 
 @functools.cache
-def _compile_rule(function: Callable[..., int]) -> Any:
-    return _cached(functools.partial(numba.cfunc, _RULE_SIGNATURE), function, fastmath=_VECTOR_MATH)
+def _compile_rule(function: Callable[..., int]) -> CFunc:
+    options = {"error_model": "numpy", "fastmath": _VECTOR_MATH}
+    callback = CFunc(function, (_RULE_ARGUMENTS, types.int64), locals={}, options=options)
+    compile_cache.attach(callback, function)
+    callback.compile()
+    return callback
+
+
+def _plain_rule(function: Callable[..., int]) -> RulePointer:
+    """What compiled code does unasked: it passes an array's ``ctypes`` as a pointer."""
+    whole, real = ctypes.POINTER(ctypes.c_int64), ctypes.POINTER(ctypes.c_double)
+
+    def rule(state: Any, day: int, integers: Any, reals: Any) -> int:
+        return function(state.data_as(whole), day, integers.data_as(whole), reals.data_as(real))
+
+    return rule
 
 
 class Kernel(NamedTuple):
@@ -75,8 +105,18 @@ class Kernel(NamedTuple):
 
     function: Callable[..., int]
     integers: Integers
-    reals: Reals = np.zeros(1)
+    reals: Reals
 
-    def arguments(self) -> tuple[Any, Integers, Reals]:
+    @classmethod
+    def pack(cls, function: Callable[..., int], integers: list[Any], reals: list[Any] | None = None) -> "Kernel":
+        """The rule whose two arrays hold these numbers and arrays, end to end."""
+        return cls(
+            function,
+            np.concatenate(integers, axis=None, dtype=np.int64),
+            np.concatenate(reals or [0.0], axis=None, dtype=np.float64),
+        )
+
+    def arguments(self) -> tuple[RulePointer, Integers, Reals]:
         """The three arguments by which a loop takes a rule."""
-        return _compile_rule(self.function).ctypes, self.integers, self.reals
+        pointer = _compile_rule(self.function).ctypes if IS_COMPILED else _plain_rule(self.function)
+        return pointer, self.integers, self.reals

@@ -7,19 +7,24 @@ times the size of the states, where the transition matrix would be the size of s
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from perish_env.common import progress
-from perish_env.common.compiled import Integers, Reals, jit, jit_loop
+from perish_env.common.compiled import Integers, Reals, jit, jit_loop, unsigned
 from perish_env.errors import TooLargeError
+from perish_env.features import CLASSIC, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 
+SUPPORT = Support(CLASSIC, 'use method="simulate"')
 # A node's key is the stock, then these three.
 _DAY, _STAGE, _DEMAND = -3, -2, -1
 _STATE, _FIFO, _LIFO = range(3)
 _NANOSECONDS_A_CALL = 1e8
+_ENTRIES_A_CALL = 4_000_000
+_GOLDEN_RATIO, _ALL_BITS = 0x9E3779B97F4A7C15, 2**64 - 1
 
 
 @dataclass(frozen=True)
@@ -31,27 +36,54 @@ class Chain:
             the number of nodes.
         starts: How many nodes, at the front, are the states of day 0. The first is the empty shelf.
         state_nodes: The index of each state's node.
-        states, days, orders, cut: Each state, its day, its order within the limits, and whether that was cut.
+        states, days, orders, cut: Each state (in 32 bits), its day, its allowed order, and whether that was cut.
     """
 
     targets: np.ndarray
     chances: Reals
     starts: int
     state_nodes: Integers
-    states: Integers
+    states: np.ndarray
     days: Integers
     orders: Integers
     cut: np.ndarray
 
 
+class _Graph(NamedTuple):
+    """The nodes so far, with room for more: their keys, a hash table of those, and their edges."""
+
+    keys: np.ndarray
+    slots: np.ndarray
+    targets: np.ndarray
+    chances: Reals
+
+
+class _Stream(NamedTuple):
+    """P(D = k), P(D ≤ k) and P(D > k), by day and k."""
+
+    mass: Reals
+    cdf: Reals
+    above: Reals
+
+
+class _Model(NamedTuple):
+    """What the edges depend on. ``shelf_entries`` counts those on the shelf after the oldest has left."""
+
+    fifo: _Stream
+    lifo: _Stream
+    next_day: Integers
+    shelf_entries: int
+    has_lifo: bool
+
+
 @jit
 def _find(key: np.ndarray, keys: np.ndarray, slots: np.ndarray, count: int) -> tuple[int, int]:
     """The node with this key, added if it is new, and the number of nodes."""
-    code = np.uint64(0)
+    code = unsigned(0)
     for column in range(key.size):
-        code = (code + np.uint64(key[column])) * np.uint64(0x9E3779B97F4A7C15)
+        code = (code + unsigned(key[column])) * unsigned(_GOLDEN_RATIO) & unsigned(_ALL_BITS)
     mask = slots.size - 1
-    slot = np.int64(code >> np.uint64(32)) & mask
+    slot = np.int64(code >> unsigned(32)) & mask
     while slots[slot] >= 0:
         node, different = slots[slot], 0
         for column in range(key.size):
@@ -76,26 +108,15 @@ def _index(keys: np.ndarray, count: int) -> np.ndarray:
 
 @jit_loop
 def _expand(
-    nodes: Integers,
-    orders: Integers,
-    keys: np.ndarray,
-    slots: np.ndarray,
-    waiting: int,
-    count: int,
-    targets: np.ndarray,
-    chances: Reals,
-    mass: Reals,
-    cdf: Reals,
-    above: Reals,
-    shelf_entries: int,
-    has_lifo: bool,
+    graph: _Graph, model: _Model, nodes: Integers, orders: Integers, waiting: int, count: int
 ) -> tuple[int, int, int]:
     """Give these state nodes their edges, and the demand nodes behind them theirs, until space runs short.
 
     Demand nodes from ``waiting`` on have no edges yet. Returns how many of the states are done, the new
     ``waiting``, and the number of nodes.
     """
-    size, days, top = keys.shape[1] - 3, mass.shape[1], mass.shape[2] - 1
+    keys, slots, targets, chances = graph
+    size, most = keys.shape[1] - 3, model.fifo.mass.shape[1] - 1
     key = np.empty(size + 3, np.int32)
     done = 0
     while count + 2 <= len(keys):
@@ -110,29 +131,32 @@ def _expand(
         for column in range(size + 3):
             key[column] = keys[node, column]
         day, stage, demand = key[_DAY], key[_STAGE], key[_DEMAND]
-        stream = int(stage == _LIFO)
+        is_lifo = stage == _LIFO
         if stage == _STATE:  # Demand up to the oldest stock, which expires anyway, leaves the same state.
-            demand = min(key[0] if size else order, top)
+            demand = min(key[0] if size else order, most)
             for entry in range(size):
                 key[entry] = key[entry + 1] if entry + 1 < size else order
-            stop, go = cdf[0, day, demand], above[0, day, demand]
+            stop, go = model.fifo.cdf[day, demand], model.fifo.above[day, demand]
+        elif is_lifo:
+            stop, go = model.lifo.mass[day, demand], model.lifo.above[day, demand]
         else:
-            stop, go = mass[stream, day, demand], above[stream, day, demand]
+            stop, go = model.fifo.mass[day, demand], model.fifo.above[day, demand]
         taken = -1
-        for entry in range(shelf_entries):
-            if key[entry] > 0 and (taken < 0 or stream == 1):
+        for entry in range(model.shelf_entries):
+            if key[entry] > 0 and (taken < 0 or is_lifo):
                 taken = entry
         stop, go = (1.0, 0.0) if taken < 0 else (stop / (stop + go), go / (stop + go))
 
         chances[node, 0], chances[node, 1] = stop, go
         if stop > 0:
-            to_lifo = has_lifo and stream == 0
-            key[_DAY] = day if to_lifo else (day + 1) % days
-            key[_STAGE], key[_DEMAND] = _LIFO if to_lifo else _STATE, 0
+            if model.has_lifo and not is_lifo:
+                key[_DAY], key[_STAGE], key[_DEMAND] = day, _LIFO, 0
+            else:
+                key[_DAY], key[_STAGE], key[_DEMAND] = model.next_day[day], _STATE, 0
             targets[node, 0], count = _find(key, keys, slots, count)
         if go > 0:
             key[taken] -= 1
-            key[_DAY], key[_STAGE], key[_DEMAND] = day, _FIFO + stream, demand + 1
+            key[_DAY], key[_STAGE], key[_DEMAND] = day, _LIFO if is_lifo else _FIFO, demand + 1
             targets[node, 1], count = _find(key, keys, slots, count)
     return done, waiting, count
 
@@ -163,42 +187,57 @@ def _sort(
 
 def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int) -> Chain:
     """Explore outwards from the empty shelf, asking the rule once for each state that it reaches."""
-    keys = np.zeros((4096, grid.size + 3), np.int32)
-    targets, chances = np.empty((len(keys), 2), np.uint32), np.empty((len(keys), 2))
-    slots, count, seen, waiting = _index(keys, 1), 1, 0, 0
-    waves: list[tuple[Integers, Integers, Integers, Integers, np.ndarray]] = []
-    reached, batch = 0, int(max(_NANOSECONDS_A_CALL / ordering.effort, 1))
-    too_large = TooLargeError(
+    SUPPORT.check(grid.features, "exact evaluation")
+    fifo, lifo = (_Stream(table.mass, table.cdf, table.above) for table in (grid.fifo, grid.lifo))
+    model = _Model(fifo, lifo, grid.next_day, grid.lifetime - 1, grid.has_lifo)
+    graph, count = _new_graph(4096, grid.size), 1
+    seen = waiting = reached = 0
+    waves: list[tuple[Integers, Integers, np.ndarray]] = []
+    batch = max(min(int(_NANOSECONDS_A_CALL / ordering.effort), _ENTRIES_A_CALL // (grid.size + 1)), 1)
+    with progress.task("finding the states that the policy reaches") as update:
+        while (nodes := seen + np.flatnonzero(graph.keys[seen:count, _STAGE] == _STATE)).size:
+            if reached + nodes.size > most_states:
+                raise _too_large(most_states, most_nodes)
+            nodes = nodes[:batch]
+            seen, reached = int(nodes[-1]) + 1, reached + nodes.size
+            states, days = graph.keys[nodes, :_DAY].astype(np.int64), graph.keys[nodes, _DAY].astype(np.int64)
+            wanted = ordering.orders(states, days)
+            orders = grid.clip_orders(states, wanted)
+            waves.append((nodes, orders, orders < wanted))
+            while True:
+                done, waiting, count = _expand(graph, model, nodes, orders, waiting, count)
+                if count + 2 <= len(graph.keys):
+                    break
+                if count + 2 > most_nodes or np.count_nonzero(graph.keys[:count, _STAGE] == _STATE) > most_states:
+                    raise _too_large(most_states, most_nodes)
+                nodes, orders, graph = nodes[done:], orders[done:], _grown(graph, count)
+            update(0, f"{reached:,}")
+    keys = graph.keys[:count]
+    place, targets, chances, starts = _sort(keys, graph.targets[:count], graph.chances[:count], grid.days, grid.width)
+    nodes, orders, cut = map(np.concatenate, zip(*waves, strict=True))
+    days = keys[nodes, _DAY].astype(np.int64)
+    return Chain(targets, chances, starts, place[nodes], keys[nodes, :_DAY], days, orders, cut)
+
+
+def _too_large(most_states: int, most_nodes: int) -> TooLargeError:
+    # Held in a local of `build`, the error would keep that frame and its graph alive, in a reference cycle.
+    return TooLargeError(
         f"the policy's Markov chain passes {most_states:,} states or {most_nodes:,} nodes: "
         'use method="simulate", or a larger step'
     )
-    with progress.task("finding the states that the policy reaches") as update:
-        while (nodes := seen + np.flatnonzero(keys[seen:count, _STAGE] == _STATE)).size:
-            if reached + nodes.size > most_states:
-                raise too_large
-            nodes = nodes[:batch]
-            seen, reached = int(nodes[-1]) + 1, reached + nodes.size
-            states, days = keys[nodes, :_DAY].astype(np.int64), keys[nodes, _DAY].astype(np.int64)
-            wanted = ordering.many(states, days)
-            orders = grid.fit_orders(states, wanted)
-            waves.append((nodes, states, days, orders, orders < wanted))
-            while True:
-                demand = (grid.mass, grid.cdf, grid.above, grid.lifetime - 1, grid.has_lifo)
-                done, waiting, count = _expand(nodes, orders, keys, slots, waiting, count, targets, chances, *demand)
-                if count + 2 <= len(keys):
-                    break
-                if count + 2 > most_nodes or np.count_nonzero(keys[:count, _STAGE] == _STATE) > most_states:
-                    raise too_large
-                nodes, orders = nodes[done:], orders[done:]
-                keys, targets, chances = (_grown(array) for array in (keys, targets, chances))
-                slots = _index(keys, count)
-            update(0, f"{reached:,}")
-    place, targets, chances, starts = _sort(keys[:count], targets[:count], chances[:count], grid.days, grid.width)
-    nodes, states, days, orders, cut = map(np.concatenate, zip(*waves, strict=True))
-    return Chain(targets, chances, starts, place[nodes], states, days, orders, cut)
 
 
-def _grown(array: np.ndarray) -> np.ndarray:
-    larger = np.empty((4 * len(array), array.shape[1]), array.dtype)
-    larger[: len(array)] = array
-    return larger
+def _new_graph(room: int, size: int) -> _Graph:
+    """A graph whose one node is the empty shelf."""
+    keys = np.zeros((room, size + 3), np.int32)
+    return _Graph(keys, _index(keys, 1), np.empty((room, 2), np.uint32), np.empty((room, 2)))
+
+
+def _grown(graph: _Graph, count: int) -> _Graph:
+    def larger(array: np.ndarray) -> np.ndarray:
+        grown = np.empty((4 * len(array), array.shape[1]), array.dtype)
+        grown[: len(array)] = array
+        return grown
+
+    keys = larger(graph.keys)
+    return _Graph(keys, _index(keys, count), larger(graph.targets), larger(graph.chances))

@@ -6,32 +6,31 @@ runs backwards through one whole cycle.
 """
 
 import contextlib
-import itertools
 import math
 import os
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from perish_env import caps
 from perish_env.common import progress
-from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
+from perish_env.common.compiled import Integers, Kernel, default_threads
 from perish_env.errors import NotConvergedError, TooLargeError
 from perish_env.exact import sweep
+from perish_env.exact.bellman import Bellman
 from perish_env.exact.space import Space
-from perish_env.grid import FIFO, LIFO, Grid
+from perish_env.features import CLASSIC, Support
+from perish_env.grid import Grid
 
+SUPPORT = Support(CLASSIC)
 MAX_STATE_ACTIONS = 50_000_000_000
 MEMORY_LIMIT = 4.0  # GB, unless the user gives more.
 MAX_SWEEPS = 100_000
 _DAMPING = 0.8  # Undamped iteration never settles on a periodic chain, which LIFO often gives.
-_STATE_ACTIONS_A_THREAD = 200_000  # Below this, waking a thread costs more than it saves.
-_STATE_ACTIONS_UNINTERRUPTED = 50_000_000
 
 
 class Solution(NamedTuple):
@@ -47,9 +46,8 @@ class Solution(NamedTuple):
 
 def space_for(grid: Grid, largest_entry: int = 0) -> Space:
     """The states that an optimal policy can reach, from those whose entries are within ``largest_entry``."""
-    top = max(caps.largest_order(grid), largest_entry)
-    cap = min(caps.largest_position(grid), (grid.size + 1) * top)
-    return Space(grid.size, min(top, cap), cap)
+    SUPPORT.check(grid.features, "the exact solver")
+    return Space.within(grid.size, max(caps.largest_order(grid), largest_entry), caps.largest_position(grid))
 
 
 def memory_needed(grid: Grid, space: Space) -> int:
@@ -83,104 +81,6 @@ def check_size(
         )
 
 
-class _Sweeper:
-    """The operator T, shared among threads."""
-
-    def __init__(self, grid: Grid, space: Space, threads: int, pool: ThreadPoolExecutor) -> None:
-        self.grid, self.space, self.pool = grid, space, pool
-        self.shelf_entries = grid.lifetime - 1
-        self.threads = max(min(threads, space.state_actions // _STATE_ACTIONS_A_THREAD), 1)
-        self.shares = _shares(space, self.threads)
-        self.kernel, self.table = space.new_table(grid.days)
-        self.buffers = [np.empty(space.states) for _ in range(min(grid.days, 2))]
-        self.lifo_pass = grid.has_lifo and self.shelf_entries > 0
-        self.averaged = np.empty(space.states if self.lifo_pass else 0)
-        self.mirror = (
-            sweep.mirror_ranks(space.counts, space.top, self.shelf_entries) if self.lifo_pass else np.zeros(0, np.int64)
-        )
-        shelf = np.arange(min(space.cap, (grid.lifetime + 1) * space.top) + 1)
-        within = np.minimum(shelf, grid.width - 1)
-        self.cdf = np.ascontiguousarray(grid.cdf[:, :, within])
-        left_over = grid.left_over[:, within] + (shelf - within)
-        self.newsvendor = np.ascontiguousarray(
-            (grid.holding + grid.overage) * left_over + grid.underage * grid.short[:, within]
-        )
-        self.expiry = grid.overage * self.cdf[LIFO]
-        self.nothing = np.zeros(shelf.size)
-        self.scale = float(np.abs(self.newsvendor).max()) + grid.fixed
-
-    def share(self, work: Callable[[Any], Any], parts: list[Any]) -> list[Any]:
-        """Run ``work`` on every part, in any order: each thread takes the next one when it is free."""
-        waiting = iter(parts)
-
-        def take_parts() -> list[Any]:
-            return [work(part) for part in waiting]
-
-        # This thread joins in, unless that would keep it from Ctrl-C for long.
-        joins = self.space.state_actions < _STATE_ACTIONS_UNINTERRUPTED
-        others = [self.pool.submit(take_parts) for _ in range(self.threads - joins)]
-        try:
-            return [*(take_parts() if joins else []), *(result for other in others for result in other.result())]
-        except KeyboardInterrupt:
-            for rows, shelves in self.shares:  # A walk that is left with nothing of its own ends at once.
-                rows[:] = shelves[:] = False
-            raise
-
-    def _walk(self, mode: int, day: int, values: Reals, results: Reals) -> Reals:
-        grid, space = self.grid, self.space
-        costs = (
-            (self.cdf[LIFO, day], self.nothing, self.nothing, 0.0, 0.0)
-            if mode == sweep.AVERAGE
-            else (self.cdf[FIFO, day], self.newsvendor[day], self.expiry[day], grid.fixed, 1e-14 * self.scale)
-        )
-        largest = space.top if mode == sweep.AVERAGE else min(space.top, grid.max_order)
-        shape = (space.counts, space.top, largest, self.shelf_entries)
-        arguments: tuple[Any, ...] = (mode, values, results, self.table[day], self.mirror, *costs, *shape)
-        self.share(lambda mine: sweep.walk(*arguments, *mine), self.shares)
-        return results
-
-    def apply(self, values: Reals, mode: int) -> Reals:
-        """TV, in a buffer that the next call overwrites."""
-        for day in reversed(range(self.grid.days)):
-            results = self.buffers[day % 2]
-            if self.space.size == 0:  # The order is the oldest stock, so this is the newsvendor's problem.
-                costs = self.newsvendor[day, : min(self.space.top, self.grid.max_order) + 1].copy()
-                costs[1:] += self.grid.fixed
-                self.table[day] = np.argmax(costs <= costs.min() + 1e-14 * self.scale)
-                results[:] = values + costs.min()
-            else:
-                if self.lifo_pass:
-                    values = self._walk(sweep.AVERAGE, day, values, self.averaged)
-                self._walk(mode, day, values, results)
-            values = results
-        return values
-
-    def relax(self, values: Reals, swept: Reals, damping: float) -> tuple[float, float]:
-        """Take a damped step that keeps the empty shelf's value at zero. Returns bounds on the cost."""
-        edges = [values.size * part // self.threads for part in range(self.threads + 1)]
-        shift = swept[0] - values[0]
-        lows, highs = zip(
-            *self.share(
-                lambda part: sweep.relax(values[part], swept[part], damping, shift),
-                [slice(*pair) for pair in itertools.pairwise(edges)],
-            ),
-            strict=True,
-        )
-        return min(lows) / self.grid.days, max(highs) / self.grid.days
-
-
-def _shares(space: Space, threads: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The parts of a pass, largest first: which newest entries of a row, and which shelf totals, each one has."""
-    entries, totals = np.arange(space.top + 1), np.arange(space.cap + 1)
-    if threads == 1 or space.size <= 2:  # The rows form a single line of descent, so share out the totals.
-        return [(entries >= 0, totals // 8 % threads == part) for part in range(threads)]
-    # Ever smaller parts let the threads finish together.
-    work = space.counts[space.size, space.cap - entries]
-    left = work[::-1].cumsum()[::-1] / work.sum()
-    parts = np.floor(-np.log(np.maximum(left, 0.03 / threads)) * 2 * threads)
-    return [(parts == part, totals >= 0) for part in np.unique(parts)]
-
-
 def solve(
     grid: Grid, space: Space, tolerance: float, time_limit: float | None = None, threads: int | None = None
 ) -> Solution:
@@ -189,18 +89,18 @@ def solve(
     threads = threads or default_threads()
     # Plain threads, not OpenMP's, which would hang any process that is forked afterwards.
     with ThreadPoolExecutor(threads) as pool, progress.task("solving") as update:
-        sweeper = _Sweeper(grid, space, threads, pool)
+        bellman = Bellman(grid, space, threads, pool)
         values, offset = np.zeros(space.states), grid.purchase_of_demand
         mode = sweep.MINIMISE
         for sweeps in range(1, MAX_SWEEPS + 1):
-            low, high = sweeper.relax(values, sweeper.apply(values, mode), _DAMPING)
-            noise = 1e-13 * sweeper.scale
+            low, high = bellman.relax(values, bellman.apply(values, mode), _DAMPING)
+            noise = 1e-13 * bellman.scale
             wanted = max(tolerance * min(abs(low), abs(low + offset)), noise)
             converged, late = high - low <= wanted, time.monotonic() > deadline
             update(0, f"sweep {sweeps}: the optimum is between {low + offset:.9g} and {high + offset:.9g}")
             if mode == sweep.CHOOSE and (converged or late):
                 bounds = (low + offset - noise, high + offset + noise)
-                return Solution(space, sweeper.kernel, sweeper.table, bounds, converged, sweeps)
+                return Solution(space, bellman.kernel, bellman.table, bounds, converged, sweeps)
             # Recording the orders is slower, so only the last sweep does it.
             mode = sweep.CHOOSE if converged or late else sweep.MINIMISE
     raise NotConvergedError(

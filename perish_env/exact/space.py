@@ -1,92 +1,135 @@
 """The states that the solver holds, and their places in an array.
 
-A state has ``size`` entries, each at most ``top``, that sum to at most ``cap``: a box cut by a simplex. States
-are in dictionary order with the newest entry most significant. With N(j, b) the number of ways to fill j
-entries within a budget b, entry j of value x, met with b left, passes over N(j, b) + … + N(j, b − x + 1) states.
+A state has ``size`` entries, each at most ``largest_entry``, that sum to at most ``largest_position``: a box cut by
+a simplex. States are in dictionary order with the newest entry most significant. With N(j, b) the number of ways
+to fill j entries within a budget b, entry j of value x, met with b left, passes over N(j, b) + … + N(j, b − x + 1)
+states.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numba import carray
 
-from perish_env.common.compiled import Integers, Kernel, jit_loop
+from perish_env.common.compiled import Integers, Kernel, Pointer, jit, jit_loop
 
-_HEADER = 4
+_SIZE, _LARGEST_ENTRY, _LARGEST_POSITION, _STATES, _HEADER = range(5)
 
 
-def count(size: int, top: int, cap: int) -> int:
-    """N(size, cap), by inclusion and exclusion over the entries that pass ``top``. It allocates nothing."""
+def count(size: int, largest_entry: int, largest_position: int) -> int:
+    """N(size, largest_position), by inclusion and exclusion over the entries that are too large."""
+    beyond = largest_entry + 1
     return sum(
-        (-1) ** over * math.comb(size, over) * math.comb(cap - over * (top + 1) + size, size)
-        for over in range(min(size, cap // (top + 1)) + 1)
+        (-1) ** over * math.comb(size, over) * math.comb(largest_position - over * beyond + size, size)
+        for over in range(min(size, largest_position // beyond) + 1)
     )
 
 
 @dataclass(frozen=True)
 class Space:
-    """States, and the orders that keep the position within ``cap``."""
+    """States, and the orders that keep them within the same two limits. Counting them allocates nothing."""
 
     size: int
-    top: int
-    cap: int
+    largest_entry: int
+    largest_position: int
+
+    @classmethod
+    def within(cls, size: int, largest_entry: int, largest_position: int) -> "Space":
+        """The space of these limits, each lowered to what the other leaves possible."""
+        largest_position = min(largest_position, (size + 1) * largest_entry)
+        return cls(size, min(largest_entry, largest_position), largest_position)
 
     @cached_property
     def states(self) -> int:
-        return count(self.size, self.top, self.cap)
+        return count(self.size, self.largest_entry, self.largest_position)
 
     @cached_property
     def state_actions(self) -> int:
-        return count(self.size + 1, self.top, self.cap)
+        return count(self.size + 1, self.largest_entry, self.largest_position)
 
     @cached_property
     def counts(self) -> Integers:
         """N(j, b), for j up to ``size``."""
-        counts = np.ones((self.size + 1, self.cap + 1), np.int64)
+        counts, beyond = np.ones((self.size + 1, self.largest_position + 1), np.int64), self.largest_entry + 1
         for entries in range(self.size):
             running = np.cumsum(counts[entries])
             counts[entries + 1] = running
-            counts[entries + 1, self.top + 1 :] -= running[: max(self.cap - self.top, 0)]
+            counts[entries + 1, beyond:] -= running[: max(running.size - beyond, 0)]
         return counts
+
+    @cached_property
+    def _sums(self) -> Integers:
+        """N(j, 0) + … + N(j, b)."""
+        return self.counts.cumsum(axis=1)
 
     def new_table(self, days: int) -> tuple[Kernel, Integers]:
         """A rule that looks orders up, and its table of zeros, indexed by day and rank, to be filled in."""
-        head = np.concatenate([[self.size, self.top, self.cap, self.states], self.counts.cumsum(axis=1).ravel()])
-        integers = np.zeros(head.size + days * self.states, np.int64)
-        integers[: head.size] = head
-        return Kernel(_look_up, integers), integers[head.size :].reshape(days, self.states)
+        head = Kernel.pack(_look_up, [self.size, self.largest_entry, self.largest_position, self.states, self._sums])
+        integers = np.zeros(head.integers.size + days * self.states, np.int64)
+        integers[: head.integers.size] = head.integers
+        return head._replace(integers=integers), integers[head.integers.size :].reshape(days, self.states)
 
     def all_states(self) -> Integers:
         """Every state, in order."""
-        return _enumerate(self.size, self.top, self.cap, self.states)
+        return _enumerate(self.size, self.largest_entry, self.largest_position, self.states)
+
+    def ranks_in(self, other: "Space", reversed_entries: int = 0) -> Integers:
+        """For each state, its rank in a space that holds it, after its oldest few entries are put in reverse."""
+        return _ranks(self.largest_entry, self.largest_position, self.states, other._sums, reversed_entries)
 
 
-def _look_up(state: Any, day: int, integers: Any, reals: Any) -> int:
-    size, top, cap, states = integers[0], integers[1], integers[2], integers[3]
-    rank, budget = 0, cap
-    for entry in range(size - 1, -1, -1):
-        units, sums = state[entry], _HEADER + entry * (cap + 1)
-        if units > top or units > budget:
+@jit
+def _rank(state: Integers, sums: Integers, largest_entry: int) -> int:
+    """The state's place, or −1 if it is outside the space."""
+    rank, budget = 0, sums.shape[1] - 1
+    for entry in range(state.size - 1, -1, -1):
+        units = state[entry]
+        if units > largest_entry or units > budget:
             return -1
-        rank += integers[sums + budget] - integers[sums + budget - units]
+        rank += sums[entry, budget] - sums[entry, budget - units]
         budget -= units
-    return integers[_HEADER + (size + 1) * (cap + 1) + day * states + rank]
+    return rank
+
+
+def _look_up(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    size, budgets = integers[_SIZE], integers[_LARGEST_POSITION] + 1
+    table_start = _HEADER + (size + 1) * budgets
+    sums = carray(integers, table_start)[_HEADER:].reshape(size + 1, budgets)
+    rank = _rank(carray(state, size), sums, integers[_LARGEST_ENTRY])
+    return -1 if rank < 0 else int(integers[table_start + day * integers[_STATES] + rank])
+
+
+@jit
+def _advance(state: Integers, position: int, largest_entry: int, largest_position: int) -> int:
+    """Make ``state`` the next one, and return its position."""
+    entry = 0
+    while state[entry] == largest_entry or position == largest_position:
+        position -= state[entry]
+        state[entry] = 0
+        entry += 1
+    state[entry] += 1
+    return position + 1
 
 
 @jit_loop
-def _enumerate(size: int, top: int, cap: int, states: int) -> Integers:
-    rows = np.zeros((states, size), np.int64)
-    total = 0
+def _enumerate(size: int, largest_entry: int, largest_position: int, states: int) -> Integers:
+    rows, state, position = np.zeros((states, size), np.int64), np.zeros(size, np.int64), 0
     for rank in range(1, states):
+        position = _advance(state, position, largest_entry, largest_position)
         for entry in range(size):
-            rows[rank, entry] = rows[rank - 1, entry]
-        entry = 0
-        while rows[rank, entry] == top or total == cap:
-            total -= rows[rank, entry]
-            rows[rank, entry] = 0
-            entry += 1
-        rows[rank, entry] += 1
-        total += 1
+            rows[rank, entry] = state[entry]
     return rows
+
+
+@jit_loop
+def _ranks(largest_entry: int, largest_position: int, states: int, sums: Integers, reversed_entries: int) -> Integers:
+    size, position = len(sums) - 1, 0
+    ranks, state, turned = np.zeros(states, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int64)
+    for rank in range(1, states):
+        position = _advance(state, position, largest_entry, largest_position)
+        for entry in range(size):
+            turned[entry] = state[reversed_entries - 1 - entry if entry < reversed_entries else entry]
+        ranks[rank] = _rank(turned, sums, largest_entry)
+    return ranks

@@ -7,6 +7,7 @@ for nearly every rule. A chain that mixes too slowly is solved directly.
 import numpy as np
 
 from perish_env import dynamics
+from perish_env.budgets import MAX_STATES
 from perish_env.common import progress
 from perish_env.common.compiled import Reals, jit_loop
 from perish_env.errors import TooLargeError
@@ -14,7 +15,6 @@ from perish_env.exact.chain import Chain, build
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 
-MAX_STATES = 20_000_000
 _KEY_BYTES = 2_000_000_000
 _RESIDUAL = 1e-11  # Probability that still moves in a cycle. Anything rarer than this can go unseen.
 _DAMPING = 0.8
@@ -145,11 +145,6 @@ def explore(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES) -> Ch
     return build(grid, ordering, most_states, most_nodes)
 
 
-def affordable_states(ordering: Ordering, seconds: float = 1.0) -> int:
-    """How many states an exact evaluation may reach before simulation is the better choice."""
-    return min(max(int(seconds * 1e9 / (2_000 + ordering.effort)), ordering.states, 2_000), MAX_STATES)
-
-
 def long_run_tallies(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES) -> Reals:
     """The exact long-run mean of each tally."""
     chain = explore(grid, ordering, most_states)
@@ -157,9 +152,8 @@ def long_run_tallies(grid: Grid, ordering: Ordering, most_states: int = MAX_STAT
     tallies = np.zeros(dynamics.TALLIES)
     for first in range(0, shares.size, 100_000):
         part = slice(first, first + 100_000)
-        tallies += np.einsum(
-            "i,ij->j", shares[part], grid.expect(chain.states[part], chain.orders[part], chain.days[part])
-        )
+        expected = grid.expect(chain.states[part].astype(np.int64), chain.orders[part], chain.days[part])
+        tallies += np.einsum("i,ij->j", shares[part], expected)
     # A unit sold at age j was held j times, and a wasted one `lifetime` times.
     tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.lifetime * tallies[dynamics.WASTED], 0)
     tallies[dynamics.CUT] = shares[chain.cut].sum()

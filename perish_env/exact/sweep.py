@@ -17,27 +17,103 @@ W(u) = E V(u after LIFO demand) obeys the same recursion with the shelf read bac
 Hence one walk serves FIFO, LIFO and mixed issuing, with any lead time.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import types, uint64
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from perish_env.common.compiled import Integers, Reals, jit_loop
+from perish_env.common.compiled import IS_COMPILED, Integers, Reals, jit_loop, jit_phase, unsigned
 
 MINIMISE, CHOOSE, AVERAGE = range(3)
 ORDERS_AT_ONCE = 64  # Keeps the matrix in the processor's cache.
 _BLOCK = 8
 
 
+class Pass(NamedTuple):
+    """What a walk reads and writes, by the rank of a state.
+
+    MINIMISE writes min Q to ``results``. CHOOSE also writes the smallest of the best orders to ``choices``.
+    AVERAGE is the LIFO pass, which reads and writes through ``mirror``: the rank with the shelf in reverse.
+    """
+
+    mode: int
+    values: Reals
+    results: Reals
+    choices: Integers
+    mirror: Integers
+
+
+class Costs(NamedTuple):
+    """One day's F(z), newsvendor cost of z and (θ + c)·F_lifo(s), the fixed cost, and what counts as a tie."""
+
+    cdf: Reals
+    newsvendor: Reals
+    expiry: Reals
+    fixed: float
+    tie: float
+
+
+class Shape(NamedTuple):
+    """The space's N(j, b) and its limit on an entry, the orders to try, and the entries of u that are on the shelf."""
+
+    counts: Integers
+    largest_entry: int
+    largest_order: int
+    shelf_entries: int
+
+
+class Share(NamedTuple):
+    """One thread's part: whether it has the rows with each newest entry, and each total on the shelf."""
+
+    rows: np.ndarray
+    shelves: np.ndarray
+
+
+class _Slots(NamedTuple):
+    """What rows hand down. Slot j is the latest row's whose oldest non-zero entry is j; the last is the row of zeros'.
+
+    A lane is one order of the batch under way.
+
+    Attributes:
+        costs: Q, flat, by slot, shelf total and lane.
+        values, ranks: W and the rank of u, by slot and lane.
+        places: The rank of the state (0, row), by slot.
+        changes: The recursion's bracket for the row at hand, by lane.
+        entries: The row at hand.
+    """
+
+    costs: Reals
+    values: Reals
+    ranks: Integers
+    places: Integers
+    changes: Reals
+    entries: Integers
+
+
+class _Row(NamedTuple):
+    """A row's slot and its parent's, what the position leaves for z and the lane, and its units on the shelf."""
+
+    slot: int
+    parent: int
+    budget: int
+    shelf: int
+
+
+def _inherit_plainly(costs: Reals, to: int, source: int, changes: Reals, chance: float, count: int) -> float:
+    """costs[to + i] = costs[source + i] + chance·changes[i], for i below ``count``. Returns the least of them."""
+    costs[to : to + count] = costs[source : source + count] + chance * changes[:count]
+    return float(costs[to : to + count].min())
+
+
 _intrinsic: Any = intrinsic  # Numba supplies the first argument, which a type checker cannot see.
 
 
 @_intrinsic
-def _inherit(typing: Any, matrices: Any, to: Any, source: Any, changes: Any, chance: Any, count: Any) -> Any:
-    """matrices[to + i] = matrices[source + i] + chance·changes[i]. Returns the least for i below ``count``.
+def _inherit_in_blocks(typing: Any, costs: Any, to: Any, source: Any, changes: Any, chance: Any, count: Any) -> Any:
+    """``_inherit_plainly``, which may also write to the rest of its last block.
 
     Numba vectorises neither a minimum nor a loop this short, so this spells the loop out in whole blocks, which
     LLVM maps to the vectors that the processor has.
@@ -69,134 +145,146 @@ def _inherit(typing: Any, matrices: Any, to: Any, source: Any, changes: Any, cha
         reduce = cgutils.get_or_insert_function(builder.module, ir.FunctionType(real, [reals]), name)
         return builder.call(reduce, [builder.load(least)], fastmath=["nnan", "nsz"])
 
-    return types.float64(matrices, types.int64, types.int64, changes, types.float64, types.int64), generate
+    return types.float64(costs, types.int64, types.int64, changes, types.float64, types.int64), generate
+
+
+_inherit = _inherit_in_blocks if IS_COMPILED else _inherit_plainly
 
 
 @jit_loop
-def walk(
-    mode: int,
-    values: Reals,
-    results: Reals,
-    choices: Integers,
-    mirror: Integers,
-    cdf: Reals,
-    newsvendor: Reals,
-    expiry: Reals,
-    fixed: float,
-    tie: float,
-    counts: Integers,
-    top: int,
-    largest_order: int,
-    shelf_entries: int,
-    my_rows: np.ndarray,
-    my_shelves: np.ndarray,
-) -> None:
-    """One thread's share of a pass: the rows whose newest entry is in ``my_rows``, at totals in ``my_shelves``.
-
-    MINIMISE writes min Q to ``results``. CHOOSE also writes to ``choices`` the smallest order within ``tie`` of
-    the best. AVERAGE is the LIFO pass, which reads and writes through ``mirror``. Indices are unsigned where
-    that spares Numba's test for negative ones.
-    """
-    root, cap = counts.shape[0] - 2, counts.shape[1] - 1
-    order_on_shelf, lanes = shelf_entries > root, min((largest_order // _BLOCK + 1) * _BLOCK, ORDERS_AT_ONCE)
-    # Slot j belongs to the latest row whose oldest non-zero entry is j, and slot `root` to the row of zeros.
-    slot = newsvendor.size * lanes
-    matrices, changes, column = np.zeros((root + 1) * slot), np.zeros(lanes), np.empty(newsvendor.size)
-    value_at, rank_at = np.empty((root + 1, lanes)), np.zeros((root + 1, lanes), np.int64)
-    place_at, row = np.zeros(root + 1, np.int64), np.zeros(root + 1, np.int64)
-    next_rank, previous = 0, 0.0
-    for first in range(0, largest_order + 1, lanes):
-        if not my_shelves.any():
+def walk(work: Pass, costs: Costs, shape: Shape, share: Share) -> None:
+    """One thread's share of a pass, a batch of orders at a time."""
+    root, largest_position = shape.counts.shape[0] - 2, shape.counts.shape[1] - 1
+    lanes = min((shape.largest_order // _BLOCK + 1) * _BLOCK, ORDERS_AT_ONCE)
+    slots = _Slots(
+        costs=np.zeros((root + 1) * costs.newsvendor.size * lanes),
+        values=np.zeros((root + 1, lanes)),
+        ranks=np.zeros((root + 1, lanes), np.int64),
+        places=np.zeros(root + 1, np.int64),
+        changes=np.zeros(lanes),
+        entries=np.zeros(root + 1, np.int64),
+    )
+    column, rank = np.empty(costs.newsvendor.size), 0
+    for first in range(0, shape.largest_order + 1, lanes):
+        if not share.shelves.any():
             return
-        batch = min(lanes, largest_order + 1 - first)
-        for order in range(first, first + batch):
-            value, lane = values[mirror[next_rank] if mode == AVERAGE else next_rank], order - first
-            if order and order_on_shelf:
-                change = value - previous - expiry[order - 1]
-                for z in range(column.size - order):
-                    column[z] = column[z + 1] + cdf[z] * change
-            else:
-                for z in range(column.size):
-                    column[z] = newsvendor[z] + value
-            for z in range(column.size):
-                matrices[root * slot + z * lanes + lane] = column[z] + (fixed if order else 0.0)
-            value_at[root, lane], rank_at[root, lane], changes[lane], previous = value, next_rank, 0.0, value
-            next_rank += counts[root, cap - order]
-
-        # `budget` is what the cap leaves for z and the lane; `shelf` is the row's units on the shelf.
-        entry, parent, budget, shelf, place = root, root, cap - first, 0, 0
+        batch = min(lanes, shape.largest_order + 1 - first)
+        rank = _start_batch(work, costs, shape, slots, column, first, batch, rank)
+        row = _Row(root, root, largest_position - first, 0)
         while True:
-            on_shelf, owned = entry < shelf_entries, my_rows[row[root - 1] if root else 0]
-            last = min(top, budget) if owned and mode != AVERAGE else -1
-            # Only the shelf totals that this row or its descendants will read.
-            reach = min(entry + 1, shelf_entries, root) * top - (row[entry] if on_shelf else 0)
-            for z in range(min(budget, reach + (top if mode != AVERAGE else 0)) + 1):
-                if not my_shelves[uint64(shelf + z)]:
-                    continue
-                to, source = entry * slot + (shelf + z) * lanes, parent * slot + (shelf + z) * lanes
-                # An order under way changes W, whatever the demand.
-                chance = cdf[uint64(z)] if on_shelf else 1.0
-                best = _inherit(matrices, to, source, changes, chance, min(batch, budget - z + 1))
-                if z <= last and (first == 0 or best < results[uint64(place + z)] - tie):
-                    results[uint64(place + z)] = best
-                    if mode == CHOOSE:
-                        lane = 0
-                        while matrices[to + lane] > best + tie:
-                            lane += 1
-                        choices[place + z] = first + lane
-            if mode == AVERAGE and owned and my_shelves[shelf]:
-                for lane in range(min(batch, budget + 1)):
-                    rank = uint64(rank_at[uint64(entry), uint64(lane)])
-                    results[uint64(mirror[rank])] = matrices[uint64(entry * slot + shelf * lanes + lane)]
-
-            # The next row, passing over the descendants of another thread's.
-            entry = 0 if owned else root - 1
-            while entry < root and (row[entry] == top or budget == 0):
-                budget += row[entry]
-                shelf -= row[entry] if entry < shelf_entries else 0
-                row[entry] = 0
-                entry += 1
-            if entry == root:
+            is_mine = share.rows[slots.entries[root - 1] if root else 0]
+            _update_row(work, costs, shape, share, slots, row, first, batch, is_mine)
+            if work.mode == AVERAGE and is_mine and share.shelves[row.shelf]:
+                _store_averages(work, costs, slots, row, batch)
+            row = _next_row(shape, slots, row, first, is_mine)
+            if row.slot == root:
                 break
-            parent = entry
-            while parent < root and row[parent] == 0:
-                parent += 1
-            place = place_at[entry] = place_at[parent] + counts[entry + 1, budget + first]
-            row[entry] += 1
-            budget -= 1
-            shelf += entry < shelf_entries
-            here, there = uint64(entry), uint64(parent)
-            for lane in range(min(batch, budget + 1)):
-                index = uint64(lane)
-                rank = uint64(rank_at[there, index] + counts[here, uint64(budget + 1 - lane)])
-                value = values[uint64(mirror[rank]) if mode == AVERAGE else rank]
-                lost = expiry[uint64(shelf - 1 + (first + lane) * order_on_shelf)] if entry < shelf_entries else 0.0
-                changes[index] = value - value_at[there, index] - lost
-                value_at[here, index], rank_at[here, index] = value, rank
+            _read_changes(work, costs, shape, slots, row, first, batch)
 
 
-@jit_loop
-def mirror_ranks(counts: Integers, top: int, shelf_entries: int) -> Integers:
-    """For each state, the rank of the state with its shelf in reverse."""
-    size, cap = counts.shape[0] - 1, counts.shape[1] - 1
-    sums = np.empty_like(counts)
-    for entry in range(size + 1):
-        sums[entry] = np.cumsum(counts[entry])
-    mirror, u, total = np.zeros(counts[size, cap], np.int64), np.zeros(size, np.int64), 0
-    for rank in range(1, mirror.size):
-        entry = 0
-        while u[entry] == top or total == cap:
-            total -= u[entry]
-            u[entry] = 0
-            entry += 1
-        u[entry] += 1
-        total += 1
-        budget = cap
-        for entry in range(size - 1, -1, -1):
-            units = u[shelf_entries - 1 - entry if entry < shelf_entries else entry]
-            mirror[rank] += sums[entry, budget] - sums[entry, budget - units]
-            budget -= units
-    return mirror
+@jit_phase
+def _start_batch(
+    work: Pass, costs: Costs, shape: Shape, slots: _Slots, column: Reals, first: int, batch: int, rank: int
+) -> int:
+    """Fill the slot of the row of zeros. ``column`` (Q by z) and the rank of u carry on from order to order."""
+    root, largest_position, lanes = shape.counts.shape[0] - 2, shape.counts.shape[1] - 1, slots.changes.size
+    previous = slots.values[root, lanes - 1]
+    for lane in range(batch):
+        order, value = first + lane, work.values[work.mirror[rank] if work.mode == AVERAGE else rank]
+        if order and shape.shelf_entries > root:
+            change = value - previous - costs.expiry[order - 1]
+            for z in range(column.size - order):
+                column[z] = column[z + 1] + costs.cdf[z] * change
+        else:
+            for z in range(column.size):
+                column[z] = costs.newsvendor[z] + value
+        for z in range(column.size):
+            slots.costs[(root * column.size + z) * lanes + lane] = column[z] + (costs.fixed if order else 0.0)
+        slots.values[root, lane], slots.ranks[root, lane], slots.changes[lane] = value, rank, 0.0
+        previous = value
+        rank += shape.counts[root, largest_position - order]
+    return rank
+
+
+@jit_phase
+def _update_row(
+    work: Pass,
+    costs: Costs,
+    shape: Shape,
+    share: Share,
+    slots: _Slots,
+    row: _Row,
+    first: int,
+    batch: int,
+    is_mine: bool,
+) -> None:
+    """Take Q from the parent's, and write the least for each state (z, row)."""
+    root, lanes, totals = shape.counts.shape[0] - 2, slots.changes.size, costs.newsvendor.size
+    on_shelf, place = row.slot < shape.shelf_entries, slots.places[row.slot]
+    oldest = 0 if work.mode == AVERAGE else shape.largest_entry
+    last_written = min(oldest, row.budget) if is_mine and work.mode != AVERAGE else -1
+    # Only the shelf totals that this row or its descendants will read.
+    reach = min(row.slot + 1, shape.shelf_entries, root) * shape.largest_entry
+    if on_shelf:
+        reach -= slots.entries[row.slot]
+    for z in range(min(row.budget, reach + oldest) + 1):
+        if not share.shelves[unsigned(row.shelf + z)]:
+            continue
+        to, source = (row.slot * totals + row.shelf + z) * lanes, (row.parent * totals + row.shelf + z) * lanes
+        chance = costs.cdf[unsigned(z)] if on_shelf else 1.0  # An order under way changes W, whatever the demand.
+        best = _inherit(slots.costs, to, source, slots.changes, chance, min(batch, row.budget - z + 1))
+        if z <= last_written and (first == 0 or best < work.results[unsigned(place + z)] - costs.tie):
+            work.results[unsigned(place + z)] = best
+            if work.mode == CHOOSE:
+                lane = 0
+                while slots.costs[to + lane] > best + costs.tie:
+                    lane += 1
+                work.choices[place + z] = first + lane
+
+
+@jit_phase
+def _store_averages(work: Pass, costs: Costs, slots: _Slots, row: _Row, batch: int) -> None:
+    """Write W for this row under each order, which is Q at z = 0."""
+    start = (row.slot * costs.newsvendor.size + row.shelf) * slots.changes.size
+    for lane in range(min(batch, row.budget + 1)):
+        rank = unsigned(slots.ranks[unsigned(row.slot), unsigned(lane)])
+        work.results[unsigned(work.mirror[rank])] = slots.costs[unsigned(start + lane)]
+
+
+@jit_phase
+def _next_row(shape: Shape, slots: _Slots, row: _Row, first: int, is_mine: bool) -> _Row:
+    """Move on, passing over the descendants of another thread's row. After the last, the slot is the root's."""
+    root, budget, shelf = shape.counts.shape[0] - 2, row.budget, row.shelf
+    slot = 0 if is_mine else max(root - 1, 0)
+    while slot < root and (slots.entries[slot] == shape.largest_entry or budget == 0):
+        budget += slots.entries[slot]
+        if slot < shape.shelf_entries:
+            shelf -= slots.entries[slot]
+        slots.entries[slot] = 0
+        slot += 1
+    parent = slot
+    while parent < root and slots.entries[parent] == 0:
+        parent += 1
+    if slot < root:
+        slots.places[slot] = slots.places[parent] + shape.counts[slot + 1, budget + first]
+        slots.entries[slot] += 1
+    return _Row(slot, parent, budget - 1, shelf + int(slot < shape.shelf_entries))
+
+
+@jit_phase
+def _read_changes(work: Pass, costs: Costs, shape: Shape, slots: _Slots, row: _Row, first: int, batch: int) -> None:
+    """W(u) − W(u⁻) − (θ + c)·F_lifo(s − 1), for this row under each order."""
+    slot, parent = unsigned(row.slot), unsigned(row.parent)
+    order_on_shelf = int(shape.shelf_entries > shape.counts.shape[0] - 2)
+    for index in range(min(batch, row.budget + 1)):
+        lane = unsigned(index)
+        rank = unsigned(slots.ranks[parent, lane] + shape.counts[slot, unsigned(row.budget + 1 - index)])
+        value = work.values[unsigned(work.mirror[rank]) if work.mode == AVERAGE else rank]
+        expiry = 0.0
+        if row.slot < shape.shelf_entries:
+            expiry = costs.expiry[unsigned(row.shelf - 1 + (first + index) * order_on_shelf)]
+        slots.changes[lane] = value - slots.values[parent, lane] - expiry
+        slots.values[slot, lane], slots.ranks[slot, lane] = value, rank
 
 
 @jit_loop

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
+from perish_env.dynamics import ORDERED
 from perish_env.errors import real_number, truth
 from perish_env.interface import Interface
 from perish_env.problem import grid_of
@@ -58,10 +59,10 @@ class Coding:
     @classmethod
     def make(cls, problem: Problem, continuous: bool, scale: bool = False, base: Policy | None = None) -> Self:
         """The coding for these helps. Scales come from a short run of the best base stock."""
-        grid, top = grid_of(problem), Interface(problem, continuous).top
-        mass = grid.mass[2].mean(axis=0)
+        grid, largest_order = grid_of(problem), Interface(problem, continuous).largest_order
+        mass = grid.demand.mass.mean(axis=0)
         deviation = max(float(np.sqrt(mass @ (np.arange(mass.size) - grid.mean_demand.mean()) ** 2)), 1.0)
-        low, high, scales = 0.0, float(top), {}
+        low, high, scales = 0.0, float(largest_order), {}
         if truth("scale", scale):
             states, orders, costs = _sample_run(problem)
             scales = {
@@ -112,8 +113,8 @@ class Coding:
         """The order, in grid steps, of an action in each state."""
         steps = self.low + ((actions + 1.0) * ((self.high - self.low) / 2) if self.continuous else actions)
         if self.base is not None:
-            steps = steps + self.base._ordering().many(states, days)
-        return np.minimum(np.maximum(np.rint(steps), 0), self.interface.top).astype(np.int64)
+            steps = steps + self.base._ordering().orders(states, days)
+        return np.minimum(np.maximum(np.rint(steps), 0), self.interface.largest_order).astype(np.int64)
 
 
 def _sample_run(problem: Problem) -> tuple[Reals, Reals, Reals]:
@@ -123,4 +124,4 @@ def _sample_run(problem: Problem) -> tuple[Reals, Reals, Reals]:
     for demand in grid.draw(np.random.default_rng(0), _SAMPLED_PERIODS):
         tallies.append(run.advance(demand[None]))
         states.append(run.stock[0, :-1].copy())
-    return np.array(states, float), np.array(tallies, float)[:, 0], np.array(tallies) @ grid.prices
+    return np.array(states, float), np.array(tallies, float)[:, ORDERED], np.array(tallies) @ grid.prices

@@ -9,6 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from perish_env import PerishableEnv
 from perish_env.errors import truth
+from perish_env.shelves import states_and_days
 from perish_env.vector import PerishableVectorEnv
 from policies.base import Policy
 from policies.externality import Externality
@@ -37,11 +38,9 @@ def with_helps(env: Any, *, scale: bool = False, residual: bool | Policy = False
 
 def _translate(coding: Coding, inner: Any, actions: Any) -> np.ndarray:
     """The actions for the environment underneath."""
-    states = np.ascontiguousarray(inner._stock[:, :-1])
-    top = round(coding.high - coding.low)
-    orders = coding.orders(
-        coding.interface.checked(actions, len(states), top), states, np.full(len(states), inner._day)
-    )
+    states, days = states_and_days(inner)
+    checked = coding.interface.checked(actions, len(states), round(coding.high - coding.low))
+    orders = coding.orders(checked, states, days)
     return coding.interface.to_actions(orders)
 
 

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from perish_env import Problem
+from perish_env import Problem, budgets
 from perish_env.common import progress as progress_display
 from perish_env.common.compiled import Integers
 from perish_env.errors import require, whole_number
+from perish_env.features import CLASSIC, Support
 from perish_env.ordering import Ordering
 from policies.base import Policy
 from policies.learned import network
@@ -25,6 +26,9 @@ class Learned(Policy):
         training: What ``fit`` did: ``steps``, ``seed``, ``recipe``, the policy's ``average_cost``, and ``curve``, a
             list of [steps, average cost]. Empty for a wrapped model.
     """
+
+    _kind = "learned"
+    _support = Support(CLASSIC)
 
     def __init__(self, coding: Coding, layers: network.Layers, training: dict[str, Any] | None = None) -> None:
         super().__init__(coding.problem)
@@ -57,12 +61,18 @@ class Learned(Policy):
         steps, seed = whole_number("steps", steps, 1, MAX_STEPS), whole_number("seed", seed, 0, 2**32 - 1)
         if not isinstance(recipe, Recipe | None):
             raise TypeError(f"recipe must be a policies.Recipe, not {recipe!r:.60}")
+        cls._supported_grid(problem)
         require("stable_baselines3", "rl")
         from policies.learned.training import train
 
         with progress_display.shown(progress):
-            trained = train(problem, steps, seed, recipe or Recipe())
-        return cls(trained._coding, trained._layers, trained.training)
+            run = train(problem, steps, seed, recipe or Recipe(), Learned.from_sb3)
+        if run.policy is None:
+            raise TrainingInterrupted(None)
+        policy = cls(run.policy._coding, run.policy._layers, run.record)
+        if run.interrupted:
+            raise TrainingInterrupted(policy)
+        return policy
 
     @classmethod
     def from_sb3(cls, model: Any, env: Any = None) -> Self:
@@ -90,13 +100,15 @@ class Learned(Policy):
     def _ordering(self) -> Ordering:
         weights = sum(layer[1].size for layer in self._layers if layer[0] == "linear")
         base_effort = 0 if self._coding.base is None else self._coding.base._ordering().effort
-        return Ordering(self._decide, effort=weights / 4 + base_effort, call_effort=60_000)
+        return Ordering(
+            self._decide, effort=budgets.network_rule(weights) + base_effort, call_effort=budgets.CALL_OF_A_NETWORK
+        )
 
     def _decide(self, states: Integers, days: Integers) -> Integers:
         coding = self._coding
         outputs = network.forward(self._layers, coding.encode(self._grid.observe(states, days)))
         actions = np.clip(outputs[:, 0], -1, 1) if coding.continuous else outputs.argmax(axis=1)
-        return self._grid.fit_orders(states, coding.orders(actions, states, days))
+        return self._grid.clip_orders(states, coding.orders(actions, states, days))
 
 
 class TrainingInterrupted(KeyboardInterrupt):

@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import random
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 import torch
 from stable_baselines3 import PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
@@ -17,14 +18,13 @@ from perish_env.common import progress
 from perish_env.problem import grid_of
 from perish_env.vector import PerishableVectorEnv
 from policies.learned.adapter import SB3VecEnv
-from policies.learned.callback import CostCallback
 from policies.learned.helps import with_helps
-from policies.learned.policy import Learned, TrainingInterrupted
 from policies.learned.recipe import Recipe
+from policies.learned.scoring import CostCallback, Snapshot
 
 
 class _Progress(BaseCallback):
-    def __init__(self, update: Callable[..., None], scores: CostCallback) -> None:
+    def __init__(self, update: Callable[..., None], scores: CostCallback[Any]) -> None:
         super().__init__()
         self.update, self.scores = update, scores
 
@@ -73,25 +73,34 @@ def build_model(problem: Problem, seed: int, recipe: Recipe) -> PPO:
     return model
 
 
-def train(problem: Problem, steps: int, seed: int, recipe: Recipe) -> Learned:
-    """The last policy of one training run."""
-    scores = CostCallback(max(steps // max(recipe.checkpoints, 1), 1))
+@dataclasses.dataclass(frozen=True)
+class Outcome(Generic[Snapshot]):
+    """The last policy, or after Ctrl-C the best one scored if there is any, and what training did for it."""
 
-    def described(policy: Learned, score: dict[str, Any]) -> Learned:
+    policy: Snapshot | None
+    record: dict[str, Any]
+    interrupted: bool
+
+
+def train(
+    problem: Problem, steps: int, seed: int, recipe: Recipe, snapshot: Callable[[BaseAlgorithm], Snapshot]
+) -> Outcome[Snapshot]:
+    """One training run. ``snapshot`` makes a policy of the model as it stands."""
+    scores = CostCallback(max(steps // max(recipe.checkpoints, 1), 1), snapshot)
+
+    def record(score: dict[str, Any]) -> dict[str, Any]:
         curve = [[row["steps"], row["average_cost"]] for row in scores.history]
         settings = dataclasses.asdict(recipe) | {"hidden": list(recipe.hidden)}
-        policy.training = {**score, "seed": seed, "recipe": settings, "curve": curve}
-        return policy
+        return {**score, "seed": seed, "recipe": settings, "curve": curve}
 
     try:
         with _isolated(), progress.task(f"training PPO with seed {seed}", steps) as update:
             model = build_model(problem, seed, recipe)
             model.learn(steps, [_Progress(update, scores), *([scores] if recipe.checkpoints else [])])
-            return described(
-                Learned.from_sb3(model), scores.history[-1] if scores.history else {"steps": model.num_timesteps}
-            )
+            last = scores.history[-1] if scores.history else {"steps": model.num_timesteps}
+            return Outcome(snapshot(model), record(last), interrupted=False)
     except KeyboardInterrupt:
-        if scores.best is None or not scores.history:
-            raise TrainingInterrupted(None) from None
-        score = min(scores.history, key=lambda row: row["average_cost"])
-        raise TrainingInterrupted(described(scores.best, score)) from None
+        if not scores.history:
+            return Outcome(None, {}, interrupted=True)
+        best = min(scores.history, key=lambda row: row["average_cost"])
+        return Outcome(scores.best, record(best), interrupted=True)

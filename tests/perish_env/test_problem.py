@@ -10,7 +10,7 @@ from perish_env.problem import grid_of
 
 
 def moments(problem):
-    mass = grid_of(problem).total[0]
+    mass = grid_of(problem).demand.days[0]
     values = np.arange(mass.size) * problem.step
     return mass @ values, mass @ values**2 - (mass @ values) ** 2
 
@@ -58,12 +58,12 @@ def test_two_moment_fit_has_both_moments(make, mean, ratio):
     ],
 )
 def test_text_has_scipys_probabilities(make, text, distribution):
-    own, theirs = (grid_of(make(demand=demand)).total[0] for demand in (text, distribution))
+    own, theirs = (grid_of(make(demand=demand)).demand.days[0] for demand in (text, distribution))
     assert own == pytest.approx(theirs, rel=1e-6, abs=1e-14)
 
 
 def test_continuous_demand_goes_to_the_nearest_point(make):
-    mass = grid_of(make(demand="exponential(10)", step=0.1)).total[0]
+    mass = grid_of(make(demand="exponential(10)", step=0.1)).demand.days[0]
     assert mass[:2] == pytest.approx([1 - math.exp(-0.005), math.exp(-0.005) - math.exp(-0.015)], rel=1e-12)
 
 
@@ -74,7 +74,7 @@ def test_atoms_between_points_are_shared_so_that_the_mean_stays(make):
 def test_normal_counts_negative_demand_as_zero_and_warns_if_that_matters(make):
     with pytest.warns(UserWarning, match="has mean 1, but 1.39"):
         problem = make(demand="normal(1, 2)", step=0.1)
-    assert grid_of(problem).total[0][0] == pytest.approx(stats.norm.cdf(0.05, 1, 2))
+    assert grid_of(problem).demand.days[0][0] == pytest.approx(stats.norm.cdf(0.05, 1, 2))
 
 
 def test_a_coarse_grid_warns(make):

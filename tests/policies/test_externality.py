@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evaluation import compare, evaluate
+from perish_env import budgets
 from policies import BaseStock, Externality, Myopic, Preprocessing, search
 from tests.strategies import models, paper_models
 
@@ -130,7 +131,7 @@ def test_preprocessing_is_reused_across_costs_and_only_costs(make, monkeypatch):
 def test_simulated_preprocessing_agrees_with_exact(make, monkeypatch):
     problem = make(demand="geometric(10)", holding_cost=0)
     exact = Preprocessing(problem).expectations(24)
-    monkeypatch.setattr(search, "affordable_states", lambda *_: 1)
+    monkeypatch.setattr(budgets, "affordable_states", lambda *_: 1)
     simulated = Preprocessing(problem).expectations(24)
     assert (exact.exact, simulated.exact) == (True, False)
     assert simulated.n_w_delta - simulated.n_w == pytest.approx(exact.n_w_delta - exact.n_w, rel=0.02)

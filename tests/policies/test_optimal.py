@@ -7,7 +7,7 @@ from scipy import stats
 from evaluation import evaluate
 from perish_env import TooLargeError
 from perish_env.errors import NotConvergedError
-from perish_env.exact import solve
+from perish_env.exact import bellman, solve
 from perish_env.exact.space import Space
 from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Myopic, Optimal
@@ -20,7 +20,7 @@ from tests.strategies import NO_DEMAND, models, paper_models
 def test_the_optimum_is_the_linear_programs(model):
     problem = model.problem()
     policy = Optimal.fit(problem)
-    largest = solve.space_for(grid_of(problem)).top + 1
+    largest = solve.space_for(grid_of(problem)).largest_entry + 1
     assume(largest**model.size * model.days <= 400)
     optimum = model.optimum(largest)
     low, high = policy.bounds
@@ -51,7 +51,7 @@ def test_orders_are_optimal_in_states_that_are_never_reached(model):
 def test_threads_give_the_same_table(model):
     grid = grid_of(model.problem())
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solve, "_STATE_ACTIONS_A_THREAD", 1)
+        patch.setattr(bellman, "_STATE_ACTIONS_A_THREAD", 1)
         one, three = (solve.solve(grid, solve.space_for(grid), 1e-8, threads=count) for count in (1, 3))
     assert one.bounds == three.bounds
     assert (one.table == three.table).all()

@@ -125,13 +125,13 @@ def test_rollout_takes_the_order_that_is_cheapest_on_its_futures(model, data):
         for future in policy._demands[day]:
             stock = state
             for time, demand in enumerate(future):
-                order = min(max(4 - sum(stock), 0), policy._top) if time else first
+                order = min(max(4 - sum(stock), 0), policy._largest_order) if time else first
                 stock, facts = model.period(stock, order, *demand)
                 total += facts["cost"] + model.purchase * (facts["waste"] - facts["lost_sales"] - facts["order"])
         return total
 
-    if policy._top < 8:  # Every order is tried.
-        assert cost(policy.order(state, day)) == pytest.approx(min(map(cost, range(policy._top + 1))))
+    if policy._largest_order < 8:  # Every order is tried.
+        assert cost(policy.order(state, day)) == pytest.approx(min(map(cost, range(policy._largest_order + 1))))
 
 
 def test_rollout_is_fixed_by_its_seed_and_improves_on_any_base():

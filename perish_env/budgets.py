@@ -1,0 +1,91 @@
+"""How much work each default may take. These figures decide results: exact or simulated, and over how many periods.
+
+Work is in nanoseconds of a nominal machine. It is estimated from sizes and never read from a clock, so that a
+result does not depend on the speed or the load of the real one.
+"""
+
+SECOND = 1e9
+
+# What an order takes.
+LOOK_UP = 20
+FIXED_LEVEL = 30  # Equation 15, where its level cannot depend on the stock.
+USERS_RULE = 4_000
+CALL_FROM_PYTHON = 5_000
+CALL_OF_A_NETWORK = 60_000
+BALANCING_FACTOR = 3  # Balancing, against equation 15.
+
+# Scoring one policy.
+EXACT_SCORE = 2 * SECOND
+SIMULATED_SCORE = 2 * SECOND
+MAX_STATES = 20_000_000
+_FEWEST_STATES = 2_000
+_STATE = 2_000  # Finding one state of a chain and its share of the time, less the order.
+_PERIODS = (1_000_000, 200_000, 100_000, 20_000, 10_000)
+_FEWEST_PERIODS = 4_000
+
+# Trying one value of a rule's parameters.
+ROUGH_TRIAL = 0.002 * SECOND
+SIMULATED_TRIAL = 0.2 * SECOND
+EXACT_TRIAL = 0.5 * SECOND
+
+# Rollout, and the optimum where nobody asked for it.
+ROLLOUT_ORDER = 0.01 * SECOND
+ROLLOUT_TABLE = 5 * SECOND
+ROLLOUT_TABLE_STATES = 1_000_000
+ROLLOUT_QUICK_BASE = 400
+WIDER_SOLVE_PAIRS = 1_000_000_000
+BACKTEST_SOLVE_PAIRS = 100_000_000
+
+
+def level_rule(size: int) -> float:
+    """An order of base stock or (s, S), in a state of ``size`` entries."""
+    return 20 + size
+
+
+def estimated_waste_rule(size: int, lifetime: int, lead_time: int) -> float:
+    """An order of EWA or BSP-low-EW."""
+    return 25 + size + (40 + 8 * lifetime) * lead_time
+
+
+def outflow_rule(size: int, lead_time: int, largest_order: int, width: int) -> float:
+    """An order by equation 15: a convolution a period, with demand of ``width`` grid points."""
+    window = (largest_order + 1) * (1 + lead_time / 2)
+    return 200 + 100 * size + max(size - 1, 0) * window * min(window, width) / 12
+
+
+def network_rule(weights: int) -> float:
+    """An order of a network, in a batch."""
+    return weights / 4
+
+
+def rollout_period(size: int, base: float | None) -> float:
+    """A period of one of Rollout's futures, given its base's effort, or None if the base is a table."""
+    return (25 if base is None else base) + 2 * size
+
+
+def rollout_rule(futures: int, horizon: int, orders: float, period: float) -> float:
+    """An order of Rollout. Futures under neighbouring orders mostly merge within half the horizon."""
+    return futures * horizon / 2 * orders * period
+
+
+def is_worth_a_table(effort: float) -> bool:
+    """Whether a compiled rule is slower than looking its orders up."""
+    return effort > 50
+
+
+def affordable_states(effort: float, known_states: int, budget: float) -> int:
+    """How many states an exact evaluation may reach before simulation is the better choice."""
+    return min(max(int(budget / (_STATE + effort)), known_states, _FEWEST_STATES), MAX_STATES)
+
+
+def affordable_periods(effort: float, budget: float) -> int:
+    """A million periods, or a round number fewer for a rule so slow that they would take too long."""
+    for periods in _PERIODS:
+        if periods <= budget / effort:
+            return periods
+    return _FEWEST_PERIODS
+
+
+def burn_in(periods: int, size: int) -> int:
+    """The periods that a simulation runs before it counts."""
+    return max(min(periods // 10, 10_000), 20 * (size + 1))

@@ -1,0 +1,61 @@
+"""A compile cache that can only save time: what cannot be read is compiled again, and what cannot be written is not.
+
+Numba has no public switch for this, so this module alone reaches into its cache.
+"""
+
+import contextlib
+import hashlib
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+from numba.core import caching, serialize
+
+
+class _CheckedFile:
+    """Keeps a checksum with each entry, since damaged machine code would crash the process and not raise."""
+
+    def __init__(self, file: caching.IndexDataCacheFile) -> None:
+        self._file = file
+
+    def flush(self) -> None:
+        self._file.flush()
+
+    def save(self, key: object, entry: object) -> None:
+        content = serialize.dumps((key, entry))
+        self._file.save(key, (hashlib.sha256(content).digest(), content))
+
+    def load(self, key: object) -> Any:
+        stored = self._file.load(key)
+        if stored is None:
+            return None
+        checksum, content = stored
+        if hashlib.sha256(content).digest() != checksum:
+            return None
+        # Two processes that compile at once can give one file to two signatures.
+        own_key, entry = pickle.loads(content)
+        return entry if own_key == key else None
+
+
+class _ForgivingCache(caching.FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFile(self._cache_file)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Damaged bytes can raise anything. An empty index lets the next save mend the cache.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def attach(compiled: Any, function: Callable[..., Any]) -> None:
+    """Give ``function``'s dispatcher or C callback a cache, unless no folder can take one."""
+    with contextlib.suppress(RuntimeError, OSError):
+        compiled._cache = _ForgivingCache(function)

@@ -1,0 +1,57 @@
+"""One stream of demand as the tables that compiled loops read."""
+
+from functools import cached_property
+
+import numpy as np
+
+from perish_env import dynamics
+from perish_env.common.compiled import Integers, Reals
+
+
+class DemandTable:
+    """Each table is indexed by day and by k, which runs up to ``width`` − 1. It is made when first needed.
+
+    Attributes:
+        days: For each day, P(D = k) up to that day's largest demand.
+        means: Each day's mean.
+    """
+
+    def __init__(self, days: list[Reals], width: int) -> None:
+        self.days, self.width = days, width
+        self.means = np.array([mass @ np.arange(mass.size) for mass in days])
+
+    @cached_property
+    def mass(self) -> Reals:
+        """P(D = k)."""
+        table = np.zeros((len(self.days), self.width))
+        for day, mass in enumerate(self.days):
+            table[day, : mass.size] = mass
+        return table
+
+    @cached_property
+    def above(self) -> Reals:
+        """P(D > k). Summed from the far end, so that small tails stay accurate."""
+        table = np.zeros_like(self.mass)
+        table[:, :-1] = np.cumsum(self.mass[:, :0:-1], axis=1)[:, ::-1]
+        return table
+
+    @cached_property
+    def cdf(self) -> Reals:
+        """P(D ≤ k), which is exactly 1 from the largest demand on."""
+        return np.where(self.above > 0, np.minimum(np.cumsum(self.mass, axis=1), 1), 1.0)
+
+    @cached_property
+    def left_over(self) -> Reals:
+        """E(k − D)+."""
+        return np.cumsum(self.cdf, axis=1) - self.cdf
+
+    @cached_property
+    def short(self) -> Reals:
+        """E(D − k)+."""
+        return np.ascontiguousarray(np.cumsum(self.above[:, ::-1], axis=1)[:, ::-1])
+
+    @cached_property
+    def guide(self) -> Integers:
+        """Where ``dynamics.invert`` starts to look, by day and by cell of [0, 1)."""
+        cells = np.arange(dynamics.GUIDE_CELLS) / dynamics.GUIDE_CELLS
+        return np.array([np.searchsorted(cdf, cells, "right") for cdf in self.cdf], np.int64)

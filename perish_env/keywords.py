@@ -1,0 +1,68 @@
+"""The keywords of a problem, each with its default and its check. ``Problem`` documents them."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from perish_env.demand import Demand, freeze
+from perish_env.errors import real_number, unknown, whole_number
+
+MAX_PERIODS = 365
+MAX_COST = 1e12
+# Those of the first release. Files always hold these, and a later one only where it differs from its default.
+FIRST_KEYWORDS = (
+    *("lifetime", "demand", "holding_cost", "shortage_cost", "waste_cost", "purchase_cost", "fixed_order_cost"),
+    *("step", "lead_time", "issuing", "lifo_demand", "max_order", "max_position"),
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Keywords:
+    """What the user gave, checked and in a form that cannot change."""
+
+    lifetime: int
+    demand: Demand
+    holding_cost: float
+    shortage_cost: float
+    waste_cost: float
+    purchase_cost: float = 0
+    fixed_order_cost: float = 0
+    step: float = 1
+    lead_time: int = 0
+    issuing: str = "fifo"
+    lifo_demand: Demand | None = None
+    max_order: float | None = None
+    max_position: float | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "lifetime": whole_number("lifetime", self.lifetime, 1, MAX_PERIODS),
+            "lead_time": whole_number("lead_time", self.lead_time, 0, MAX_PERIODS),
+            "step": real_number("step", self.step, 1e-9, 1e12),
+            "waste_cost": real_number("waste_cost", self.waste_cost, -MAX_COST, MAX_COST),
+            "demand": freeze(self.demand, "demand"),
+        }
+        for name in ("holding_cost", "shortage_cost", "purchase_cost", "fixed_order_cost"):
+            checked[name] = real_number(name, getattr(self, name), 0, MAX_COST)
+        for name in ("max_order", "max_position"):
+            if getattr(self, name) is not None:
+                checked[name] = real_number(name, getattr(self, name), 0)
+        if checked["waste_cost"] + checked["purchase_cost"] < 0:
+            raise ValueError(
+                f"waste_cost must be at least -purchase_cost ({0 - checked['purchase_cost']:g}), not "
+                f"{self.waste_cost}: a salvage value above the purchase cost makes waste a profit"
+            )
+        if self.issuing not in ("fifo", "lifo"):
+            raise ValueError(unknown("issuing", self.issuing, ["fifo", "lifo"]))
+        if self.lifo_demand is not None:
+            if self.issuing == "lifo":
+                raise ValueError("lifo_demand is a second stream beside FIFO demand: leave issuing as 'fifo'")
+            checked["lifo_demand"] = freeze(self.lifo_demand, "lifo_demand")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+def later_keywords(keywords: Keywords) -> dict[str, Any]:
+    """Those beyond the first release's that differ from their defaults."""
+    later = [field for field in dataclasses.fields(keywords) if field.name not in FIRST_KEYWORDS]
+    return {field.name: value for field in later if (value := getattr(keywords, field.name)) != field.default}

@@ -1,0 +1,81 @@
+"""Demand from a SciPy distribution, in the old style (``stats.poisson(10)``) or the new (``stats.Normal(...)``)."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from perish_env.families import Law, Part
+
+
+class Distribution(Protocol):
+    """What both styles have. The old one also has ``sf``, which the new one calls ``ccdf``."""
+
+    def cdf(self, x: Any, /) -> Any: ...
+    def mean(self) -> Any: ...
+    def support(self) -> Any: ...
+
+
+def is_distribution(value: object) -> bool:
+    """Whether ``value`` has the methods of either style."""
+    has_tail = hasattr(value, "sf") or hasattr(value, "ccdf")
+    return has_tail and all(hasattr(value, name) for name in ("cdf", "mean", "support"))
+
+
+def name_of(distribution: Distribution) -> str:
+    """Its family, for a reader."""
+    family = getattr(distribution, "dist", distribution)
+    return str(getattr(family, "name", type(family).__name__))
+
+
+def law_of(distribution: Distribution) -> Law:
+    """Its mean and its two tails."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            mean = distribution.mean()
+    except TypeError:
+        raise ValueError("give the SciPy distribution its parameters, as in stats.poisson(10)") from None
+    if np.ndim(mean) or not math.isfinite(mean):
+        raise ValueError(f"it must have one finite mean, not {mean}: check its parameters")
+    part = _part(distribution)
+    if part.cdf(-1e-12) > 1e-9:
+        raise ValueError(
+            "it can be negative: use a distribution that starts at zero, or 'normal(mean, sd)', "
+            "which counts negative values as zero"
+        )
+    return Law(float(mean), ((1.0, part),))
+
+
+def _part(distribution: Any) -> Part:
+    if not _has_atoms(distribution):
+        return Part(distribution.cdf, _upper_tail(distribution))
+    if hasattr(getattr(distribution, "dist", distribution), "xk"):  # A table of values, which may lie anywhere.
+        return Part(distribution.cdf, distribution.sf, discrete=True)
+    # Between whole numbers, many of SciPy's discrete laws interpolate or give NaN.
+    counts, shift = _without_shift(distribution)
+    above = _upper_tail(counts)
+    return Part(lambda x: counts.cdf(np.floor(x - shift)), lambda x: above(np.floor(x - shift)), discrete=True)
+
+
+def _upper_tail(distribution: Any) -> Callable[[Any], Any]:
+    tail: Callable[[Any], Any] = distribution.sf if hasattr(distribution, "sf") else distribution.ccdf
+    return tail
+
+
+def _has_atoms(distribution: Any) -> bool:
+    if hasattr(distribution, "sf"):
+        return hasattr(distribution, "pmf")
+    # In the new style a continuous law has a pmf too, which is zero.
+    return hasattr(distribution, "pmf") and bool(distribution.pmf(distribution.median()) > 0)
+
+
+def _without_shift(distribution: Any) -> tuple[Any, float]:
+    """A discrete law as one on whole numbers, and the ``loc`` that was added to it."""
+    if not hasattr(distribution, "dist"):
+        return distribution, 0
+    family, keywords = distribution.dist, dict(distribution.kwds)
+    shapes, others = distribution.args[: family.numargs], distribution.args[family.numargs :]
+    shift = others[0] if others else keywords.pop("loc", 0)
+    return (family(*shapes, **keywords), shift) if shift else (distribution, 0)
