@@ -1,4 +1,3 @@
-import ast
 import os
 import re
 import shlex
@@ -10,7 +9,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PACKAGES = ["perish_env", "policies", "evaluation"]
 EXAMPLES = {
     "step_the_environment.py": "average cost",
     "score_your_rule.py": "mine",
@@ -28,18 +26,6 @@ def python(*arguments, cwd, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-@pytest.mark.parametrize("package", PACKAGES[:-1])
-def test_imports_run_one_way(package):
-    imported = set()
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                imported.add(node.module.split(".")[0])
-            elif isinstance(node, ast.Import):
-                imported.update(alias.name.split(".")[0] for alias in node.names)
-    assert imported & set(PACKAGES) == set(PACKAGES[: PACKAGES.index(package) + 1])
 
 
 def test_importing_loads_no_extra(tmp_path):

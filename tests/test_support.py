@@ -1,0 +1,160 @@
+"""Every method against every feature: it refuses by name, or it agrees with the reference model."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+from evaluation import compare, evaluate, lower_bound
+from evaluation.study.task import Task
+from perish_env import PerishableEnv, Problem, caps, features
+from perish_env.common.formats import Format
+from perish_env.errors import UnsupportedError
+from perish_env.problem import grid_of
+from perish_env.vector import PerishableVectorEnv
+from policies import Learned, Optimal, Preprocessing, Recipe, Rule, storage
+from tests.policies.test_externality import own_costs
+from tests.reference import Model
+from tests.strategies import NO_DEMAND, arbitrary_rule
+
+DEMAND, LIGHT = (0.3, 0.2, 0.1, 0.4), (0.6, 0.4)
+PLAIN = Model(2, (DEMAND,), (NO_DEMAND,), holding=0.3, shortage=12, waste=4, purchase=1)
+CHANGES = {
+    "none": {},
+    features.LEAD_TIME: {"lead_time": 1},
+    features.LIFO_ISSUING: {"fifo": (NO_DEMAND,), "lifo": (DEMAND,)},
+    features.MIXED_ISSUING: {"lifo": (LIGHT,)},
+    features.FIXED_COST: {"fixed": 6},
+    features.CYCLE: {"fifo": (DEMAND, LIGHT), "lifo": (NO_DEMAND,) * 2},
+    features.MAX_ORDER: {"max_order": 2},
+    features.MAX_POSITION: {"max_position": 2},
+}
+LARGEST = 9  # More than all the demand of a lifetime.
+RULE = arbitrary_rule(5, largest=2)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LaterProblem(Problem):
+    """A problem with a keyword that no method has heard of."""
+
+    theft: float | None = None
+
+
+def scored_truly(kind):
+    def check(model, problem):
+        quick = Recipe(environments=4, rollout_steps=8, batch_size=32, checkpoints=0)
+        policy = Learned.fit(problem, 32, recipe=quick) if kind is Learned else kind.fit(problem)
+        truth, optimum = model.long_run(policy.order), model.optimum(LARGEST)
+        assert (evaluate(problem, policy).average_cost, truth["cut"]) == pytest.approx((truth["cost"], 0))
+        assert truth["cost"] >= optimum - 1e-7
+        assert kind is not Optimal or truth["cost"] == pytest.approx(optimum)
+
+    return check
+
+
+def marginal_costs(model, problem):
+    state, prices = (1,) * model.size, [model.holding, model.shortage - model.purchase, model.waste + model.purchase]
+    free = dataclasses.replace(model, max_order=None, max_position=None)
+    slope = (own_costs(free, state, 0, 2) - own_costs(free, state, 0, 1)) @ prices
+    assert storage.KINDS["myopic"].fit(problem).explain(state).internal[sum(state) + 1] == pytest.approx(slope)
+
+
+def preprocessing(model, problem):
+    waste = Preprocessing(problem).expectations(4).n_w
+    free = dataclasses.replace(model, max_order=None, max_position=None)
+    assert waste == pytest.approx(free.long_run(lambda state, day: 4 - sum(state))["waste"])
+
+
+def order_cap(model, problem):
+    assert model.optimum(caps.largest_order(grid_of(problem))) == pytest.approx(model.optimum(LARGEST))
+
+
+def position_cap(model, problem):
+    level = caps.newsvendor_level(grid_of(problem))
+    if level is None:
+        raise UnsupportedError(f"there is no cap with {set(grid_of(problem).features)}")
+    capped = dataclasses.replace(model, max_position=min(level, model.max_position or level))
+    assert capped.optimum(LARGEST) == pytest.approx(model.optimum(LARGEST))
+
+
+def bound(model, problem):
+    assert 0 < lower_bound(problem) <= model.optimum(LARGEST) + 1e-9
+
+
+def exact_chain(model, problem):
+    assert evaluate(problem, Rule(RULE), "exact").average_cost == pytest.approx(model.long_run(RULE)["cost"])
+
+
+def simulation(model, problem):
+    result = evaluate(problem, Rule(RULE), "simulate", periods=20_000)
+    assert result.average_cost == pytest.approx(model.long_run(RULE)["cost"], abs=2 * result.half_width)
+
+
+def expected_cost(model, problem):
+    grid, state = grid_of(problem), np.ones((1, model.size), np.int64)
+    tallies = grid.expect(state, grid.clip_orders(state, np.array([3])), np.zeros(1, np.int64))
+    expected = sum(chance * facts["cost"] for chance, _, facts in model.outcomes((1,) * model.size, 0, 3))
+    assert tallies[0] @ grid.prices == pytest.approx(expected)
+
+
+def environments(model, problem):
+    single, vector = PerishableEnv(problem), PerishableVectorEnv(1, problem)
+    single.reset(seed=0)
+    vector.reset(seed=0)
+    state = (0,) * model.size
+    for time, demand in enumerate(grid_of(problem).draw(np.random.default_rng(0), 30)):
+        order = RULE(state, time % model.days)
+        state, facts = model.period(state, order, *demand)
+        assert (single.step(order)[1], *vector.step([order])[1]) == pytest.approx([-facts["cost"]] * 2)
+
+
+METHODS = {name: scored_truly(kind) for name, kind in storage.KINDS.items()} | {
+    check.__name__: check
+    for check in (
+        *(marginal_costs, preprocessing, order_cap, position_cap, bound),
+        *(exact_chain, simulation, expected_cost, environments),
+    )
+}
+BEYOND_ONE_QUEUE = {features.LIFO_ISSUING, features.MIXED_ISSUING, features.FIXED_COST}
+REFUSED = dict.fromkeys(["externality", "myopic", "balancing", "marginal_costs", "preprocessing"], BEYOND_ONE_QUEUE)
+REFUSED["position_cap"] = {*BEYOND_ONE_QUEUE, features.LEAD_TIME, features.CYCLE, features.MAX_ORDER}
+
+
+@pytest.mark.parametrize("feature", [*CHANGES, "theft"])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_method_refuses_a_feature_or_agrees_with_the_reference(method, feature):
+    model = dataclasses.replace(PLAIN, **CHANGES.get(feature, {}))
+    problem = model.problem() if feature in CHANGES else LaterProblem(**model.problem().to_dict(), theft=0.1)
+    assert grid_of(problem).features == {feature} - {"none"}
+    if feature == "theft" or feature in REFUSED.get(method, ()):
+        with pytest.raises(UnsupportedError, match=feature):
+            METHODS[method](model, problem)
+    else:
+        METHODS[method](model, problem)
+
+
+def test_every_feature_has_a_case():
+    named = {value for name, value in vars(features).items() if name.isupper() and isinstance(value, str)}
+    assert named == CHANGES.keys() - {"none"}
+
+
+def test_a_later_keyword_is_written_and_digested_only_where_it_is_set():
+    first = PLAIN.problem()
+    unset, zero = (LaterProblem(**first.to_dict(), theft=theft) for theft in (None, 0))
+    assert (unset.to_json(), len(first.to_dict())) == (first.to_json(), 13)
+    assert compare(unset).to_rows() == compare(first).to_rows()
+    assert LaterProblem.from_json(zero.to_json()) == zero != first
+    keys = [Task(None, own.to_dict(), "myopic", None, 0, "auto", None, 1).key for own in (first, unset, zero)]
+    assert keys[0] == keys[1] != keys[2]
+    with pytest.raises(TypeError, match=r"unknown keyword 'theft'.*upgrade perish"):
+        Problem.from_json(zero.to_json())
+
+
+def test_a_reader_takes_every_version_up_to_its_own():
+    grown = Format((lambda content: content | {"b": content["a"] + 1}, lambda content: {"c": content["b"]}))
+    assert [grown.upgrade(*stored, "it") for stored in [({"a": 1}, 1), ({"b": 2}, 2), ({"c": 2}, 3)]] == [{"c": 2}] * 3
+    for version, message in [(4, "newer than 3: upgrade"), (0, "no version"), ("1", "no version"), (1.5, "no version")]:
+        with pytest.raises(ValueError, match=message):
+            grown.upgrade({}, version, "it")
+    assert json.loads(PLAIN.problem().to_json())["version"] == 1
