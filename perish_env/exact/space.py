@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numba import carray
 
-from perish_env.common.compiled import Integers, Kernel, Pointer, jit, jit_loop
+from perish_env.common.compiled import Integers, Kernel, Pointer, jit, jit_loop, unsigned
 
 _SIZE, _LARGEST_ENTRY, _LARGEST_POSITION, _STATES, _HEADER = range(5)
 
@@ -81,23 +81,23 @@ class Space:
 
 
 @jit
-def _rank(state: Integers, sums: Integers, largest_entry: int) -> int:
-    """The state's place, or −1 if it is outside the space."""
-    rank, budget = 0, sums.shape[1] - 1
+def _rank(state: Integers, sums: Integers, largest_entry: int, largest_position: int) -> int:
+    """The state's place, or −1 if it is outside the space. ``sums`` is flat, since reshaping would double the time."""
+    rank, budget = 0, largest_position
     for entry in range(state.size - 1, -1, -1):
-        units = state[entry]
+        units, row = state[unsigned(entry)], entry * (largest_position + 1)
         if units > largest_entry or units > budget:
             return -1
-        rank += sums[entry, budget] - sums[entry, budget - units]
+        rank += sums[unsigned(row + budget)] - sums[unsigned(row + budget - units)]
         budget -= units
     return rank
 
 
 def _look_up(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
-    size, budgets = integers[_SIZE], integers[_LARGEST_POSITION] + 1
-    table_start = _HEADER + (size + 1) * budgets
-    sums = carray(integers, table_start)[_HEADER:].reshape(size + 1, budgets)
-    rank = _rank(carray(state, size), sums, integers[_LARGEST_ENTRY])
+    size, largest_position = integers[_SIZE], integers[_LARGEST_POSITION]
+    table_start = _HEADER + (size + 1) * (largest_position + 1)
+    sums = carray(integers, table_start)[_HEADER:]
+    rank = _rank(carray(state, size), sums, integers[_LARGEST_ENTRY], largest_position)
     return -1 if rank < 0 else int(integers[table_start + day * integers[_STATES] + rank])
 
 
@@ -125,11 +125,11 @@ def _enumerate(size: int, largest_entry: int, largest_position: int, states: int
 
 @jit_loop
 def _ranks(largest_entry: int, largest_position: int, states: int, sums: Integers, reversed_entries: int) -> Integers:
-    size, position = len(sums) - 1, 0
+    size, position, flat_sums = len(sums) - 1, 0, sums.ravel()
     ranks, state, turned = np.zeros(states, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int64)
     for rank in range(1, states):
         position = _advance(state, position, largest_entry, largest_position)
         for entry in range(size):
             turned[entry] = state[reversed_entries - 1 - entry if entry < reversed_entries else entry]
-        ranks[rank] = _rank(turned, sums, largest_entry)
+        ranks[rank] = _rank(turned, flat_sums, largest_entry, sums.shape[1] - 1)
     return ranks
