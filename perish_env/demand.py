@@ -123,7 +123,7 @@ def probabilities(demand: Any, step: float, field: str) -> Reals:
         warnings.warn(
             f"{label} has mean {mean:.4g}, but {moved:.4g} once it is cut at zero and rounded to a grid of "
             f"step {step:g}: use a smaller step, or a distribution with no negative values",
-            stacklevel=6,
+            stacklevel=7,
         )
     return _normalised(mass)
 

@@ -7,7 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from perish_env.errors import TooLargeError
 from perish_env.families import Law, Part
+
+Tail = Callable[[Any], Any]
+_MOST_SUMMED = 50_000_000
+_ROUND_OFF = 1e-14
 
 
 class Distribution(Protocol):
@@ -55,12 +60,42 @@ def _part(distribution: Any) -> Part:
         return Part(distribution.cdf, distribution.sf, discrete=True)
     # Between whole numbers, many of SciPy's discrete laws interpolate or give NaN.
     counts, shift = _without_shift(distribution)
-    above = _upper_tail(counts)
-    return Part(lambda x: counts.cdf(np.floor(x - shift)), lambda x: above(np.floor(x - shift)), discrete=True)
+    below, above = _summed_tails(counts) if _lacks_own_cdf(counts) else (counts.cdf, _upper_tail(counts))
+    return Part(lambda x: below(np.floor(x - shift)), lambda x: above(np.floor(x - shift)), discrete=True)
 
 
-def _upper_tail(distribution: Any) -> Callable[[Any], Any]:
-    tail: Callable[[Any], Any] = distribution.sf if hasattr(distribution, "sf") else distribution.ccdf
+def _lacks_own_cdf(counts: Any) -> bool:
+    """Whether SciPy would add up the pmf afresh for each point, which takes minutes over a long tail."""
+    family = type(getattr(counts, "dist", counts))
+    return getattr(getattr(family, "_cdf", None), "__qualname__", "") == "rv_discrete._cdf"
+
+
+def _summed_tails(counts: Any) -> tuple[Tail, Tail]:
+    """P(D ≤ k) and P(D > k) from one pass over the pmf."""
+    lowest, highest = counts.support()
+    if not math.isfinite(lowest):
+        return counts.cdf, counts.sf
+
+    def masses_and_places(points: Any) -> tuple[Any, Any]:
+        count = int(max(min(np.max(points), highest) - lowest + 1, 0))
+        if count > _MOST_SUMMED:
+            raise TooLargeError(f"its tail passes {_MOST_SUMMED:,} values, too many to add up: use a lighter tail")
+        return counts.pmf(lowest + np.arange(count)), np.clip(points - lowest + 1, 0, count).astype(np.int64)
+
+    def below(points: Any) -> Any:
+        masses, places = masses_and_places(points)
+        return np.append(0, np.cumsum(masses))[places]
+
+    def above(points: Any) -> Any:
+        masses, places = masses_and_places(points)
+        beyond = 1 - math.fsum(masses) if lowest + masses.size <= highest else 0
+        return np.append(np.cumsum(masses[::-1])[::-1], 0)[places] + (beyond if beyond > _ROUND_OFF else 0)
+
+    return below, above
+
+
+def _upper_tail(distribution: Any) -> Tail:
+    tail: Tail = distribution.sf if hasattr(distribution, "sf") else distribution.ccdf
     return tail
 
 

@@ -62,6 +62,46 @@ def test_text_has_scipys_probabilities(make, text, distribution):
     assert own == pytest.approx(theirs, rel=1e-6, abs=1e-14)
 
 
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.logser(0.9),
+        stats.logser(0.999),
+        stats.logser(0.9, loc=-1),
+        stats.yulesimon(5),
+        stats.hypergeom(60, 20, 30),
+        stats.nhypergeom(20, 7, 3),
+        stats.betabinom(30, 2, 3),
+        stats.nchypergeom_wallenius(140, 80, 60, 0.5),
+        stats.zipf(4.5),
+        stats.randint(2, 9, loc=3),
+        stats.rv_discrete(values=([0, 2, 5], [0.2, 0.3, 0.5])),
+        stats.Binomial(n=20, p=0.3),
+    ],
+)
+def test_a_discrete_scipy_law_keeps_its_probabilities(make, law):
+    problem = make(demand=law)
+    mass = grid_of(problem).demand.days[0]
+    assert mass == pytest.approx(law.pmf(np.arange(mass.size)), abs=1e-10)
+    assert problem.mean_demand == pytest.approx(law.mean(), rel=1e-6)
+
+
+def test_a_discrete_scipy_law_on_other_grids(make):
+    law = stats.hypergeom(60, 20, 30)
+    halves = grid_of(make(demand=law, step=0.5)).demand.days[0]
+    assert halves[::2] == pytest.approx(law.pmf(np.arange(21)), abs=1e-14)
+    assert not halves[1::2].any()
+    assert make(demand=law, step=2).mean_demand == pytest.approx(10)
+
+
+def test_scipys_new_style_is_the_same_demand_as_its_old(make):
+    new, old = (grid_of(make(demand=law)).demand.days[0] for law in (stats.Normal(mu=50, sigma=3), stats.norm(50, 3)))
+    assert new == pytest.approx(old, abs=1e-14)
+    assert "SciPy Uniform with mean 4" in repr(make(demand=stats.Uniform(a=2, b=6)))
+    with pytest.raises(ValueError, match="can be negative"):
+        make(demand=stats.Normal())
+
+
 def test_continuous_demand_goes_to_the_nearest_point(make):
     mass = grid_of(make(demand="exponential(10)", step=0.1)).demand.days[0]
     assert mass[:2] == pytest.approx([1 - math.exp(-0.005), math.exp(-0.005) - math.exp(-0.015)], rel=1e-12)
@@ -78,8 +118,9 @@ def test_normal_counts_negative_demand_as_zero_and_warns_if_that_matters(make):
 
 
 def test_a_coarse_grid_warns(make):
-    with pytest.warns(UserWarning, match="smaller step"):
-        make(demand="exponential(1)")
+    with pytest.warns(UserWarning, match="smaller step") as caught:
+        Problem(lifetime=2, demand="exponential(1)", holding_cost=1, shortage_cost=10, waste_cost=5)
+    assert caught[0].filename == __file__
 
 
 def test_the_three_forms_agree(make):
