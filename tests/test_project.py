@@ -1,12 +1,11 @@
-import os
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+
+from tests.processes import python
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = {
@@ -20,28 +19,9 @@ EXAMPLES = {
 }
 
 
-def python(*arguments, cwd, **environment):
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 def test_importing_loads_no_extra(tmp_path):
     loaded = python("-c", "import sys, evaluation.cli; print(*sys.modules)", cwd=tmp_path).split()
     assert not {"torch", "stable_baselines3", "pandas", "matplotlib", "dask", "distributed"} & set(loaded)
-
-
-def test_it_runs_where_no_cache_can_be_written(tmp_path):
-    shutil.copytree(ROOT / "perish_env", tmp_path / "perish_env", ignore=shutil.ignore_patterns("__pycache__"))
-    # A file where each cache folder would go stops even root.
-    blocker = tmp_path / "perish_env" / "__pycache__"
-    blocker.touch()
-    code = "import perish_env as p; print(p.PerishableEnv(demand='constant(1)').step(1)[1], p.__file__)"
-    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
-    reward, path = python("-c", code, cwd=tmp_path, **places).split()
-    assert (float(reward), Path(path).parent.parent) == (0, tmp_path)
 
 
 @pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "examples").glob("*.py")))

@@ -1,4 +1,6 @@
+import gc
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from evaluation import evaluate
-from perish_env import TooLargeError
+from perish_env import TooLargeError, budgets
 from perish_env.exact import stationary
 from perish_env.problem import grid_of
 from policies import BaseStock, Optimal, Policy, Rule
@@ -182,3 +184,19 @@ def test_bad_options(make, options, message):
 def test_a_policy_for_other_states_is_refused(make, changes):
     with pytest.raises(ValueError, match="was made for"):
         evaluate(make(**changes), BaseStock(make(), 13))
+
+
+def test_a_chain_that_is_given_up_is_freed_at_once(make, monkeypatch):
+    monkeypatch.setattr(budgets, "EXACT_SCORE", budgets.SECOND / 20)
+    problem = make(lifetime=60)
+    evaluate(make(), BaseStock(make(), 14), periods=100)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        method = evaluate(problem, BaseStock(problem, 14), periods=100).method
+        held, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert method == "simulate"
+    assert held < peak / 4
