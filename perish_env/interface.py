@@ -49,7 +49,7 @@ class Interface:
         self.expected_reward = truth("expected_reward", expected_reward)
         self.problem = problem
         self.largest_order = largest_action(grid)
-        high = grid.observe(np.full((1, grid.size), self.largest_order), grid.days - 1)[0]
+        high = grid.observe(np.full((1, grid.size), self.largest_order, np.int64), grid.days - 1)[0]
         # Gymnasium warns of a Box with equal bounds, which the single zero of an empty state would give.
         self.observation_space = spaces.Box(np.zeros_like(high), high if high.any() else high + 1)
         self.action_space: spaces.Space[Any] = (

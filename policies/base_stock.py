@@ -46,7 +46,8 @@ def level_candidates(grid: Grid) -> tuple[list[Point], int]:
     shape = np.asarray(covered) - np.mean(covered)
     stride = -(-highest // _SCANNED_LEVELS) or 1
     shaped = [
-        tuple(np.maximum(np.rint(level + shape), 0).astype(int).tolist()) for level in range(1, highest + 1, stride)
+        tuple(np.maximum(np.rint(level + shape), 0).astype(np.int64).tolist())
+        for level in range(1, highest + 1, stride)
     ]
     return [(0,) * grid.days, *shaped], stride
 

@@ -89,7 +89,7 @@ def is_lower(cost: float, best: float) -> bool:
 def descend(cost: Callable[[Point], float], start: Point, stride: int) -> Point:
     """A local minimum over whole numbers from 0 up, moving one coordinate or all, by ever shorter strides."""
     size = len(start)
-    axes = [*np.eye(size, dtype=int), *([np.ones(size, int)] if size > 1 else [])]
+    axes = [*np.eye(size, dtype=np.int64), *([np.ones(size, np.int64)] if size > 1 else [])]
     best = start
     with progress.task("searching") as update:
         while stride >= 1:

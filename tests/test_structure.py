@@ -2,9 +2,13 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from perish_env.common.compiled import Kernel
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ["perish_env", "policies", "evaluation"]
@@ -64,3 +68,12 @@ def test_no_private_name_is_used_across_packages(package):
     foreign = {name for other in PACKAGES if other != package for name in private_names(other)[0]}
     assert used
     assert not (used - defined) & foreign
+
+
+def test_no_array_has_the_platforms_own_integer_type():
+    """NumPy 1 on Windows takes ``int`` for 32 bits, and a compiled rule would read two of those as one."""
+    untyped = re.compile(r"astype\(int\)|dtype=int\b|np\.\w+\([^()]*, int\)")
+    sources = [path for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
+    assert [path.name for path in sources if untyped.search(path.read_text(encoding="utf-8"))] == []
+    kernel = Kernel.pack(min, [np.int32(3), np.array([1, 2], np.int32)])
+    assert (kernel.integers.dtype, kernel.integers.tolist()) == (np.int64, [3, 1, 2])

@@ -186,7 +186,7 @@ class _Table:
                 raise ValueError(f"line {line}: {fault}: correct or remove that row")
         order = order or dates.choose_order(texts)
         days = self.dates.map(lambda text: dates.readings(text, True)[order], "datetime64[D]")
-        if (days.max() - days.min()).astype(int) >= MAX_DAYS:
+        if (days.max() - days.min()).astype(np.int64) >= MAX_DAYS:
             raise TooLargeError(
                 f"its dates run from {days.min()} to {days.max()}, over {MAX_DAYS:,} days: look for a wrong year"
             )

@@ -39,7 +39,7 @@ class Bellman:
         self._averaged = np.empty(space.states if self._has_lifo_pass else 0)
         self._mirror = space.ranks_in(space, shelf_entries) if self._has_lifo_pass else np.zeros(0, np.int64)
 
-        shelf = np.arange(min(space.largest_position, (grid.lifetime + 1) * space.largest_entry) + 1)
+        shelf = np.arange(min(space.largest_position, (grid.lifetime + 1) * space.largest_entry) + 1, dtype=np.int64)
         within = np.minimum(shelf, grid.width - 1)
         fifo_cdf, lifo_cdf = grid.fifo.cdf.take(within, axis=1), grid.lifo.cdf.take(within, axis=1)
         left_over = grid.demand.left_over.take(within, axis=1) + (shelf - within)

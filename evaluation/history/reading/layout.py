@@ -78,7 +78,7 @@ def is_transposed(values: np.ndarray) -> bool:
 
 def _column_kinds(values: np.ndarray) -> list[str]:
     """Each column's usual kind, from rows spread over the file."""
-    rows = _filled(values, np.unique(np.linspace(0, len(values) - 1, 2 * _SAMPLED_ROWS).astype(int)), len(values))
+    rows = _filled(values, np.unique(np.linspace(0, len(values) - 1, 2 * _SAMPLED_ROWS).astype(np.int64)), len(values))
     rows = rows if len(rows) > 20 else _filled(values, range(len(values)), _SAMPLED_ROWS)
     kinds = []
     for column in values[rows].T:
