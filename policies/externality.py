@@ -168,8 +168,9 @@ def _tuned(grid: Grid, start: float) -> float:
                 centre = None
                 while centre != best:
                     centre = best
-                    for offset in (-1, 1, -2, 2):
-                        trial = round(max(centre + offset * spacing, _LOWEST_W_EX), 12)
+                    trials = [round(max(centre + offset * spacing, _LOWEST_W_EX), 12) for offset in (-1, 1, -2, 2)]
+                    family.prepare([centre, *trials], method)
+                    for trial in trials:
                         if is_lower(cost(trial), cost(best)):
                             best = trial
                         update(done, f"w_ex {best:.4f}")

@@ -1,13 +1,14 @@
 """Choosing a rule's parameters by their evaluated cost."""
 
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 
 from perish_env import TooLargeError, budgets
 from perish_env.common import progress
-from perish_env.common.compiled import Reals
+from perish_env.common.compiled import Reals, default_threads
 from perish_env.errors import UnsupportedError
 from perish_env.exact.stationary import long_run_tallies
 from perish_env.grid import Grid
@@ -44,16 +45,33 @@ class Family:
             raise TooLargeError("the chain is too large to evaluate exactly")
         return tallies
 
+    def prepare(self, several: Iterable[Any], method: str) -> None:
+        """Simulate these parameters side by side, on threads, ahead of being asked for them."""
+        wanted = [parameters for parameters in dict.fromkeys(several) if (parameters, method) not in self._known]
+        if method != SIMULATED or default_threads() == 1 or not wanted:
+            return
+        orderings = [self.make(parameters) for parameters in wanted]
+        self._periods_for(orderings[0], method)  # The first sets them for all, whichever thread starts first.
+
+        def quietly(ordering: Ordering) -> Reals | None:
+            with progress.shown(False):
+                return self._measure(ordering, method)
+
+        with ThreadPoolExecutor(default_threads()) as pool:
+            for parameters, tallies in zip(wanted, pool.map(quietly, orderings), strict=True):
+                self._known[parameters, method] = tallies
+
     def forget(self, parameters: Any) -> None:
         """Drop what is remembered of these parameters."""
         for method in _TRIAL:
             self._known.pop((parameters, method), None)
 
+    def _periods_for(self, ordering: Ordering, method: str) -> int:
+        return self._periods.setdefault(method, budgets.affordable_periods(ordering.period_effort, _TRIAL[method]))
+
     def _measure(self, ordering: Ordering, method: str) -> Reals | None:
         if method != EXACT:
-            periods = self._periods.setdefault(
-                method, budgets.affordable_periods(ordering.period_effort, _TRIAL[method])
-            )
+            periods = self._periods_for(ordering, method)
             return np.asarray(simulate(self.grid, ordering, periods, _FITTING_SEED).mean(axis=0))
         most_states = budgets.affordable_states(ordering.effort, ordering.states, _TRIAL[EXACT])
         try:
