@@ -12,7 +12,7 @@ from typing import Any
 
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
-from perish_env.errors import UnsupportedError, unknown
+from perish_env.errors import NotConvergedError, UnsupportedError, unknown
 from policies import (
     EWA,
     BaseStock,
@@ -127,7 +127,7 @@ def fit_each(problem: Problem, makers: dict[str, Maker], settings: Settings | No
         try:
             with progress.task(f"fitting {name if name in BUILT_IN else 'your policy'}"):
                 fitted.policies[name] = make(problem, settings or Settings())
-        except (TooLargeError, UnsupportedError) as refusal:
+        except (TooLargeError, UnsupportedError, NotConvergedError) as refusal:
             fitted.refusals[name] = str(refusal)
         else:
             fitted.seconds[name] = time.perf_counter() - started

@@ -13,6 +13,8 @@ fixed cost, so this holds with either.
 unit above the newsvendor level for costs h and r − c is better bought a period later, and fresher.
 """
 
+import functools
+
 import numpy as np
 
 from perish_env.demand import convolve, cumulative, quantile
@@ -73,3 +75,24 @@ def largest_action(grid: Grid) -> int:
     if grid.max_order != UNLIMITED:
         return max(grid.max_order, 1)
     return max(largest_order(grid, grid.lead_time), *(quantile(mass, 0.99) for mass in grid.demand.days), 1)
+
+
+def likely_order(grid: Grid) -> int:
+    """A guess at the largest optimal order: a unit that is unlikely to sell on arrival can be ordered a day later."""
+    return _newsvendor_over(grid, 1) + 1
+
+
+def likely_position(grid: Grid) -> int:
+    """A guess at the largest position of an optimal policy: the newsvendor level of lead time + 1 periods."""
+    return _newsvendor_over(grid, grid.lead_time + 1)
+
+
+def _newsvendor_over(grid: Grid, periods: int) -> int:
+    """The highest of the days' levels. Where holding is nearly free, waste still limits the stock."""
+    cost_of_keeping = max(grid.holding, 1e-3 * grid.overage)
+    share = grid.underage / (grid.underage + cost_of_keeping) if grid.underage > 0 else 0
+    levels = []
+    for day in range(grid.days):
+        days = [grid.demand.days[grid.day_after(day, time)] for time in range(periods)]
+        levels.append(quantile(functools.reduce(convolve, days), share))
+    return max(levels)

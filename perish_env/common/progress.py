@@ -9,17 +9,20 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 _QUIET_SECONDS = 1.0
 _SECONDS_BETWEEN_LINES = 5.0
+_SECONDS_BEFORE_A_HINT = 10.0
 
 
 @dataclass
 class _Task:
     title: str
     total: float | None
+    hint: str
+    started: float = field(default_factory=time.monotonic)
     done: float = 0
     detail: str = ""
 
@@ -40,6 +43,10 @@ class _Display:
         now = time.monotonic()
         if now < self.due:
             return
+        for entry in self.tasks:
+            if entry.hint and now > entry.started + _SECONDS_BEFORE_A_HINT:
+                print(entry.hint, file=sys.stderr, flush=True)
+                entry.hint = ""
         if not _on_terminal():
             self.due = now + _SECONDS_BETWEEN_LINES
             print(" > ".join(map(str, self.tasks)), file=sys.stderr, flush=True)
@@ -80,15 +87,15 @@ def shown(wanted: bool | None = True) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def task(title: str, total: float | None = None) -> Iterator[Callable[..., None]]:
-    """Announce a piece of work. Yields ``update(done, detail="")``."""
+def task(title: str, total: float | None = None, hint: str = "") -> Iterator[Callable[..., None]]:
+    """Announce a piece of work. Yields ``update(done, detail="")``. ``hint`` is said once if the work takes long."""
     wanted = _wanted.get()
     if not (_on_terminal() if wanted is None else wanted):
         yield lambda done, detail="": None
         return
     display = _display.get() or _Display()
     token = _display.set(display)
-    entry = _Task(title, total)
+    entry = _Task(title, total, hint)
     display.tasks.append(entry)
 
     def update(done: float, detail: str = "") -> None:

@@ -1,7 +1,8 @@
 """The Bellman operator T of one problem over one space, shared among threads."""
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -32,9 +33,9 @@ class Bellman:
         self._threads = max(min(threads, space.state_actions // _STATE_ACTIONS_A_THREAD), 1)
         self._shares = _shares(space, self._threads)
         self.kernel, self.table = space.new_table(grid.days)
-        self._buffers = [np.empty(space.states) for _ in range(min(grid.days, 2))]
+        self._buffers = [np.zeros(space.states) for _ in range(min(grid.days, 2))]
         shelf_entries = grid.lifetime - 1
-        self._shape = sweep.Shape(space.counts, space.largest_entry, space.largest_entry, shelf_entries)
+        self._shape = sweep.Shape(space.counts, space.largest_entry, shelf_entries, space.largest_entry, space.size)
         self._has_lifo_pass = grid.has_lifo and shelf_entries > 0
         self._averaged = np.empty(space.states if self._has_lifo_pass else 0)
         self._mirror = space.ranks_in(space, shelf_entries) if self._has_lifo_pass else np.zeros(0, np.int64)
@@ -52,24 +53,41 @@ class Bellman:
         free = np.zeros(shelf.size)
         self._lifo_costs = [sweep.Costs(cdf, free, free, 0.0, 0.0) for cdf in lifo_cdf]
 
-    def apply(self, values: Reals, mode: int, largest_order: int | None = None) -> Reals:
-        """TV, in a buffer that the next call overwrites. ``largest_order`` tries fewer orders than the space has."""
-        if largest_order is None:
-            largest_order = self.space.largest_entry
-        shape = self._shape._replace(largest_order=min(largest_order, self.grid.largest_allowed))
+    def apply(self, values: Reals, mode: int) -> Reals:
+        """TV, in a buffer that the next call overwrites."""
+        shape = self._shape._replace(largest_order=min(self.space.largest_entry, self.grid.largest_allowed))
         for day in reversed(range(self.grid.days)):
-            results, choices = self._buffers[day % 2], self.table[day]
-            if self._has_lifo_pass:
-                average = sweep.Pass(sweep.AVERAGE, values, self._averaged, choices, self._mirror)
-                self._walk(average, self._lifo_costs[day], self._shape)
-                values = self._averaged
-            work = sweep.Pass(mode, values, results, choices, self._mirror)
-            if self.space.size == 0:
-                _solve_newsvendor(work, self._costs[day], shape.largest_order)
-            else:
-                self._walk(work, self._costs[day], shape)
+            results = self._buffers[day % 2]
+            self._sweep_day(day, mode, values, results, shape)
             values = results
         return values
+
+    def extend(self, values: Reals, largest_order: int) -> Iterator[None]:
+        """From day 0's values where no entry is above ``largest_order``, find all others' under orders up to it.
+
+        Each period back in time is then known for one more of the oldest entries at any size. It yields after each.
+        """
+        periods = math.ceil(self.space.size / self.grid.days) * self.grid.days
+        source, results = values, self._buffers[0]
+        for period in range(periods):
+            shape = self._shape._replace(largest_order=largest_order, first_limited=period)
+            self._sweep_day(self.grid.day_after(0, periods - 1 - period), sweep.MINIMISE, source, results, shape)
+            source, results = results, source
+            yield
+        if source is not values:
+            values[:] = source
+
+    def _sweep_day(self, day: int, mode: int, values: Reals, results: Reals, shape: sweep.Shape) -> None:
+        choices = self.table[day]
+        if self._has_lifo_pass:
+            average = sweep.Pass(sweep.AVERAGE, values, self._averaged, choices, self._mirror)
+            self._walk(average, self._lifo_costs[day], self._shape)
+            values = self._averaged
+        work = sweep.Pass(mode, values, results, choices, self._mirror)
+        if self.space.size == 0:
+            _solve_newsvendor(work, self._costs[day], shape.largest_order)
+        else:
+            self._walk(work, self._costs[day], shape)
 
     def relax(self, values: Reals, swept: Reals, damping: float) -> tuple[float, float]:
         """Take a damped step that keeps the empty shelf's value at zero. Returns bounds on the cost."""

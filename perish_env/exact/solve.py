@@ -3,9 +3,14 @@
 For any values V, the least and greatest of TV − V bound the optimum, and the policy that is greedy for V costs
 no more than the upper one. Every state can reach the empty shelf, so the bounds meet. Where demand cycles, T
 runs backwards through one whole cycle.
+
+Most states of a large problem are ones that no good policy reaches. A large solve so starts from the values of a
+guessed core, with small orders only. The guess decides the time alone: the bounds come from sweeps over all states
+and orders.
 """
 
 import contextlib
+import functools
 import math
 import os
 import time
@@ -18,12 +23,13 @@ import numpy as np
 
 from perish_env import caps
 from perish_env.common import progress
-from perish_env.common.compiled import Integers, Kernel, default_threads
+from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
 from perish_env.errors import NotConvergedError, TooLargeError
 from perish_env.exact import sweep
 from perish_env.exact.bellman import Bellman
+from perish_env.exact.drift import Drift
 from perish_env.exact.space import Space
-from perish_env.features import CLASSIC, Support
+from perish_env.features import CLASSIC, FIXED_COST, Support
 from perish_env.grid import Grid
 
 SUPPORT = Support(CLASSIC)
@@ -31,6 +37,9 @@ MAX_STATE_ACTIONS = 50_000_000_000
 MEMORY_LIMIT = 4.0  # GB, unless the user gives more.
 MAX_SWEEPS = 100_000
 _DAMPING = 0.8  # Undamped iteration never settles on a periodic chain, which LIFO often gives.
+_CORE_SUPPORT = Support(CLASSIC - {FIXED_COST})  # A fixed cost makes orders large.
+_PAIRS_WORTH_A_CORE = 20_000_000
+_MOST_CORE_SWEEPS = 2_000
 
 
 class Solution(NamedTuple):
@@ -88,22 +97,70 @@ def solve(
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
     threads = threads or default_threads()
     # Plain threads, not OpenMP's, which would hang any process that is forked afterwards.
-    with ThreadPoolExecutor(threads) as pool, progress.task("solving") as update:
-        bellman = Bellman(grid, space, threads, pool)
-        values, offset = np.zeros(space.states), grid.purchase_of_demand
-        mode = sweep.MINIMISE
-        for sweeps in range(1, MAX_SWEEPS + 1):
+    with ThreadPoolExecutor(threads) as pool, progress.task("solving", hint=_hint(grid, space)):
+        operator_on = functools.partial(Bellman, grid, threads=threads, pool=pool)
+        bellman, values, mode = operator_on(space), np.zeros(space.states), sweep.MINIMISE
+        if (core := _likely_core(grid, space)) is not None:
+            core_values = np.zeros(core.states)
+            with progress.task("with small orders first"), contextlib.suppress(NotConvergedError):
+                _iterate(operator_on(core), core_values, mode, tolerance / 4, deadline, _MOST_CORE_SWEEPS)
+            _extend(bellman, values, core, core_values, deadline)
+            mode = sweep.CHOOSE
+        return _iterate(bellman, values, mode, tolerance, deadline, MAX_SWEEPS)
+
+
+def _iterate(
+    bellman: Bellman, values: Reals, mode: int, tolerance: float, deadline: float, most_sweeps: int
+) -> Solution:
+    """Improve ``values`` in place, starting with a sweep in ``mode``."""
+    offset, noise, drift = bellman.grid.purchase_of_demand, 1e-13 * bellman.scale, Drift(bellman.scale)
+    with progress.task("sweep") as update:
+        for sweeps in range(1, most_sweeps + 1):
             low, high = bellman.relax(values, bellman.apply(values, mode), _DAMPING)
-            noise = 1e-13 * bellman.scale
             wanted = max(tolerance * min(abs(low), abs(low + offset)), noise)
             converged, late = high - low <= wanted, time.monotonic() > deadline
-            update(0, f"sweep {sweeps}: the optimum is between {low + offset:.9g} and {high + offset:.9g}")
-            if mode == sweep.CHOOSE and (converged or late):
-                bounds = (low + offset - noise, high + offset + noise)
-                return Solution(space, bellman.kernel, bellman.table, bounds, converged, sweeps)
-            # Recording the orders is slower, so only the last sweep does it.
-            mode = sweep.CHOOSE if converged or late else sweep.MINIMISE
+            update(0, f"{sweeps}: the optimum is between {low + offset:.9g} and {high + offset:.9g}")
+            if converged or late:
+                if mode == sweep.CHOOSE:
+                    bounds = (low + offset - noise, high + offset + noise)
+                    return Solution(bellman.space, bellman.kernel, bellman.table, bounds, converged, sweeps)
+                mode = sweep.CHOOSE  # Recording the orders is slower, so only the last sweep does it.
+            else:
+                mode = sweep.MINIMISE
+                drift.follow(values, sweeps, high - low)
     raise NotConvergedError(
-        f"after {MAX_SWEEPS:,} sweeps the optimum is only known to lie between {low + offset:.9g} and "
+        f"after {most_sweeps:,} sweeps the optimum is only known to lie between {low + offset:.9g} and "
         f"{high + offset:.9g}: use a larger tolerance, or a time_limit to get the best policy so far"
+    )
+
+
+def _likely_core(grid: Grid, space: Space) -> Space | None:
+    """A far smaller space that a good policy probably never leaves, if the solve is large enough to gain by it."""
+    if space.state_actions * grid.days < _PAIRS_WORTH_A_CORE or not _CORE_SUPPORT.covers(grid.features):
+        return None
+    core = Space.within(grid.size, caps.likely_order(grid), space.largest_position)
+    return core if core.state_actions * 10 <= space.state_actions else None
+
+
+def _extend(bellman: Bellman, values: Reals, core: Space, core_values: Reals, deadline: float) -> None:
+    """Give every state its value under the core's orders."""
+    values[core.ranks_in(bellman.space)] = core_values
+    with progress.task("extending it to every state") as update:
+        for _ in bellman.extend(values, min(core.largest_entry, bellman.grid.largest_allowed)):
+            update(0)
+            if time.monotonic() > deadline:
+                return
+
+
+def _hint(grid: Grid, space: Space) -> str:
+    """What would shorten a long solve."""
+    if space.state_actions * grid.days < _PAIRS_WORTH_A_CORE or not _CORE_SUPPORT.covers(grid.features):
+        return ""
+    position = caps.likely_position(grid)
+    shrinking = space.state_actions // Space.within(grid.size, space.largest_entry, position).state_actions
+    if shrinking < 3:
+        return ""
+    return (
+        f"max_position={grid.to_units(position):g} would make this solve {shrinking:,} times smaller. "
+        "It is likely to raise the optimum very little, but that is not proved."
     )

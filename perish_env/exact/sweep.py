@@ -57,12 +57,16 @@ class Costs(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """The space's N(j, b) and its limit on an entry, the orders to try, and the entries of u that are on the shelf."""
+    """The space's N(j, b) and its limit on an entry, and the entries of u that are on the shelf.
+
+    ``largest_order`` limits the orders that are tried, and also a row's entries from slot ``first_limited`` on.
+    """
 
     counts: Integers
     largest_entry: int
-    largest_order: int
     shelf_entries: int
+    largest_order: int
+    first_limited: int
 
 
 class Share(NamedTuple):
@@ -256,7 +260,10 @@ def _next_row(shape: Shape, slots: _Slots, row: _Row, first: int, is_mine: bool)
     """Move on, passing over the descendants of another thread's row. After the last, the slot is the root's."""
     root, budget, shelf = shape.counts.shape[0] - 2, row.budget, row.shelf
     slot = 0 if is_mine else max(root - 1, 0)
-    while slot < root and (slots.entries[slot] == shape.largest_entry or budget == 0):
+    while slot < root:
+        limit = shape.largest_entry if slot < shape.first_limited else shape.largest_order
+        if slots.entries[slot] < limit and budget > 0:
+            break
         budget += slots.entries[slot]
         if slot < shape.shelf_entries:
             shelf -= slots.entries[slot]

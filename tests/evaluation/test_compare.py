@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from evaluation import compare, evaluate, tables
+from perish_env.exact import solve
 from policies import BaseStock, Optimal, Rule
 
 
@@ -58,3 +59,10 @@ def test_names_stay_text(make):
     assert "\x1b" not in str(result)
     assert r"=1+1\x1b[2J[red]" in str(result)
     assert tables.as_csv(result.to_rows()).splitlines()[1].startswith("'=1+1")
+
+
+def test_a_solve_that_does_not_converge_leaves_the_other_rows(make, monkeypatch):
+    monkeypatch.setattr(solve, "MAX_SWEEPS", 3)
+    result = compare(make())
+    assert list(result.policies) == ["externality", "base-stock", "myopic"]
+    assert "Left out optimal: after 3 sweeps" in result.notes[0]

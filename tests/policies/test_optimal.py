@@ -1,13 +1,16 @@
 import itertools
+import re
 
 import pytest
 from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 from evaluation import evaluate
 from perish_env import TooLargeError
+from perish_env.common import progress
 from perish_env.errors import NotConvergedError
-from perish_env.exact import bellman, solve
+from perish_env.exact import bellman, solve, sweep
 from perish_env.exact.space import Space
 from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Myopic, Optimal
@@ -142,3 +145,67 @@ def test_a_time_limit_gives_a_policy_within_its_bounds_and_says_so(make):
     early = Optimal.fit(problem, time_limit=0)
     assert not early.converged
     assert early.bounds[0] < Optimal.fit(problem).bounds[0] <= evaluate(problem, early).average_cost <= early.bounds[1]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Model(1, ((0.5,) + (0,) * 69 + (0.3,) + (0,) * 9 + (0.2,),), (NO_DEMAND,), 0.1, 10, 1, lead_time=1),
+        Model(2, ((0.2,) + (0,) * 66 + (0.8,),), (NO_DEMAND,), 0.3, 10, 4, fixed=2),
+        Model(2, (NO_DEMAND,), ((0.2,) + (0,) * 66 + (0.8,),), 0.3, 10, 4),
+    ],
+)
+def test_orders_beyond_the_sweeps_first_batch_are_the_linear_programs(model):
+    policy = Optimal.fit(model.problem())
+    assert policy.order([0]) > sweep.ORDERS_AT_ONCE
+    optimum = model.optimum(solve.space_for(grid_of(model.problem())).largest_entry + 1)
+    assert policy.bounds == pytest.approx([optimum] * 2, rel=1e-6)
+    assert model.long_run(policy.order)["cost"] == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"lifetime": 2, "lead_time": 1, "demand": "poisson(20)", "max_position": 10},
+        {"lifetime": 3, "lead_time": 3, "max_position": 8, "holding_cost": 0.1},
+        {"lead_time": 2, "demand": "poisson(10); poisson(13)", "max_position": 3, "issuing": "lifo"},
+    ],
+)
+def test_a_tight_position_converges(make, changes):
+    problem = make(**changes)
+    policy = Optimal.fit(problem)
+    assert policy.converged
+    assert policy.bounds == pytest.approx([evaluate(problem, policy, "exact").average_cost] * 2, rel=1e-7)
+
+
+@given(models(fixed=False), st.integers(0, 4))
+def test_starting_from_a_core_gives_the_same_optimum_however_bad_the_guess(model, guess):
+    grid = grid_of(model.problem())
+    space = solve.space_for(grid)
+    plain = solve.solve(grid, space, 1e-9)
+    core = Space.within(grid.size, min(guess, space.largest_entry), space.largest_position)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solve, "_likely_core", lambda *_: core)
+        assert solve.solve(grid, space, 1e-9).bounds == pytest.approx(plain.bounds, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"lead_time": 2}, {"lead_time": 2, "issuing": "lifo"}, {"lifetime": 5, "demand": "poisson(5); poisson(9); [1]"}],
+)
+def test_a_good_core_leaves_one_full_sweep(make, changes, monkeypatch):
+    monkeypatch.setattr(solve, "_PAIRS_WORTH_A_CORE", 0)
+    problem = make(**changes)
+    policy = Optimal.fit(problem)
+    assert policy._solution.sweeps == 1
+    assert policy.bounds == pytest.approx([evaluate(problem, policy, "exact").average_cost] * 2, rel=1e-7)
+
+
+def test_a_long_solve_suggests_a_position_that_costs_very_little(make, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_A_HINT", 0)
+    with progress.shown():
+        free = Optimal.fit(make(lead_time=2))
+    (position,) = re.findall(r"max_position=(\d+) would make", capsys.readouterr().err)
+    assert int(position) == stats.poisson.ppf(10 / 11, 30)
+    assert Optimal.fit(make(lead_time=2, max_position=int(position))).bounds == pytest.approx(free.bounds, rel=1e-4)
