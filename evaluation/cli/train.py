@@ -1,5 +1,6 @@
 """``perish train``."""
 
+import itertools
 import statistics
 from pathlib import Path
 from typing import Annotated, Any
@@ -34,6 +35,13 @@ def _cost(policy: Learned) -> float:
     return float(policy.training["average_cost"])
 
 
+def _beside(path: Path) -> Path:
+    """A free name for the work of an interrupted run."""
+    marks = itertools.chain(["interrupted"], (f"interrupted-{number}" for number in itertools.count(2)))
+    names = (path.with_suffix(f".{mark}{path.suffix}") for mark in marks)
+    return next(name for name in names if not name.exists())
+
+
 @problem_flags()
 def command(
     keywords: dict[str, Any],
@@ -55,6 +63,7 @@ def command(
     check_outputs([], out=out, curve=picture)
     runs: list[Learned] = []
     interrupted = False
+    holds_older_work = out.exists()
     for own_seed in range(seed, seed + seeds):
         try:
             runs.append(Learned.fit(problem, steps, own_seed, recipe))
@@ -65,8 +74,13 @@ def command(
         if not runs:
             say("Interrupted before any policy was scored: nothing is saved.")
             return 130
+        if interrupted and holds_older_work:
+            # Only a seed that has finished may take the place of a policy that was there before.
+            out = _beside(out)
+            picture = picture and _beside(picture)
         best = min(runs, key=_cost)
         best.save(out)
+        holds_older_work = False
         if interrupted:
             say(f"Interrupted. The best policy so far is in {out}.")
             break

@@ -4,9 +4,12 @@ import json
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from policies import Learned, Recipe, load
+from policies.learned import TrainingInterrupted
 from tests.published import PAPER_EXACT
 
 
@@ -83,6 +86,25 @@ def test_train_saves_draws_and_compares(perish, tmp_path):
     assert again[-1]["average_cost"] == costs["learned"]
     status, _, errors = perish("compare", "--policy", "learned.policy", "--lifetime", 4)
     assert (status, "was made for lifetime 2" in errors) == (2, True)
+
+
+@pytest.mark.parametrize("finished", [0, 1])
+def test_only_a_finished_seed_replaces_an_older_policy(perish, make, monkeypatch, finished):
+    policy = Learned.fit(make(lifetime=1), 300, recipe=Recipe(checkpoints=1))
+
+    def fit(problem, steps, seed, recipe):
+        if seed < finished:
+            return policy
+        raise TrainingInterrupted(policy)
+
+    monkeypatch.setattr(Learned, "fit", fit)
+    older = [Path(name) for name in ("learned.policy", "learned.png", "learned.interrupted.policy")]
+    for path in older:
+        path.write_text("older work")
+    status, _, errors = perish("train", "--lifetime", 1)
+    saved = "learned.policy" if finished else "learned.interrupted-2.policy"
+    assert (status, f"is in {saved}" in errors, load(saved).training) == (130, True, policy.training)
+    assert [path.read_bytes() == b"older work" for path in older] == [not finished, not finished, True]
 
 
 def test_a_users_function_or_class_joins_the_comparison(perish, tmp_path, monkeypatch):
