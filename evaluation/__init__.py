@@ -1,8 +1,14 @@
 """How good a policy is: its long-run average cost, alone or beside others."""
 
+import pkgutil
+
+from evaluation import shadowing  # noqa: F401
 from evaluation.bound import lower_bound
 from evaluation.compare import Comparison, compare
 from evaluation.evaluate import Evaluation, evaluate
 from evaluation.study.run import run_study
+
+# A user's own folder of this name, with no __init__.py, stays importable.
+__path__ = pkgutil.extend_path(__path__, __name__)
 
 __all__ = ["Comparison", "Evaluation", "compare", "evaluate", "lower_bound", "run_study"]

@@ -1,15 +1,12 @@
-"""Policies by name: a built-in one, ``module:function``, or a saved file."""
+"""Policies by name: a built-in one, a user's own, or a saved file."""
 
-import importlib
 import os
-import re
-import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
+from evaluation import references
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError, UnsupportedError, unknown
@@ -55,33 +52,11 @@ BUILT_IN: dict[str, Maker] = {
 STANDARD = ("optimal", "externality", "base-stock", "myopic")
 SEEDED = ("rollout", "learned")  # These are also the slow ones.
 QUICK = tuple(name for name in BUILT_IN if name not in SEEDED)
-_REFERENCE = re.compile(r"([^\W\d][\w.]*):([^\W\d][\w.]*)")
-
-
-def is_reference(name: str) -> bool:
-    """Whether ``name`` has the form module:function."""
-    return _REFERENCE.fullmatch(name) is not None
 
 
 def is_file(name: str) -> bool:
     """Whether ``name`` stands for a saved policy."""
     return name not in BUILT_IN and os.path.isfile(name)
-
-
-def import_reference(name: str) -> Any:
-    """The object that module:function names. The current folder is searched too, as ``python -m`` does."""
-    module, attributes = name.split(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        found = importlib.import_module(module.removesuffix(".py"))
-        for attribute in attributes.split("."):
-            found = getattr(found, attribute)
-    except Exception as error:  # Importing runs the user's code, which may raise anything.
-        raise ValueError(f"policy {name!r} cannot be imported ({type(error).__name__}: {error})") from error
-    if not callable(found):
-        raise TypeError(f"policy {name!r} must be a function of the state or a Policy class, not {found!r:.60}")
-    return found
 
 
 def maker(name: str) -> Maker:
@@ -90,9 +65,9 @@ def maker(name: str) -> Maker:
         return BUILT_IN[name]
     if is_file(name):
         return lambda problem, _: load(name, problem)
-    if not is_reference(name):
+    if not references.is_reference(name):
         raise ValueError(f"{unknown('policy', name, BUILT_IN)}, or give an existing file or module:function")
-    found = import_reference(name)
+    _, found = references.load(name)
     return lambda problem, _: made_for(problem, found)
 
 

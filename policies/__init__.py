@@ -1,5 +1,7 @@
 """What to order. Make a policy with ``fit``, and ask it with ``order``."""
 
+import pkgutil
+
 from policies.balancing import ProportionalBalancing
 from policies.base import Policy
 from policies.base_stock import BaseStock
@@ -12,6 +14,9 @@ from policies.reorder_point import ReorderPoint
 from policies.rollout import Rollout
 from policies.rule import Rule
 from policies.storage import load
+
+# A user's own folder of this name, with no __init__.py, stays importable.
+__path__ = pkgutil.extend_path(__path__, __name__)
 
 __all__ = [
     "EWA",

@@ -17,7 +17,10 @@ from perish_env.instances import SUITES
 from perish_env.interface import resolve
 from policies import load
 
-_POLICY_HELP = f"Add a policy: a saved file, module:function, all (the quick ones), or {', '.join(catalogue.BUILT_IN)}."
+_POLICY_HELP = (
+    "Add a policy: a saved file, module:function, path/to/file.py:function, all (the quick ones), "
+    f"or {', '.join(catalogue.BUILT_IN)}."
+)
 
 
 @problem_flags()

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evaluation import catalogue
+from evaluation import references
 from perish_env.errors import require
 
 _OWN_PACKAGES = ("perish_env", "policies", "evaluation")
@@ -61,8 +61,7 @@ def _local_modules(module: types.ModuleType, found: dict[str, types.ModuleType])
 def pack(reference: str) -> Code:
     """Import module:function here, so that workers need no copy of it."""
     cloudpickle = require("cloudpickle", "cluster")
-    policy = catalogue.import_reference(reference)
-    module = sys.modules[reference.partition(":")[0].removesuffix(".py")]
+    module, policy = references.load(reference)
     local = _local_modules(module, {})
     digest = hashlib.sha256()
     for _, own in sorted((local | {module.__name__: module}).items()):

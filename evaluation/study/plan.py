@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from evaluation import catalogue, text
+from evaluation import catalogue, references, text
 from evaluation.evaluate import Scorer
 from perish_env import Problem, TooLargeError, instance, suite
 from perish_env.common.files import PathLike
@@ -96,7 +96,7 @@ def _policy_name(name: Any) -> str:
     name = name.strip()
     if name.lower() in catalogue.BUILT_IN:
         return name.lower()
-    if not catalogue.is_reference(name):
+    if not references.is_reference(name):
         raise ValueError(f"{unknown('policy', name, catalogue.BUILT_IN)}, or give module:function")
     return name
 
