@@ -11,6 +11,7 @@ from typing import Any, Self
 from evaluation import catalogue, references, text
 from evaluation.evaluate import Scorer
 from perish_env import Problem, TooLargeError, instance, suite
+from perish_env.common import progress
 from perish_env.common.files import PathLike
 from perish_env.errors import unknown, whole_number
 from policies.learned.policy import MAX_STEPS
@@ -69,16 +70,18 @@ class Plan:
         seeds = _distinct(
             "seeds", [whole_number("seeds", seed, 0, 2**32 - 1) for seed in _as_list(values.get("seeds", 0))]
         )
-        count = math.prod(len(_as_list(axis)) for axis in table.values()) * len(policies) * len(seeds)
-        if count > MAX_TASKS:
-            raise TooLargeError(f"the plan has {count:,} tasks, and the limit is {MAX_TASKS:,}: split it")
-        problems = [(name, problem.to_dict()) for name, problem in _problems(values)]
-        options = Scorer(Problem(**problems[0][1]), values.get("method", "auto"), values.get("periods"))
+        count, problems = _problems(values)
+        if (tasks := count * len(policies) * len(seeds)) > MAX_TASKS:
+            raise TooLargeError(f"the plan has {tasks:,} tasks, and the limit is {MAX_TASKS:,}: split it")
+        listed = [(name, problem.to_dict()) for name, problem in progress.each("checking the plan", problems, count)]
+        options = Scorer(Problem(**listed[0][1]), values.get("method", "auto"), values.get("periods"))
         steps = whole_number("steps", values.get("steps", catalogue.Settings.steps), 1, MAX_STEPS)
-        return cls(problems, policies, seeds, options.method, options.periods, steps)
+        return cls(listed, policies, seeds, options.method, options.periods, steps)
 
 
 def _as_list(value: Any) -> list[Any]:
+    if isinstance(value, range) and len(value) > MAX_TASKS:
+        raise TooLargeError(f"{value} gives more tasks than the limit of {MAX_TASKS:,}: split the plan")
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
@@ -101,21 +104,22 @@ def _policy_name(name: Any) -> str:
     return name
 
 
-def _problems(values: Mapping[str, Any]) -> Iterator[tuple[str | None, Problem]]:
+def _problems(values: Mapping[str, Any]) -> tuple[int, Iterator[tuple[str | None, Problem]]]:
+    """How many problems there are, and each with its name. None is made before it is asked for."""
     if "suite" in values:
-        for name in _distinct("suite", _as_list(values["suite"])):
-            yield from ((entry.name, entry.problem) for entry in suite(str(name)))
-    elif "instances" in values:
-        yield from ((name, instance(str(name))) for name in _distinct("instances", _as_list(values["instances"])))
-    else:
-        axes = {key: _distinct(key, _as_list(axis)) for key, axis in values["problem"].items()}
-        missing = [name for name, field in _FIELDS.items() if field.default is dataclasses.MISSING and name not in axes]
-        if missing:
-            raise ValueError(f"[problem] needs {', '.join(missing)}")
-        for key in ("demand", "lifo_demand"):
-            if any(isinstance(value, int | float) for value in axes.get(key, [])):
-                raise TypeError(
-                    f'a list is an axis of the grid: write {key} = "poisson(10)" or {{ probabilities = [...] }}'
-                )
-        for combination in itertools.product(*axes.values()):
-            yield None, Problem(**dict(zip(axes, combination, strict=True)))
+        entries = [entry for name in _distinct("suite", _as_list(values["suite"])) for entry in suite(str(name))]
+        return len(entries), ((entry.name, entry.problem) for entry in entries)
+    if "instances" in values:
+        names = _distinct("instances", _as_list(values["instances"]))
+        return len(names), ((name, instance(str(name))) for name in names)
+    axes = {key: _distinct(key, _as_list(axis)) for key, axis in values["problem"].items()}
+    missing = [name for name, field in _FIELDS.items() if field.default is dataclasses.MISSING and name not in axes]
+    if missing:
+        raise ValueError(f"[problem] needs {', '.join(missing)}")
+    for key in ("demand", "lifo_demand"):
+        if any(isinstance(value, int | float) for value in axes.get(key, [])):
+            raise TypeError(
+                f'a list is an axis of the grid: write {key} = "poisson(10)" or {{ probabilities = [...] }}'
+            )
+    grid = (dict(zip(axes, combination, strict=True)) for combination in itertools.product(*axes.values()))
+    return math.prod(map(len, axes.values())), ((None, Problem(**keywords)) for keywords in grid)

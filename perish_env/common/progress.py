@@ -7,11 +7,12 @@ and only under ``shown()``, so that a script's log stays clean.
 import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
+Item = TypeVar("Item")
 _QUIET_SECONDS = 1.0
 _SECONDS_BETWEEN_LINES = 5.0
 _SECONDS_BEFORE_A_HINT = 10.0
@@ -109,3 +110,11 @@ def task(title: str, total: float | None = None, hint: str = "") -> Iterator[Cal
         _display.reset(token)
         if not display.tasks and display.live is not None:
             display.live.stop()
+
+
+def each(title: str, items: Iterable[Item], total: int) -> Iterator[Item]:
+    """The items, as a piece of work that advances with each."""
+    with task(title, total) as update:
+        for done, item in enumerate(items):
+            update(done)
+            yield item
