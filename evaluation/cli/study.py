@@ -9,6 +9,7 @@ from evaluation import tables
 from evaluation.cli.options import ReportFlag, check_outputs, say
 from evaluation.leaderboard import leaderboard as leaderboard_page
 from evaluation.report.pages import study_page
+from evaluation.study.folder import SPARE_TABLE, TABLE
 from evaluation.study.run import run_study
 from evaluation.study.task import OK
 from evaluation.suites import summarise
@@ -29,12 +30,13 @@ def command(
     """Run a grid of problems, policies and seeds. Run it again to do only what is missing."""
     if report and report.parent.resolve() == out.resolve():
         out.mkdir(parents=True, exist_ok=True)
-    check_outputs([plan, *(out / name for name in ("results.csv", "study.json", "plan.toml"))], report=report)
+    check_outputs([plan, *(out / name for name in (TABLE, SPARE_TABLE, "study.json", "plan.toml"))], report=report)
     rows = run_study(plan, out, scheduler=scheduler, workers=workers)
     print(tables.as_text(summarise(rows, "rows")))
     if any(row["gap_to"] not in (None, "optimal") for row in rows):
         print("Where a problem has no optimal row, gaps are to its best policy.")
-    say(f"{len(rows):,} rows are in {out / 'results.csv'}")
+    table = out / SPARE_TABLE if (out / SPARE_TABLE).exists() else out / TABLE
+    say(f"{len(rows):,} rows are in {table}")
     if report:
         write_atomically(report, study_page(rows))
     failed = [row for row in rows if row["status"] != OK]

@@ -1,20 +1,26 @@
 """A study's folder: ``study.json``, ``plan.toml``, ``results.csv``, and a file in ``tasks`` for each result."""
 
+import contextlib
 import dataclasses
 import json
 import platform
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 from evaluation import tables
 from evaluation.compare import gap_percent
+from evaluation.study import watch
 from evaluation.study.task import OK, Task, version_of
 from perish_env import Problem
 from perish_env.common.files import PathLike, write_atomically
 from perish_env.common.formats import Format
 
 NAME, FORMAT = "perish-study", Format()
+TABLE, SPARE_TABLE = "results.csv", "results.new.csv"
 _PACKAGES = ("perish", "numpy", "scipy", "numba", "gymnasium", "dask", "distributed", "stable-baselines3", "torch")
 _FIELDS = {field.name for field in dataclasses.fields(Problem)}
 
@@ -28,7 +34,7 @@ class Folder:
         if (self.path / "study.json").exists():
             self._check_header()
             return
-        for name in ("results.csv", "tasks", *([] if self._plan_is_input else ["plan.toml"])):
+        for name in (TABLE, SPARE_TABLE, "tasks", *([] if self._plan_is_input else ["plan.toml"])):
             if (self.path / name).exists():
                 raise FileExistsError(f"{self.path} is not a study's folder, and has its own {name}: choose another")
 
@@ -42,9 +48,24 @@ class Folder:
             raise ValueError(f"{self.path / 'study.json'} is damaged or not a study's: choose another folder")
         FORMAT.upgrade(header, header["version"], self.path)
 
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other studies out. The system frees the lock when a process dies."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".lock")
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise BlockingIOError(f"another study is running in {self.path}: wait for it, or choose another") from None
+        except NotImplementedError:
+            warnings.warn(f"the disk of {self.path} has no locks: run only one study there at a time", stacklevel=2)
+        try:
+            yield
+        finally:
+            lock.release()
+
     def start(self, values: Mapping[str, Any], source: str | None) -> None:
         """Store the plan and the package versions."""
-        self.path.mkdir(parents=True, exist_ok=True)
         versions = {"python": platform.python_version()} | {name: version_of(name) for name in _PACKAGES}
         header = {"format": NAME, "version": FORMAT.version, "plan": dict(values), "packages": versions}
         write_atomically(self.path / "study.json", json.dumps(header, indent=2, default=repr) + "\n")
@@ -55,21 +76,26 @@ class Folder:
             write_atomically(self.plan_copy, source)
 
     def read(self, task: Task) -> dict[str, Any] | None:
-        """The task's stored result, if it succeeded and its file is sound."""
+        """The task's stored result, if it succeeded, its file is sound, and the files that it read are unchanged."""
         try:
             stored = json.loads((self.path / "tasks" / f"{task.key}.json").read_bytes())
             result: dict[str, Any] = stored["result"]
-            return result if result["status"] == OK and isinstance(result["average_cost"], float) else None
+            is_sound = result["status"] == OK and isinstance(result["average_cost"], float)
+            return result if is_sound and watch.are_unchanged(dict(stored.get("files", {}))) else None
         except (FileNotFoundError, ValueError, TypeError, KeyError):
             return None
 
-    def store(self, task: Task, result: dict[str, Any]) -> None:
-        """Keep a result, with its inputs for a reader."""
-        record = {"problem": task.problem, "policy": task.policy, "seed": task.seed, "result": result}
+    def store(self, task: Task, result: dict[str, Any]) -> dict[str, Any]:
+        """Keep a worker's result, with its inputs. Returns it as ``read`` will."""
+        figures = {key: value for key, value in result.items() if key != "files"}
+        record = {"problem": task.problem, "policy": task.policy, "seed": task.seed, "result": figures}
+        if result.get("files"):
+            record["files"] = result["files"]
         write_atomically(self.path / "tasks" / f"{task.key}.json", json.dumps(record))
+        return figures
 
-    def write_table(self, rows: tables.Rows) -> None:
-        """Write results.csv."""
+    def write_table(self, rows: tables.Rows, is_last: bool = False) -> None:
+        """Write results.csv. Windows refuses while a spreadsheet has it open: the last table then goes beside it."""
         flat = [
             {
                 key: json.dumps(value) if isinstance(value, dict) else value
@@ -78,7 +104,17 @@ class Folder:
             }
             for row in rows
         ]
-        write_atomically(self.path / "results.csv", tables.as_csv(flat))
+        table, spare = self.path / TABLE, self.path / SPARE_TABLE
+        try:
+            write_atomically(table, tables.as_csv(flat))
+        except PermissionError:
+            if is_last:
+                write_atomically(spare, tables.as_csv(flat))
+                message = f"{table} is out of date, since it is in use: close it and run again, or read {spare}"
+                warnings.warn(message, stacklevel=2)
+        else:
+            with contextlib.suppress(PermissionError):
+                spare.unlink(missing_ok=True)
 
 
 def to_rows(groups: list[list[Task]], results: Mapping[str, dict[str, Any]]) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from typing import Any
 from evaluation import catalogue
 from evaluation.evaluate import evaluate
 from evaluation.order_map import order_map
+from evaluation.study import watch
 from evaluation.study.code import Code
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
@@ -21,7 +22,7 @@ from perish_env.errors import UnsupportedError
 from perish_env.keywords import FIRST_KEYWORDS
 
 OK, REFUSED, FAILED = "ok", "refused", "failed"
-_GLOBAL_GENERATORS = threading.Lock()
+_GLOBAL_STATE = threading.Lock()  # The random generators and the imported modules.
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,12 @@ def failure(error: BaseException) -> dict[str, Any]:
 def run(task: Task) -> dict[str, Any]:
     """Fit and score on one thread. It never raises: a failure is a result."""
     started = time.perf_counter()
-    uses_globals = task.code is not None or task.policy == "learned"
     try:
-        with single_threaded(), progress.shown(False), _GLOBAL_GENERATORS if uses_globals else contextlib.nullcontext():
-            result = _score(task)
+        with single_threaded(), progress.shown(False), contextlib.ExitStack() as stack:
+            if task.code is not None or task.policy == "learned":
+                stack.enter_context(_GLOBAL_STATE)
+            files = {} if task.code is None else stack.enter_context(watch.reads())
+            result = _score(task) | {"files": files}
     except (Exception, SystemExit) as error:
         result = failure(error)
     return result | {"seconds": time.perf_counter() - started, "perish_version": _VERSION}
