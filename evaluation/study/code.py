@@ -1,91 +1,96 @@
-"""A user's policy, sent to workers that have no copy of its source."""
+"""A user's policy, sent to workers that have no copy of its source or of the data that it loaded."""
 
 import contextlib
-import hashlib
 import io
-import json
 import pickle
 import random
 import sys
 import types
+import uuid
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evaluation import references
+from evaluation.study import sources
+from evaluation.study.digest import Survey
 from perish_env.errors import require
 
-_OWN_PACKAGES = ("perish_env", "policies", "evaluation")
+
+def _generators() -> dict[str, object]:
+    """The process's own sources of chance. They are sent by name, and each task puts seeded ones in their place."""
+    return {"random": random, "generator": random.seed.__self__, "numpy": np.random.get_state.__self__}  # type: ignore[attr-defined]
 
 
 class Code(NamedTuple):
-    """A user's policy on its way to the workers, and a digest that changes when its source does.
+    """A user's policy on its way to the workers.
 
-    The pickle is made from what this process imported, and is never stored or read from a file.
+    Attributes:
+        pickled: The policy with the values that it uses, by Dask's cloudpickle. It is never stored in a file.
+        modules: The user's sources, for imports inside functions and for what is pickled by name.
+        digest: Changes when the policy may have.
     """
 
     pickled: bytes
+    modules: dict[str, sources.Source]
     digest: str
 
     def unpack(self, seed: int) -> Any:
         """A fresh copy with seeded generators, so that a result does not depend on what its worker ran before."""
+        sources.Importer(self.modules).install()
         np.random.seed(seed)  # noqa: NPY002 - for a rule that draws from it
+        random.seed(seed)
         # Dask itself draws from the random module at any time, so the rule gets one of its own.
         generator, module = random.Random(seed), types.ModuleType("random")
-        vars(module).update(
-            vars(random), **{name: getattr(generator, name) for name in random.__all__ if hasattr(generator, name)}
-        )
+        methods = {name: getattr(generator, name) for name in random.__all__ if hasattr(generator, name)}
+        vars(module).update(vars(random) | methods)
+        seeded = _generators() | {"random": module, "generator": generator}
 
         class Unpickler(pickle.Unpickler):
-            def persistent_load(self, name: str) -> Any:
-                return module if name == "module" else generator
+            def persistent_load(self, name: str) -> object:
+                return seeded[name]
 
         return Unpickler(io.BytesIO(self.pickled)).load()
 
 
-def _local_modules(module: types.ModuleType, found: dict[str, types.ModuleType]) -> dict[str, types.ModuleType]:
-    """``module`` and those that it uses, as far as they are the user's own and not installed packages."""
-    file, package = getattr(module, "__file__", None), module.__name__.partition(".")[0]
-    installed = file and {"site-packages", "dist-packages"} & set(Path(file).parts)
-    if not file or installed or package in (*sys.stdlib_module_names, *_OWN_PACKAGES) or module.__name__ in found:
-        return found
-    found[module.__name__] = module
-    for value in list(vars(module).values()):
-        used = value if isinstance(value, types.ModuleType) else sys.modules.get(str(getattr(value, "__module__", "")))
-        if used is not None:
-            _local_modules(used, found)
-    return found
-
-
 def pack(reference: str) -> Code:
-    """Import module:function here, so that workers need no copy of it."""
-    cloudpickle = require("cloudpickle", "cluster")
+    """Import a user's policy here, and gather what a worker needs to run it."""
     module, policy = references.load(reference)
-    local = _local_modules(module, {})
-    digest = hashlib.sha256()
-    for _, own in sorted((local | {module.__name__: module}).items()):
-        digest.update(Path(file).read_bytes() if (file := getattr(own, "__file__", None)) else b"")
-        # Plain settings may come from another file, such as `from settings import LEVEL`.
-        settings = {key: value for key, value in vars(own).items() if not key.startswith("__")}
-        digest.update(json.dumps(settings, default=_plain, skipkeys=True).encode())
+    package = sys.modules[module.__name__.partition(".")[0]]
+    homes = list(getattr(package, "__path__", []))
+
+    def is_users(path: str) -> bool:
+        """The policy's own package counts even where it is installed."""
+        at_home = any(Path(path).is_relative_to(home) for home in homes) and not sources.is_ours(path)
+        return at_home or not sources.is_installed(path)
+
+    survey = Survey(module, is_users, _generators().values())
+    if survey.complaint:
+        warnings.warn(f"{reference} is computed afresh on every run, since {survey.complaint}", stacklevel=2)
+    digest = uuid.uuid4().hex if survey.complaint else survey.digest()
+    modules = sources.reached_from(survey.modules, lambda path: not sources.is_installed(path))
+    modules.pop("__main__", None)  # A worker has its own.
+    try:
+        pickled = _pickle(policy, [loaded for name, loaded in survey.modules.items() if name in modules])
+    except Exception as error:
+        raise ValueError(f"policy {reference!r} cannot be sent to workers: {error}") from error
+    return Code(pickled, modules, digest)
+
+
+def _pickle(policy: object, by_value: list[types.ModuleType]) -> bytes:
+    cloudpickle = require("cloudpickle", "cluster")
+    names = {id(generator): name for name, generator in _generators().items()}
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[name-defined]
-        def persistent_id(self, value: Any) -> str | None:
-            return "module" if value is random else "generator" if value is random.seed.__self__ else None  # type: ignore[attr-defined]
+        def persistent_id(self, value: object) -> str | None:
+            return names.get(id(value))
 
     output = io.BytesIO()
-    pickler = Pickler(output)
     with contextlib.ExitStack() as stack:
-        for own in local.values():
-            cloudpickle.register_pickle_by_value(own)
-            stack.callback(cloudpickle.unregister_pickle_by_value, own)
-        try:
-            pickler.dump(policy)
-        except Exception as error:
-            raise ValueError(f"policy {reference!r} cannot be sent to workers: {error}") from error
-    return Code(output.getvalue(), digest.hexdigest())
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else None
+        for module in by_value:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        Pickler(output).dump(policy)
+    return output.getvalue()

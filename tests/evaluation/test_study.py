@@ -6,14 +6,17 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import psutil
 import pytest
 
 from evaluation import evaluate, run_study
-from evaluation.study import run
-from perish_env import Problem
+from evaluation.study import cluster, run
+from evaluation.study.plan import Plan
+from perish_env import Problem, TooLargeError, suite
+from perish_env.common import progress
 from policies import Optimal
 
 BIN = Path(sys.executable).parent
@@ -29,7 +32,7 @@ shortage_cost = 10
 waste_cost = 5
 """
 RULES = """
-import os, random, time
+import functools, os, random, time
 from random import choice
 from levels import LEVEL
 calls = []
@@ -38,9 +41,18 @@ def moody(state):
     calls.append(1)
     return max(LEVEL - sum(state), 0) + (len(calls) % 7 == 0) + random.randrange(2) + choice([0, 1])
 
+@functools.cache
+def pause():
+    return 0.0005
+
 def slow(state):
-    time.sleep(0.0005)
-    return 3
+    from levels import LEVEL
+    time.sleep(pause())
+    return LEVEL
+
+def endless(state):
+    open("begun", "w").close()
+    time.sleep(600)
 
 def broken(state):
     raise KeyError("=no such state")
@@ -65,14 +77,20 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("rules.py").write_text(RULES)
     Path("levels.py").write_text("LEVEL = 4")
+    started = []
 
-    def start(plan, *arguments):
+    def start(plan, *arguments, **options):
         Path("plan.toml").write_text(plan)
         command = [BIN / "perish", "study", "plan.toml", *arguments]
-        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
-        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment)
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"} | options.pop("env", {})
+        options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
+        started.append(subprocess.Popen(command, env=environment, **options))
+        return started[-1]
 
-    return start
+    yield start
+    for process in started:
+        with process:
+            process.kill()
 
 
 def wait_for(condition, seconds=120):
@@ -109,7 +127,9 @@ def test_results_are_the_evaluators_on_any_number_of_workers_and_only_what_chang
 def test_failures_are_recorded_and_the_rest_go_on(here):
     plan = PLAN.replace('"base-stock"', '"rules:broken", "externality", "rules:fatal"').replace("[0, 1]", "[0]")
     plan = plan.replace("[1, 2]", "2").replace('"poisson(3)", ', "") + 'issuing = "lifo"'
-    assert here(plan, "--out", "out").wait() == 1
+    # Dask would otherwise give up each worker whose restart takes longer than this, as a busy machine's does.
+    impatient = {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "10ms"}
+    assert here(plan, "--out", "out", env=impatient).wait() == 1
     rows = table("out")
     assert [row["status"] for row in rows] == ["ok", "failed", "refused", "failed"]
     for row, words in zip(
@@ -130,9 +150,10 @@ def test_a_real_cluster_survives_a_killed_worker_and_a_killed_client(here, tmp_p
         wait_for(lambda: at.exists() and at.read_text().strip().endswith("}"))
         address = json.loads(at.read_text())["address"]
         worker = [BIN / "dask", "worker", address, *local, "--nthreads", "1", "--no-nanny"]
-        processes += [subprocess.Popen(worker, **quiet) for _ in range(2)]
         plan = PLAN.replace('"base-stock"', '"rules:slow"').replace("[0, 1]", str(list(range(8))))
-        processes.append(client := here(plan, "--out", "out", "--scheduler", address))
+        client = here(plan, "--out", "out", "--scheduler", address, stderr=subprocess.PIPE, text=True)
+        assert any("Waiting for workers" in line for line in client.stderr)
+        processes += [subprocess.Popen(worker, **quiet) for _ in range(2)]
         wait_for(lambda: len(stamps("out")) >= 38)
         processes[1].send_signal(signal.SIGKILL)
         count = len(stamps("out"))
@@ -157,6 +178,63 @@ def test_a_local_cluster_listens_on_loopback_only(here):
     listening = [link.laddr.ip for process in family for link in process.net_connections() if link.status == "LISTEN"]
     assert client.wait() == 0
     assert set(listening) == {"127.0.0.1"}
+
+
+def test_a_local_cluster_that_stays_empty_stops_the_study(monkeypatch):
+    monkeypatch.setattr(cluster, "_SECONDS_FOR_A_RESTART", 0)
+    with cluster.connect(None, 0) as client, pytest.raises(ConnectionError, match="local workers died"):
+        cluster.compute(client, run._groups(Plan.from_values(tomllib.loads(PLAN)))[0], print)
+
+
+def test_a_running_study_keeps_others_out_and_ctrl_c_ends_it_quietly(here, perish):
+    def as_in_a_terminal():
+        os.setsid()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    plan = PLAN.replace('"base-stock"', '"rules:endless"')
+    study = here(plan, "--out", "out", stderr=subprocess.PIPE, text=True, preexec_fn=as_in_a_terminal)
+    wait_for(Path("begun").exists)
+    header = Path("out/study.json").read_text()
+    Path("other.toml").write_text(PLAN)
+    status, _, errors = perish("study", "other.toml", "--out", "out")
+    assert (status, errors) == (2, "error: another study is running in out: wait for it, or choose another\n")
+    assert Path("out/study.json").read_text() == header
+    workers = psutil.Process(study.pid).children()
+    os.killpg(study.pid, signal.SIGINT)
+    assert "Traceback" not in study.communicate()[1]
+    assert study.returncode == 130
+    wait_for(lambda: not any(worker.is_running() and worker.status() != "zombie" for worker in workers))
+
+
+def test_a_table_that_a_spreadsheet_holds_open_stops_nothing(tmp_path, monkeypatch):
+    replace = Path.replace
+
+    def as_on_windows(self, target):
+        if Path(target).name == "results.csv":
+            raise PermissionError(13, "Access is denied")
+        return replace(self, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", as_on_windows)
+        with pytest.warns(UserWarning, match="results.csv is out of date"):
+            rows = run_study(tomllib.loads(PLAN), tmp_path, workers=1)
+    spare = (tmp_path / "results.new.csv").read_text()
+    assert len(rows) == len(spare.splitlines()) - 1 == 16
+    assert run_study(tomllib.loads(PLAN), tmp_path) == rows
+    assert [path.read_text() for path in tmp_path.glob("*.csv")] == [spare]
+
+
+@pytest.mark.parametrize("problems", [{"suite": "temizoz"}, {"instances": [entry.name for entry in suite("paper")]}])
+def test_named_problems_count_towards_the_limit_on_tasks(problems):
+    with pytest.raises(TooLargeError, match="the limit is 1,000,000"):
+        Plan.from_values({**problems, "policies": ["myopic", "optimal"], "seeds": range(50_000)})
+
+
+def test_checking_a_plan_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    with progress.shown():
+        Plan.from_values(tomllib.loads(PLAN))
+    assert "checking the plan 0%" in capsys.readouterr().err
 
 
 def test_a_version_1_folder_opens_whole_and_a_newer_or_foreign_one_is_refused(tmp_path, monkeypatch):
