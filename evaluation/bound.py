@@ -1,10 +1,13 @@
 """A lower bound on the optimal cost, for problems too large to solve."""
 
+import math
+
 import numpy as np
 
 from perish_env import Problem
-from perish_env.demand import convolve, cumulative
+from perish_env.demand_sums import running_sums
 from perish_env.features import CLASSIC, Support
+from perish_env.grid import Grid
 from perish_env.problem import grid_of
 
 SUPPORT = Support(CLASSIC, "compare with the best policy that you have")
@@ -23,15 +26,18 @@ def lower_bound(problem: Problem) -> float:
     in m such windows. A cycle takes the mean of each day's minimum. A lead time, a fixed cost, LIFO and
     ``max_order`` only raise the true optimum, so with them the bound is valid but loose.
     """
-    grid, least = grid_of(problem), []
+    return bound_within(grid_of(problem), math.inf)
+
+
+def bound_within(grid: Grid, budget: float) -> float:
+    """``lower_bound``, or TooLargeError if its work would pass ``budget``."""
+    least = []
     SUPPORT.check(grid.features, "lower_bound")
     # No demand reaches a unit above the largest, so a higher S only adds cost.
     size = min(grid.width, grid.max_position + 1)
     for day in range(grid.days):
-        total = np.ones(1)
-        for time in range(grid.lifetime):
-            total = convolve(total, grid.demand.days[grid.day_after(day, time)], size)
-        unsold = cumulative(total, size)
+        *_, total = running_sums(grid, day, grid.lifetime, size, budget / grid.days)
+        unsold = total.cdf(size)
         costs = (
             grid.holding * grid.demand.left_over[day, :size]
             + grid.underage * grid.demand.short[day, :size]

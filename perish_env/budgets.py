@@ -4,6 +4,8 @@ Work is in nanoseconds of a nominal machine. It is estimated from sizes and neve
 result does not depend on the speed or the load of the real one.
 """
 
+import math
+
 SECOND = 1e9
 
 # What an order takes.
@@ -12,6 +14,7 @@ FIXED_LEVEL = 30  # Equation 15, where its level cannot depend on the stock.
 USERS_RULE = 4_000
 CALL_FROM_PYTHON = 5_000
 CALL_OF_A_NETWORK = 60_000
+SLOW_ORDER = 50_000  # Past this, the fewest periods outlast a simulated trial.
 BALANCING_FACTOR = 3  # Balancing, against equation 15.
 
 # Scoring one policy.
@@ -22,11 +25,23 @@ _FEWEST_STATES = 2_000
 _STATE = 2_000  # Finding one state of a chain and its share of the time, less the order.
 _PERIODS = (1_000_000, 200_000, 100_000, 20_000, 10_000)
 _FEWEST_PERIODS = 4_000
+SHORT_RUN = 1_000  # Periods, for a compiled rule whose fewest periods would pass _LONG_SCORE.
+_LONG_SCORE = 8 * SECOND
+_LARGEST_STATE_IN_A_SHORT_RUN = 12  # A batch must outlast the system's memory twice, or the interval is too narrow.
+DEFAULT_ROW = 16 * SECOND  # Past this, a comparison leaves out a row that nobody asked for.
+FIRST_ORDERS = 3 * SECOND  # The same, for each day's order on an empty shelf, which every fit finds several times.
+LONG_RUN_DISTRIBUTION = 4  # Times the budget for finding a chain's states.
 
 # Trying one value of a rule's parameters.
 ROUGH_TRIAL = 0.002 * SECOND
 SIMULATED_TRIAL = 0.2 * SECOND
 EXACT_TRIAL = 0.5 * SECOND
+
+# All the trials of one fit.
+SEARCH = 15 * SECOND
+
+# The cap on orders, for a solve or a search, and the lower bound, for a note.
+DEMAND_SUMS = 4 * SECOND
 
 # Rollout, and the optimum where nobody asked for it.
 ROLLOUT_ORDER = 0.01 * SECOND
@@ -35,6 +50,11 @@ ROLLOUT_TABLE_STATES = 1_000_000
 ROLLOUT_QUICK_BASE = 400
 WIDER_SOLVE_PAIRS = 1_000_000_000
 BACKTEST_SOLVE_PAIRS = 100_000_000
+
+
+def convolution(first: int, second: int) -> float:
+    """Adding two demands with so many grid points: directly, or by Fourier transform where that is quicker."""
+    return 20_000 + min(first * second / 4, 5e6 + 250 * (first + second))
 
 
 def level_rule(size: int) -> float:
@@ -47,10 +67,16 @@ def estimated_waste_rule(size: int, lifetime: int, lead_time: int) -> float:
     return 25 + size + (40 + 8 * lifetime) * lead_time
 
 
-def outflow_rule(size: int, lead_time: int, largest_order: int, width: int) -> float:
-    """An order by equation 15: a convolution a period, with demand of ``width`` grid points."""
-    window = (largest_order + 1) * (1 + lead_time / 2)
-    return 200 + 100 * size + max(size - 1, 0) * window * min(window, width) / 12
+def outflow_rule(lifetime: int, lead_time: int, largest_order: int, lowest: int, spread: int) -> float:
+    """An order by equation 15: a convolution a period, with demand on ``spread`` grid points from ``lowest``."""
+    size, window = lifetime + lead_time - 1, (largest_order + 1) * (1 + lead_time / 2)
+    effort = 200 + 100 * size + max(size - 1, 0) * window * min(window, lowest + spread) / 12
+    if effort <= SLOW_ORDER:
+        return effort
+    # Long convolutions need a closer count. They shrink to the spread of demand, and end once all stock must be gone.
+    window = min(1.4 * window, 0.6 * spread * math.sqrt(lifetime))
+    periods = min(size - 1, lead_time + window / lowest if lowest else size)
+    return max(500 * size + periods * window * min(window / 2, spread) / 8, SLOW_ORDER)
 
 
 def network_rule(weights: int) -> float:
@@ -75,7 +101,7 @@ def is_worth_a_table(effort: float) -> bool:
 
 def affordable_states(effort: float, known_states: int, budget: float) -> int:
     """How many states an exact evaluation may reach before simulation is the better choice."""
-    return min(max(int(budget / (_STATE + effort)), known_states, _FEWEST_STATES), MAX_STATES)
+    return int(min(max(budget / (_STATE + effort), known_states, _FEWEST_STATES), MAX_STATES))
 
 
 def affordable_periods(effort: float, budget: float) -> int:
@@ -84,6 +110,36 @@ def affordable_periods(effort: float, budget: float) -> int:
         if periods <= budget / effort:
             return periods
     return _FEWEST_PERIODS
+
+
+def needs_a_short_run(effort: float, size: int) -> bool:
+    """Whether a compiled rule is scored over SHORT_RUN periods."""
+    return _FEWEST_PERIODS * effort > _LONG_SCORE and size <= _LARGEST_STATE_IN_A_SHORT_RUN
+
+
+def simulation(periods: int, effort: float, size: int) -> float:
+    """A run with its burn-in."""
+    return (periods + burn_in(periods, size)) * (effort + 25 + 2 * size)
+
+
+def chain(states: int, nodes: int, effort: float, size: int, days: int) -> float:
+    """Building a Markov chain, which returns to Python at least once a day."""
+    return states * (100 + effort) + nodes * (120 + 10 * size) + days * 400_000
+
+
+def chain_pass(nodes: int) -> float:
+    """Carrying probability through a chain once."""
+    return 3 * nodes
+
+
+def dense_limit(starts: int, nodes: int) -> float:
+    """Solving a chain by elimination."""
+    return starts * chain_pass(nodes) + starts**3 / 10
+
+
+def sparse_limit(nodes: int) -> float:
+    """Solving a chain by sparse factors."""
+    return 10_000 * nodes
 
 
 def burn_in(periods: int, size: int) -> int:

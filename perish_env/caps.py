@@ -13,11 +13,13 @@ fixed cost, so this holds with either.
 unit above the newsvendor level for costs h and r − c is better bought a period later, and fresher.
 """
 
-import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from perish_env.demand import convolve, cumulative, quantile
+from perish_env.demand import quantile
+from perish_env.demand_sums import running_sums
 from perish_env.features import CLASSIC, LIMITS, Support
 from perish_env.grid import UNLIMITED, Grid
 
@@ -35,29 +37,29 @@ def newsvendor_level(grid: Grid) -> int | None:
     return level if level <= grid.max_order else None
 
 
-def largest_order(grid: Grid, waiting: int = 0) -> int:
-    """The largest order worth placing, if the order must also cover ``waiting`` periods before it arrives."""
+def largest_order(grid: Grid, waiting: int = 0, days: Sequence[int] | None = None, budget: float = math.inf) -> int:
+    """The largest order worth placing on any of ``days``, if it must also cover ``waiting`` periods of demand."""
     ORDER_SUPPORT.check(grid.features, "the cap on orders")
+    days = range(grid.days) if days is None else days
     limit = largest_position(grid)
     if not waiting:
         limit = min(limit, grid.max_order)
-    size = min(int(2 * grid.mean_demand.max()) + 32, limit)
-    while size:
-        worthwhile = max(_worthwhile_units(grid, day, waiting, size) for day in range(grid.days))
-        if worthwhile < size or size == limit:
-            return worthwhile
-        size = min(2 * size, limit)
-    return 0
+    size = min(int((waiting + 2) * grid.mean_demand.max()) + 32, limit)
+    largest = 0
+    for day in days:
+        while (worthwhile := _worthwhile_units(grid, day, waiting, size, budget / len(days))) == size < limit:
+            size = min(2 * size, limit)
+        largest = max(largest, worthwhile)
+    return largest
 
 
-def _worthwhile_units(grid: Grid, day: int, waiting: int, size: int) -> int:
-    total, held = np.ones(1), np.zeros(size)
-    for time in range(waiting + grid.lifetime):
-        total = convolve(total, grid.demand.days[grid.day_after(day, time)], size)
-        unsold = cumulative(total, size)
+def _worthwhile_units(grid: Grid, day: int, waiting: int, size: int, budget: float) -> int:
+    held = np.zeros(size)
+    for time, total in enumerate(running_sums(grid, day, waiting + grid.lifetime, size, budget)):
         if time >= waiting:
-            held += unsold
-    least_cost = grid.holding * held + grid.overage * unsold - grid.underage * (1 - unsold)
+            total.add_to(held)
+    unsold = total.cdf(size)
+    least_cost = grid.holding * np.cumsum(held) + grid.overage * unsold - grid.underage * (1 - unsold)
     return int(np.count_nonzero(least_cost < -1e-12 * grid.underage))
 
 
@@ -93,6 +95,6 @@ def _newsvendor_over(grid: Grid, periods: int) -> int:
     share = grid.underage / (grid.underage + cost_of_keeping) if grid.underage > 0 else 0
     levels = []
     for day in range(grid.days):
-        days = [grid.demand.days[grid.day_after(day, time)] for time in range(periods)]
-        levels.append(quantile(functools.reduce(convolve, days), share))
+        *_, total = running_sums(grid, day, periods, periods * grid.width)
+        levels.append(total.low + quantile(total.mass, share))
     return max(levels)

@@ -184,12 +184,6 @@ def convolve(first: Reals, second: Reals, size: int | None = None) -> Reals:
     return np.maximum(np.fft.irfft(product, padded)[:length][:size], 0)
 
 
-def cumulative(mass: Reals, size: int) -> Reals:
-    """P(D ≤ k) for k below ``size``."""
-    total = np.cumsum(mass[:size])
-    return np.concatenate([total, np.full(size - total.size, total[-1])])
-
-
 def quantile(mass: Reals, share: float) -> int:
     """The smallest k with P(D ≤ k) ≥ share."""
     return min(int(np.searchsorted(np.cumsum(mass), share - 1e-13)), mass.size - 1)

@@ -7,6 +7,8 @@ import numpy as np
 from perish_env import dynamics
 from perish_env.common.compiled import Integers, Reals
 
+NEGLIGIBLE = 1e-30  # A probability that no sum can notice.
+
 
 class DemandTable:
     """Each table is indexed by day and by k, which runs up to ``width`` − 1. It is made when first needed.
@@ -39,6 +41,16 @@ class DemandTable:
     def cdf(self) -> Reals:
         """P(D ≤ k), which is exactly 1 from the largest demand on."""
         return np.where(self.above > 0, np.minimum(np.cumsum(self.mass, axis=1), 1), 1.0)
+
+    @cached_property
+    def lowest(self) -> Integers:
+        """Each day's lowest demand that is worth counting."""
+        return np.argmax(self.cdf > NEGLIGIBLE, axis=1).astype(np.int64)
+
+    @cached_property
+    def spread(self) -> int:
+        """The most grid points from a day's lowest demand to its largest."""
+        return int(max(mass.size - lowest for mass, lowest in zip(self.days, self.lowest, strict=True)))
 
     @cached_property
     def left_over(self) -> Reals:
