@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_loop, unsigned
+from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_loop, jit_phase, unsigned
 from perish_env.features import CLASSIC, Support
 
 SUPPORT = Support(CLASSIC, "its rules are not part of a period")
@@ -285,12 +285,33 @@ class Chances(NamedTuple):
     short: Reals
 
 
-@jit_loop
-def expect(states: Integers, orders: Integers, days: Integers, lifetime: int, demand: Chances) -> Reals:
-    """The expected tallies of one period, but for AGE_SOLD and CUT, given orders within the limits.
+@jit_phase
+def _expected_waste(oldest: int, shelf: int, day: int, demand: Chances) -> tuple[float, float]:
+    """The units that expire, and the chance that any does.
 
     With y units on the shelf, the j-th oldest (from 0) survives with probability F_fifo(j)·F_lifo(y − 1 − j).
     """
+    most = demand.cdf.shape[1] - 1
+    near = min(oldest, most)
+    if demand.lifo_cdf[day, 0] == 1:  # No LIFO demand, so the tables hold the sums below.
+        return demand.left_over[day, near] + (oldest - near), demand.cdf[day, min(oldest - 1, most)] if oldest else 0.0
+    # Units that neither stream can reach are wasted for certain, and need no loop.
+    far = max(near, min(oldest, shelf - most))
+    wasted, any_waste = float(far - near), 0.0
+    for unit in range(near):
+        unreached = demand.lifo_cdf[day, min(shelf - 1 - unit, most)]
+        wasted += demand.fifo_cdf[day, unit] * unreached
+        any_waste += demand.fifo_mass[day, unit] * unreached
+    for unit in range(far, oldest):
+        wasted += demand.lifo_cdf[day, shelf - 1 - unit]
+    if oldest > most:
+        any_waste += demand.fifo_mass[day, most] * demand.lifo_cdf[day, min(shelf - 1 - most, most)]
+    return wasted, any_waste
+
+
+@jit_loop
+def expect(states: Integers, orders: Integers, days: Integers, lifetime: int, demand: Chances) -> Reals:
+    """The expected tallies of one period, but for AGE_SOLD and CUT, given orders within the limits."""
     size, most = states.shape[1], demand.cdf.shape[1] - 1
     tallies = np.zeros((len(states), TALLIES))
     for row in range(len(states)):
@@ -299,18 +320,7 @@ def expect(states: Integers, orders: Integers, days: Integers, lifetime: int, de
         shelf = order if size < lifetime else 0
         for entry in range(min(lifetime, size)):
             shelf += states[row, entry]
-        # Units that neither stream can reach are wasted for certain, and need no loop.
-        near = min(oldest, most)
-        far = max(near, min(oldest, shelf - most))
-        wasted, any_waste = float(far - near), 0.0
-        for unit in range(near):
-            unreached = demand.lifo_cdf[day, min(shelf - 1 - unit, most)]
-            wasted += demand.fifo_cdf[day, unit] * unreached
-            any_waste += demand.fifo_mass[day, unit] * unreached
-        for unit in range(far, oldest):
-            wasted += demand.lifo_cdf[day, shelf - 1 - unit]
-        if oldest > most:
-            any_waste += demand.fifo_mass[day, most] * demand.lifo_cdf[day, min(shelf - 1 - most, most)]
+        wasted, any_waste = _expected_waste(oldest, shelf, day, demand)
         lost = demand.short[day, min(shelf, most)]
         tallies[row, ORDERED], tallies[row, PLACED] = order, order > 0
         tallies[row, HELD] = demand.left_over[day, min(shelf, most)] + max(shelf - most, 0)

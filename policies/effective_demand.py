@@ -22,7 +22,7 @@ import numpy as np
 from numba import carray
 
 from perish_env import budgets
-from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit, jit_loop, unsigned
+from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit, jit_loop, jit_phase, unsigned
 from perish_env.features import FIXED_COST, ONE_QUEUE, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
@@ -30,6 +30,7 @@ from perish_env.ordering import Ordering
 SUPPORT = Support(ONE_QUEUE, "its marginal analysis does not hold there, so use Rollout")
 OUTFLOW_SUPPORT = Support(ONE_QUEUE | {FIXED_COST})  # A fixed cost changes the best order, but not an order's fate.
 _NEGLIGIBLE = 1e-18
+_BLOCK = 8
 _NO_HIGHEST_LEVEL = 2**62
 
 
@@ -41,6 +42,7 @@ class _Model(NamedTuple):
 
     lifetime: int
     next_day: Integers
+    lowest: Integers
     mass: Reals
     cdf: Reals
     above: Reals
@@ -54,7 +56,8 @@ class _Model(NamedTuple):
     def of(cls, grid: Grid, constant: float) -> "_Model":
         OUTFLOW_SUPPORT.check(grid.features, "effective demand")
         tables = (grid.demand.mass, grid.demand.cdf, grid.demand.above, grid.demand.short)
-        return cls(grid.lifetime, grid.next_day, *tables, grid.holding, grid.underage, grid.overage, constant)
+        costs = (grid.holding, grid.underage, grid.overage)
+        return cls(grid.lifetime, grid.next_day, grid.demand.lowest, *tables, *costs, constant)
 
 
 class _Rule(NamedTuple):
@@ -66,7 +69,8 @@ class _Rule(NamedTuple):
 
 
 def _pack(function: Callable[..., int], model: _Model, rule: _Rule) -> Kernel:
-    integers = [*model.mass.shape, model.lifetime, rule.size, rule.highest_level, model.next_day, rule.empty_orders]
+    by_day = [rule.empty_orders, model.next_day, model.lowest]
+    integers = [*model.mass.shape, model.lifetime, rule.size, rule.highest_level, *by_day]
     costs = [model.holding, model.underage, model.overage, model.constant]
     return Kernel.pack(function, integers, [costs, model.mass, model.cdf, model.above, model.short])
 
@@ -74,17 +78,18 @@ def _pack(function: Callable[..., int], model: _Model, rule: _Rule) -> Kernel:
 @jit
 def _unpack_rule(integers: Pointer) -> _Rule:
     days, size, highest_level = integers[0], integers[3], integers[4]
-    return _Rule(size, highest_level, carray(integers, 5 + 2 * days)[5 + days :])
+    return _Rule(size, highest_level, carray(integers, 5 + days)[5:])
 
 
 @jit
 def _unpack_model(integers: Pointer, reals: Pointer) -> _Model:
     days, width, lifetime = integers[0], integers[1], integers[2]
-    next_day = carray(integers, 5 + days)[5:]
+    by_day = carray(integers, 5 + 3 * days)[5 + days :]
+    next_day, lowest = by_day[:days], by_day[days:]
     holding, underage, overage, constant = reals[0], reals[1], reals[2], reals[3]
     tables = carray(reals, 4 + 4 * days * width)[4:].reshape(4, days, width)
     mass, cdf, above, short = tables[0], tables[1], tables[2], tables[3]
-    return _Model(lifetime, next_day, mass, cdf, above, short, holding, underage, overage, constant)
+    return _Model(lifetime, next_day, lowest, mass, cdf, above, short, holding, underage, overage, constant)
 
 
 class _Outflow(NamedTuple):
@@ -93,6 +98,32 @@ class _Outflow(NamedTuple):
     chances: Reals
     low: int
     day: int
+
+
+@jit_phase
+def _convolve(chances: Reals, mass: Reals, lowest: int, added: Reals) -> None:
+    """Add the law of a sum to ``added``, as far as that reaches. ``mass`` counts from ``lowest`` on."""
+    count = min(chances.size, added.size)
+    blocked = count - count % _BLOCK if count > 16 * _BLOCK else 0
+    # A long convolution waits for memory, so a block of chances shares each pass over it.
+    for first in range(0, blocked, _BLOCK):
+        end = min(mass.size, added.size - first)
+        for demand in range(unsigned(lowest + _BLOCK), unsigned(end)):
+            total = 0.0
+            for offset in range(_BLOCK):
+                total += chances[unsigned(first + offset)] * mass[demand - unsigned(offset)]
+            added[unsigned(first) + demand] += total
+        for offset in range(_BLOCK):  # The two corners that the pass leaves out.
+            start, head_end = first + offset, lowest + _BLOCK - offset
+            last = min(mass.size, added.size - start)
+            for demand in range(lowest, min(head_end, last)):
+                added[start + demand] += chances[start] * mass[demand]
+            for demand in range(max(end - offset, head_end), last):
+                added[start + demand] += chances[start] * mass[demand]
+    for first in range(blocked, count):
+        chance, start = chances[first], unsigned(first)
+        for demand in range(unsigned(lowest), unsigned(min(mass.size, added.size - first))):
+            added[start + demand] += chance * mass[demand]
 
 
 @jit_loop
@@ -111,12 +142,10 @@ def _outflows(state: Integers, day: int, model: _Model, highest: int, unsold: Re
     for time in range(state.size):
         ceiling = arrived if time < lead_time else max(highest, low)
         added = np.zeros(min(ceiling - low + 1, chances.size + width - 1))
-        for first in range(min(chances.size, added.size)):
-            chance, start = chances[first], unsigned(first)
-            for demand in range(unsigned(min(width, added.size - first))):
-                added[start + demand] += chance * mass[day, demand]
-            if time < lead_time:
-                added[-1] += chance * above[day, min(added.size - 1 - first, width - 1)]
+        _convolve(chances, mass[day], model.lowest[day], added)
+        if time < lead_time:
+            for first in range(min(chances.size, added.size)):
+                added[-1] += chances[first] * above[day, min(added.size - 1 - first, width - 1)]
         if unsold.size and time >= lead_time:
             position = state.sum()
             for index in range(added.size):
@@ -224,8 +253,13 @@ def balancing_rule(grid: Grid, coefficient: float) -> tuple[Kernel, float]:
             most *= 2
         orders.append(order + 1)
     kernel = _pack(_balance, model, _Rule(grid.size, _NO_HIGHEST_LEVEL, np.array(orders, np.int64)))
-    effort = budgets.outflow_rule(grid.size, grid.lead_time, max(orders), grid.width)
-    return kernel, budgets.BALANCING_FACTOR * effort
+    return kernel, budgets.BALANCING_FACTOR * order_effort(grid, max(orders))
+
+
+def order_effort(grid: Grid, largest_order: int) -> float:
+    """The work of one order by equation 15."""
+    demand = grid.demand
+    return budgets.outflow_rule(grid.lifetime, grid.lead_time, largest_order, grid.width - demand.spread, demand.spread)
 
 
 class Marginals(NamedTuple):
@@ -247,8 +281,7 @@ class Condition:
         grid, rule = self.grid, self._rule
         if rule.highest_level <= rule.empty_orders.min():
             return Ordering.compiled(grid, self._kernel, budgets.FIXED_LEVEL)
-        effort = budgets.outflow_rule(grid.size, grid.lead_time, int(rule.empty_orders.max()), grid.width)
-        return Ordering.compiled(grid, self._kernel, effort)
+        return Ordering.compiled(grid, self._kernel, order_effort(grid, int(rule.empty_orders.max())))
 
     @cached_property
     def _rule(self) -> _Rule:

@@ -112,6 +112,12 @@ def task(title: str, total: float | None = None, hint: str = "") -> Iterator[Cal
             display.live.stop()
 
 
+def refresh() -> None:
+    """Show the work under way, from within a step that takes long."""
+    if (display := _display.get()) is not None:
+        display.refresh()
+
+
 def each(title: str, items: Iterable[Item], total: int) -> Iterator[Item]:
     """The items, as a piece of work that advances with each."""
     with task(title, total) as update:

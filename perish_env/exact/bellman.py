@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
 
+from perish_env.common import progress
 from perish_env.common.compiled import Reals
 from perish_env.exact import sweep
 from perish_env.exact.space import Space
@@ -17,6 +18,7 @@ Part = TypeVar("Part")
 Result = TypeVar("Result")
 
 _STATE_ACTIONS_A_THREAD = 200_000  # Below this, waking a thread costs more than it saves.
+_SECONDS_BETWEEN_REFRESHES = 1.0
 _STATE_ACTIONS_UNINTERRUPTED = 50_000_000
 
 
@@ -111,6 +113,8 @@ class Bellman:
         others = [self._pool.submit(take_parts) for _ in range(self._threads - joins)]
         try:
             results = take_parts() if joins else []
+            while not joins and wait(others, _SECONDS_BETWEEN_REFRESHES).not_done:
+                progress.refresh()
             for other in others:
                 results += other.result()
         except KeyboardInterrupt:

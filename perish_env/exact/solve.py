@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env import caps
+from perish_env import budgets, caps
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
 from perish_env.errors import NotConvergedError, TooLargeError
@@ -29,7 +29,7 @@ from perish_env.exact import sweep
 from perish_env.exact.bellman import Bellman
 from perish_env.exact.drift import Drift
 from perish_env.exact.space import Space
-from perish_env.features import CLASSIC, FIXED_COST, Support
+from perish_env.features import CLASSIC, FIXED_COST, ONE_QUEUE, Support
 from perish_env.grid import Grid
 
 SUPPORT = Support(CLASSIC)
@@ -38,6 +38,7 @@ MEMORY_LIMIT = 4.0  # GB, unless the user gives more.
 MAX_SWEEPS = 100_000
 _DAMPING = 0.8  # Undamped iteration never settles on a periodic chain, which LIFO often gives.
 _CORE_SUPPORT = Support(CLASSIC - {FIXED_COST})  # A fixed cost makes orders large.
+_HINT_SUPPORT = Support(ONE_QUEUE)  # Under LIFO the suggested limit has cost up to 0.5%.
 _PAIRS_WORTH_A_CORE = 20_000_000
 _MOST_CORE_SWEEPS = 2_000
 
@@ -56,7 +57,8 @@ class Solution(NamedTuple):
 def space_for(grid: Grid, largest_entry: int = 0) -> Space:
     """The states that an optimal policy can reach, from those whose entries are within ``largest_entry``."""
     SUPPORT.check(grid.features, "the exact solver")
-    return Space.within(grid.size, max(caps.largest_order(grid), largest_entry), caps.largest_position(grid))
+    largest_order = caps.largest_order(grid, budget=budgets.DEMAND_SUMS)
+    return Space.within(grid.size, max(largest_order, largest_entry), caps.largest_position(grid))
 
 
 def memory_needed(grid: Grid, space: Space) -> int:
@@ -154,7 +156,7 @@ def _extend(bellman: Bellman, values: Reals, core: Space, core_values: Reals, de
 
 def _hint(grid: Grid, space: Space) -> str:
     """What would shorten a long solve."""
-    if space.state_actions * grid.days < _PAIRS_WORTH_A_CORE or not _CORE_SUPPORT.covers(grid.features):
+    if space.state_actions * grid.days < _PAIRS_WORTH_A_CORE or not _HINT_SUPPORT.covers(grid.features):
         return ""
     position = caps.likely_position(grid)
     shrinking = space.state_actions // Space.within(grid.size, space.largest_entry, position).state_actions
