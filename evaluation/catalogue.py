@@ -1,5 +1,6 @@
 """Policies by name: a built-in one, a user's own, or a saved file."""
 
+import functools
 import os
 import time
 from collections.abc import Callable, Iterable
@@ -10,6 +11,7 @@ from evaluation import references
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError, UnsupportedError, unknown
+from perish_env.problem import grid_of
 from policies import (
     EWA,
     BaseStock,
@@ -24,6 +26,7 @@ from policies import (
     Rollout,
     load,
 )
+from policies.tuning import is_slow_to_score
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,22 @@ class Fitted:
 def fit_all(problem: Problem, names: Iterable[str] = STANDARD, settings: Settings | None = None) -> Fitted:
     """Fit each named policy, going on without those that refuse the problem."""
     return fit_each(problem, {name: maker(name) for name in names}, settings)
+
+
+def fit_with_standard(
+    problem: Problem, added: Iterable[str] = (), settings: Settings | None = None, periods: int | None = None
+) -> Fitted:
+    """The standard policies and those ``added``, less any standard one that would take minutes to score."""
+    makers = {name: BUILT_IN[name] for name in STANDARD}
+    for name in ("externality", "myopic"):
+        makers[name] = functools.partial(_if_quick, name, periods)
+    return fit_each(problem, makers | {name: maker(name) for name in added}, settings)
+
+
+def _if_quick(name: str, periods: int | None, problem: Problem, settings: Settings) -> Any:
+    if periods is None and is_slow_to_score(grid_of(problem)):
+        raise TooLargeError(f"its orders are slow on this problem: use a larger step, or add {name} by name and wait")
+    return BUILT_IN[name](problem, settings)
 
 
 def fit_each(problem: Problem, makers: dict[str, Maker], settings: Settings | None = None) -> Fitted:

@@ -1,5 +1,6 @@
 """Policies side by side."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,19 +8,21 @@ from typing import Any
 import numpy as np
 
 from evaluation import bound, tables
-from evaluation.catalogue import fit_all
+from evaluation.catalogue import fit_with_standard
 from evaluation.evaluate import Evaluation, Scorer
-from perish_env import Problem
+from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress
 from perish_env.common.compiled import Reals
-from perish_env.features import CLASSIC, CYCLE, LEAD_TIME, Support
+from perish_env.errors import UnsupportedError
+from perish_env.features import CLASSIC, CYCLE, LEAD_TIME, LIMITS, Support
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
-from perish_env.simulation import half_width
-from policies import Optimal, Policy
+from perish_env.simulation import half_width, scoring_periods
+from policies import BaseStock, Externality, Optimal, Policy
 from policies.base import is_built_in
 from policies.rule import PolicyLike
 
+_WORTH_A_NOTE = 1e-4
 _MAD_SUPPORT = Support(CLASSIC - {LEAD_TIME, CYCLE})
 
 
@@ -95,7 +98,7 @@ def compare(
     """
     scorer = Scorer(problem, method, periods, seed, burn_in)
     if policies is None:
-        fitted = fit_all(problem)
+        fitted = fit_with_standard(problem)
         return compare_with(scorer, fitted.policies, fitted.notes)
     if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
         raise TypeError('policies must be a dictionary by name, as in {"mine": policy}')
@@ -115,7 +118,7 @@ def compare_with(scorer: Scorer, policies: dict[str, Any], notes: list[str]) -> 
             update(done, tables.printable(name))
             exact[name] = scorer.exactly(ordering)
         unsolved = [name for name in policies if exact[name] is None]
-        slowest = max((orderings[name].period_effort for name in unsolved), default=0)
+        slowest = max((orderings[name] for name in unsolved), key=lambda rule: rule.period_effort, default=None)
         simulated = {}
         for done, name in enumerate(unsolved, len(policies)):
             update(done, tables.printable(name))
@@ -123,16 +126,26 @@ def compare_with(scorer: Scorer, policies: dict[str, Any], notes: list[str]) -> 
         results = {name: exact[name] or simulated[name] for name in policies}
         reference = optimal or min(results, key=lambda name: results[name].average_cost)
         partners = list(policies) if reference in unsolved else [reference] if unsolved else []
-        simulated |= {name: scorer.simulated(orderings[name], slowest) for name in partners if name not in unsolved}
+        for name in partners:
+            if name not in unsolved and slowest and _is_worth_pairing(problem, orderings[name], slowest):
+                simulated[name] = scorer.simulated(orderings[name], slowest)
 
     gaps = {}
     for name in policies:
-        source = results if exact[name] and exact[reference] else simulated
+        is_paired = name in simulated and reference in simulated and not (exact[name] and exact[reference])
+        source = simulated if is_paired else results
         gap, width = _gap(source[name]._batch_costs, source[reference]._batch_costs, exact[reference])
         mad = None if optimal is None else _mad(problem, orderings[name], orderings[optimal])
         gaps[name] = {"gap_percent": gap, "gap_half_width": width, "mad": mad}
     notes = [*notes, *_notes(problem, policies, results, reference, optimal is not None)]
     return Comparison(problem, policies, results, reference, optimal is not None, notes, gaps)
+
+
+def _is_worth_pairing(problem: Problem, ordering: Ordering, slowest: Ordering) -> bool:
+    """Whether a rule that was scored exactly can be simulated for as long as the others, to narrow a gap."""
+    grid = grid_of(problem)
+    work = budgets.simulation(scoring_periods(grid, slowest), ordering.effort, grid.size)
+    return ordering.kernel is None or work <= budgets.DEFAULT_ROW
 
 
 def _is_optimum(policy: Any, problem: Problem) -> bool:
@@ -151,7 +164,7 @@ def _gap(costs: Reals, reference: Reals, exact: Evaluation | None) -> tuple[floa
     differences = costs - reference
     base = exact.average_cost if exact else float(reference.mean())
     gap = gap_percent(base + float(differences.mean()), base)
-    if gap is None or costs.size == 1 or not differences.any() or base <= 1e-12:
+    if gap is None or differences.size == 1 or not differences.any() or base <= 1e-12:
         return gap, None if gap is None else 0.0
     # A simulated base has noise of its own, which the delta method carries into the ratio.
     return gap, 100 * half_width(differences if exact else differences - gap / 100 * reference) / base
@@ -173,15 +186,32 @@ def _mad(problem: Problem, ordering: Ordering, optimal: Ordering) -> float | Non
     return float(grid.to_units(np.abs(deviations).mean()))
 
 
+def _papers_constant_loses(problem: Problem, policies: dict[str, Any], results: dict[str, Evaluation]) -> bool:
+    """Whether base stock is clearly cheaper than the only externality policy, where that is not tuned by default."""
+    rules, levels = ([name for name in policies if type(policies[name]) is kind] for kind in (Externality, BaseStock))
+    if len(rules) != 1 or not levels or "tuned" in rules[0] or not grid_of(problem).features <= LIMITS:
+        return False
+    rule, level = results[rules[0]], results[levels[0]]
+    noise = rule.half_width + level.half_width
+    if rule.method == level.method == "simulate":
+        noise = half_width(rule._batch_costs - level._batch_costs)
+    return rule.average_cost - noise > level.average_cost * (1 + _WORTH_A_NOTE)
+
+
 def _notes(
     problem: Problem, policies: dict[str, Any], results: dict[str, Evaluation], reference: str, optimal: bool
 ) -> list[str]:
     notes = []
     if not optimal:
         notes.append(f"Gaps are to the best of these, {reference}, and not to the optimum.")
-        if bound.SUPPORT.covers(grid_of(problem).features) and (least := bound.lower_bound(problem)) > 1e-9:
-            above = 100 * (results[reference].average_cost / least - 1)
-            notes.append(f"No policy costs less than {least:.6g}, and {reference} is {above:.2f}% above that bound.")
+        with contextlib.suppress(UnsupportedError, TooLargeError):
+            if (least := bound.bound_within(grid_of(problem), budgets.DEMAND_SUMS)) > 1e-9:
+                above = 100 * (results[reference].average_cost / least - 1)
+                notes.append(
+                    f"No policy costs less than {least:.6g}, and {reference} is {above:.2f}% above that bound."
+                )
+    if _papers_constant_loses(problem, policies, results):
+        notes.append("Base stock beats the paper's constant here. Add externality-tuned, which picks it by cost.")
     if periods := max(result.periods for result in results.values()):
         notes.append(f"± gives 95% intervals from {periods:,} periods. Gaps are paired on the same demand.")
     for name, policy in policies.items():

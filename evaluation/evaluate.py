@@ -1,6 +1,7 @@
 """The long-run average cost of one policy, from an empty shelf."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from perish_env.exact.stationary import long_run_tallies
 from perish_env.grid import COST_KINDS, Grid
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
-from perish_env.simulation import BATCHES, half_width, simulate
+from perish_env.simulation import BATCHES, half_width, scoring_periods, simulate
 from policies.rule import PolicyLike, ordering_of
 
 METHODS = ("auto", "exact", "simulate")
@@ -101,19 +102,18 @@ class Scorer:
         if self.method == "simulate" or ordering.every_period is not None:
             return None
         grid, insisted = grid_of(self.problem), self.method == "exact"
-        affordable = budgets.affordable_states(ordering.effort, ordering.states, budgets.EXACT_SCORE)
         try:
-            tallies = long_run_tallies(grid, ordering, budgets.MAX_STATES if insisted else affordable)
+            tallies, _ = long_run_tallies(grid, ordering, math.inf if insisted else budgets.EXACT_SCORE)
         except (TooLargeError, UnsupportedError):
             if insisted:
                 raise
             return None
         return Evaluation._from_tallies(grid, np.atleast_2d(tallies), "exact", 0)
 
-    def simulated(self, ordering: Ordering, slowest: float | None = None) -> Evaluation:
-        """The simulated figures, by default over as many periods as the slowest effort allows."""
-        grid, effort = grid_of(self.problem), slowest or ordering.period_effort
-        periods = self.periods or budgets.affordable_periods(effort, budgets.SIMULATED_SCORE)
+    def simulated(self, ordering: Ordering, slowest: Ordering | None = None) -> Evaluation:
+        """The simulated figures, by default over as many periods as the slowest of the compared rules allows."""
+        grid = grid_of(self.problem)
+        periods = self.periods or scoring_periods(grid, slowest or ordering)
         batches = simulate(grid, ordering, periods, self.seed, self.burn_in)
         return Evaluation._from_tallies(grid, batches, "simulate", periods)
 

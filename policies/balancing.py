@@ -13,7 +13,7 @@ from perish_env.errors import real_number, truth
 from perish_env.ordering import Ordering
 from policies.base import Policy
 from policies.effective_demand import SUPPORT, balancing_rule
-from policies.search import Family, by_best_method, descend
+from policies.search import Allowance, Family, by_best_method, descend
 
 _STEPS_A_DOUBLING = 16
 
@@ -44,7 +44,11 @@ class ProportionalBalancing(Policy):
             return float(published * 2 ** ((min(point[0], 2 * middle) - middle) / _STEPS_A_DOUBLING))
 
         family = Family(grid, lambda point: Ordering.compiled(grid, *balancing_rule(grid, coefficient(point))))
-        best = by_best_method(lambda method: descend(family.cost(method), (middle,), _STEPS_A_DOUBLING))
+        allowance = Allowance()
+        best = by_best_method(
+            lambda method: descend(family.cost(method, None, allowance), (middle,), _STEPS_A_DOUBLING)
+        )
+        allowance.warn_if_cut("the balancing coefficient")
         return cls(problem, coefficient(best))
 
     @property

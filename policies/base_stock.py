@@ -1,21 +1,25 @@
 """Order up to a level, whatever the age of the stock."""
 
 import functools
+import math
+import weakref
 from collections.abc import Sequence
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numba import carray
 
-from perish_env import Problem, budgets, caps
+from perish_env import Problem, TooLargeError, budgets, caps
 from perish_env.common.compiled import Kernel, Pointer
 from perish_env.features import CLASSIC, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 from policies.base import Policy
-from policies.search import Family, Point
+from policies.search import MOST_FREE_DAYS, Family, Point
 
 _SCANNED_LEVELS = 24
+# The externality policy starts from the same search, and a comparison has both.
+_best_levels: weakref.WeakKeyDictionary[Grid, Point] = weakref.WeakKeyDictionary()
 
 
 Levels: TypeAlias = float | Sequence[float] | np.ndarray  # In real units: one, or one for each day of the cycle.
@@ -41,8 +45,12 @@ def level_family(grid: Grid) -> Family:
 
 def level_candidates(grid: Grid) -> tuple[list[Point], int]:
     """Levels from zero to the largest of any use, shaped by each day's demand, and the stride between them."""
-    highest = caps.largest_order(grid, grid.lead_time)
     covered = sum(np.roll(grid.mean_demand, -ahead) for ahead in range(grid.lead_time + 1))
+    days = [int(np.argmax(covered))] if grid.days > MOST_FREE_DAYS else None
+    try:
+        highest = caps.largest_order(grid, grid.lead_time, days, budgets.DEMAND_SUMS)
+    except TooLargeError:  # This only starts a search, which may go higher.
+        highest = min(math.ceil((grid.size + 1) * grid.mean_demand.max()), grid.max_position)
     shape = np.asarray(covered) - np.mean(covered)
     stride = -(-highest // _SCANNED_LEVELS) or 1
     shaped = [
@@ -53,10 +61,12 @@ def level_candidates(grid: Grid) -> tuple[list[Point], int]:
 
 
 def best_levels(family: Family, grid: Grid) -> Point:
-    """The cheapest levels of ``family`` at ``grid``'s costs."""
+    """The cheapest levels of a ``level_family`` at ``grid``'s costs."""
     if grid.underage <= 0:
         return (0,) * grid.days
-    return family.best(*level_candidates(grid), grid.prices)
+    if grid not in _best_levels:
+        _best_levels[grid] = family.best(*level_candidates(grid), grid.prices)
+    return _best_levels[grid]
 
 
 def read_levels(grid: Grid, level: Levels, name: str = "level") -> Point:

@@ -15,19 +15,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from perish_env import Problem
-from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import real_number, truth
 from perish_env.features import LIMITS
-from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 from policies.base import Policy
 from policies.effective_demand import SUPPORT, Condition
 from policies.preprocessing import Preprocessing
-from policies.search import Family, by_best_method, is_lower
+from policies.tuning import LOWEST_W_EX, tuned
 
 _ROWS_SHOWN = 4
-_LOWEST_W_EX = -0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +88,10 @@ class Externality(Policy):
             preprocessing: One made for the same lifetime and demand, to reuse across costs.
         """
         grid = cls._supported_grid(problem)
-        w_ex = max((preprocessing or Preprocessing(problem)).w_ex(problem), _LOWEST_W_EX)
+        w_ex = max((preprocessing or Preprocessing(problem)).w_ex(problem), LOWEST_W_EX)
         if tune is None:
             tune = not grid.features <= LIMITS
-        return cls(problem, _tuned(grid, w_ex) if truth("tune", tune) else w_ex)
+        return cls(problem, tuned(problem, w_ex) if truth("tune", tune) else w_ex)
 
     @property
     def w_ex(self) -> float:
@@ -146,35 +143,3 @@ class Myopic(Externality):
 
     def _figures(self) -> dict[str, Any]:
         return {}
-
-
-def _tuned(grid: Grid, start: float) -> float:
-    """The w_ex of least cost. Cost is a step function of it, so this scans ever finer ranges."""
-    if grid.overage == 0 or grid.underage <= 0:
-        return start
-    # The range must be wide enough to move the level by a step.
-    condition, empty = Condition(grid, start), np.zeros(grid.size, np.int64)
-    level = max(condition.level(empty, 0), 1)
-    jump = np.diff(condition.marginals(empty, 0, np.array([level - 1, level], np.int64)).internal)[0] / grid.overage
-    family = Family(grid, lambda w_ex: Condition(grid, w_ex).ordering())
-
-    def scan(method: str) -> float:
-        cost = family.cost(method)
-        # With a long lead time base stock can be far from optimal, and then its constant is no guide.
-        best = 0.0 if grid.lead_time and is_lower(cost(0.0), cost(start)) else start
-        spacing = max(abs(start), jump) / 3
-        with progress.task("tuning the externality", 4) as update:
-            for done in range(4):
-                centre = None
-                while centre != best:
-                    centre = best
-                    trials = [round(max(centre + offset * spacing, _LOWEST_W_EX), 12) for offset in (-1, 1, -2, 2)]
-                    family.prepare([centre, *trials], method)
-                    for trial in trials:
-                        if is_lower(cost(trial), cost(best)):
-                            best = trial
-                        update(done, f"w_ex {best:.4f}")
-                spacing /= 3
-        return float(best)
-
-    return by_best_method(scan)

@@ -1,14 +1,16 @@
 """Choosing a rule's parameters by their evaluated cost."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from perish_env import TooLargeError, budgets
 from perish_env.common import progress
-from perish_env.common.compiled import Reals, default_threads
+from perish_env.common.compiled import Integers, Reals, default_threads
 from perish_env.errors import UnsupportedError
 from perish_env.exact.stationary import long_run_tallies
 from perish_env.grid import Grid
@@ -21,7 +23,30 @@ Result = TypeVar("Result")
 # Not the evaluator's default seed, so that a simulated score is never on the demand that the fit saw.
 _FITTING_SEED = 20_210_001
 ROUGH, SIMULATED, EXACT = "rough", "simulated", "exact"
+MOST_FREE_DAYS = 31  # A longer cycle has too many days to try each on its own from the start.
+_GROUPS_OF_DAYS = 12
 _TRIAL = {ROUGH: budgets.ROUGH_TRIAL, SIMULATED: budgets.SIMULATED_TRIAL, EXACT: budgets.EXACT_TRIAL}
+
+
+class _Trial(NamedTuple):
+    """The mean tallies, or None where the chain is not affordable, and the work that finding that out took."""
+
+    tallies: Reals | None
+    work: float
+
+
+class Allowance:
+    """The work that one search may spend. A trial counts once, even if an earlier search has paid for it."""
+
+    def __init__(self) -> None:
+        self.work: dict[tuple[Any, str], float] = {}
+        self.left, self.has_refused = budgets.SEARCH, False
+
+    def warn_if_cut(self, what: str) -> None:
+        """Say so if the search had more to try."""
+        if self.has_refused:
+            message = f"the search for {what} reached its limit of work, so it gives the best that it had found"
+            warnings.warn(message, stacklevel=3)
 
 
 class Family:
@@ -32,7 +57,7 @@ class Family:
 
     def __init__(self, grid: Grid, make: Callable[[Any], Ordering]) -> None:
         self.grid, self.make = grid, make
-        self._known: dict[tuple[Any, str], Reals | None] = {}
+        self._known: dict[tuple[Any, str], _Trial] = {}
         self._periods: dict[str, int] = {}
 
     def tallies(self, parameters: Any, method: str) -> Reals:
@@ -40,7 +65,7 @@ class Family:
         key = (parameters, method)
         if key not in self._known:
             self._known[key] = self._measure(self.make(parameters), method)
-        tallies = self._known[key]
+        tallies = self._known[key].tallies
         if tallies is None:
             raise TooLargeError("the chain is too large to evaluate exactly")
         return tallies
@@ -53,13 +78,13 @@ class Family:
         orderings = [self.make(parameters) for parameters in wanted]
         self._periods_for(orderings[0], method)  # The first sets them for all, whichever thread starts first.
 
-        def quietly(ordering: Ordering) -> Reals | None:
+        def quietly(ordering: Ordering) -> _Trial:
             with progress.shown(False):
                 return self._measure(ordering, method)
 
         with ThreadPoolExecutor(default_threads()) as pool:
-            for parameters, tallies in zip(wanted, pool.map(quietly, orderings), strict=True):
-                self._known[parameters, method] = tallies
+            for parameters, trial in zip(wanted, pool.map(quietly, orderings), strict=True):
+                self._known[parameters, method] = trial
 
     def forget(self, parameters: Any) -> None:
         """Drop what is remembered of these parameters."""
@@ -69,26 +94,66 @@ class Family:
     def _periods_for(self, ordering: Ordering, method: str) -> int:
         return self._periods.setdefault(method, budgets.affordable_periods(ordering.period_effort, _TRIAL[method]))
 
-    def _measure(self, ordering: Ordering, method: str) -> Reals | None:
+    def _measure(self, ordering: Ordering, method: str) -> _Trial:
         if method != EXACT:
             periods = self._periods_for(ordering, method)
-            return np.asarray(simulate(self.grid, ordering, periods, _FITTING_SEED).mean(axis=0))
-        most_states = budgets.affordable_states(ordering.effort, ordering.states, _TRIAL[EXACT])
+            tallies = simulate(self.grid, ordering, periods, _FITTING_SEED).mean(axis=0)
+            return _Trial(tallies, budgets.simulation(periods, ordering.period_effort, self.grid.size))
         try:
-            return long_run_tallies(self.grid, ordering, most_states)
+            return _Trial(*long_run_tallies(self.grid, ordering, _TRIAL[EXACT]))
         except (TooLargeError, UnsupportedError):
-            return None
+            return _Trial(None, _TRIAL[EXACT])
 
-    def cost(self, method: str, prices: Reals | None = None) -> Callable[[Any], float]:
-        """The average cost as a function of the parameters."""
+    def cost(
+        self, method: str, prices: Reals | None = None, allowance: Allowance | None = None
+    ) -> Callable[[Any], float]:
+        """The average cost as a function of the parameters. Once ``allowance`` is spent, new ones cost infinity."""
         weights = self.grid.prices if prices is None else prices
-        return lambda parameters: float(self.tallies(parameters, method) @ weights)
+
+        def cost(parameters: Any) -> float:
+            key = (parameters, method)
+            if allowance is None or key in allowance.work:
+                return float(self.tallies(parameters, method) @ weights)
+            if allowance.left <= 0:
+                allowance.has_refused = True
+                return math.inf
+            tallies = self.tallies(parameters, method)
+            allowance.work[key] = self._known[key].work
+            allowance.left -= allowance.work[key]
+            return float(tallies @ weights)
+
+        return cost
 
     def best(self, candidates: Iterable[Point], stride: int, prices: Reals | None = None) -> Point:
-        """Descend from the best of ``candidates`` by short simulations, then finish by the best method."""
-        rough = self.cost(ROUGH, prices)
-        start = descend(rough, min(candidates, key=rough), stride)
-        return by_best_method(lambda method: descend(self.cost(method, prices), start, 2))
+        """Descend from the best of ``candidates`` by short simulations, then finish by the best method.
+
+        In a long cycle, days of like demand first move together, and then one by one for as long as the work lasts.
+        """
+        allowance = Allowance()
+        rough = self.cost(ROUGH, prices, allowance)
+        start = min(candidates, key=rough)
+        groups = _groups(self.grid, len(start))
+        start = descend(rough, start, stride, groups)
+
+        def finish(method: str) -> Point:
+            cost = self.cost(method, prices, allowance)
+            best = descend(cost, start, 2, groups)
+            allowance.warn_if_cut("the rule's levels")
+            # One day's level among so many moves the cost by less than a simulation can tell.
+            return descend(cost, best, 1) if groups is not None and method == EXACT else best
+
+        return by_best_method(finish)
+
+
+def _groups(grid: Grid, size: int) -> Integers | None:
+    """Which parameters move together, where each day of a long cycle has its own."""
+    if grid.days <= MOST_FREE_DAYS or size % grid.days:
+        return None
+    # Days are ranked by the mean demand when their order arrives, and then by that of the next day.
+    means = np.column_stack([np.roll(grid.mean_demand, -grid.lead_time - later) for later in (0, 1)])
+    kinds, rank = np.unique(means.round(6), axis=0, return_inverse=True)
+    by_day, each = rank.ravel() * min(_GROUPS_OF_DAYS, len(kinds)) // len(kinds), size // grid.days
+    return np.add.outer(by_day * each, np.arange(each)).ravel().astype(np.int64)
 
 
 def by_best_method(procedure: Callable[[str], Result]) -> Result:
@@ -104,22 +169,24 @@ def is_lower(cost: float, best: float) -> bool:
     return cost < best - 1e-9 * abs(best)
 
 
-def descend(cost: Callable[[Point], float], start: Point, stride: int) -> Point:
-    """A local minimum over whole numbers from 0 up, moving one coordinate or all, by ever shorter strides."""
-    size = len(start)
-    axes = [*np.eye(size, dtype=np.int64), *([np.ones(size, np.int64)] if size > 1 else [])]
-    best = start
+def descend(cost: Callable[[Point], float], start: Point, stride: int, groups: Integers | None = None) -> Point:
+    """A local minimum over whole numbers from 0 up, moving one group of coordinates or all, by ever shorter strides."""
+    groups = np.arange(len(start), dtype=np.int64) if groups is None else groups
+    axes = [(groups == group).astype(np.int64) for group in np.unique(groups)]
+    if len(axes) > 1:
+        axes.append(np.ones(len(start), np.int64))
+    best, least = start, cost(start)
     with progress.task("searching") as update:
-        while stride >= 1:
+        while stride >= 1 and least < math.inf:
             before = best
             for direction in (sign * axis for axis in reversed(axes) for sign in (-1, 1)):
                 length = stride
                 while True:
                     trial = tuple(np.maximum(np.array(best) + length * direction, 0).tolist())
-                    if not is_lower(cost(trial), cost(best)):
+                    if not is_lower(cost(trial), least):
                         break
-                    best, length = trial, 2 * length
-                update(0, f"cost {cost(best):.6g}")
+                    best, least, length = trial, cost(trial), 2 * length
+                update(0, f"cost {least:.6g}")
             if best == before:
                 stride //= 2
     return best

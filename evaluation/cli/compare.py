@@ -56,7 +56,7 @@ def command(
     # With no problem given, a saved policy brings its own.
     problem = load(files[0]).problem if files and not (keywords or instance) else resolve(instance, keywords)
     scorer = Scorer(problem, method, periods, seed)
-    fitted = catalogue.fit_all(problem, names, settings)
+    fitted = catalogue.fit_with_standard(problem, added, settings, periods)
     result = compare_with(scorer, fitted.policies, fitted.notes)
     emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes)
     if report:

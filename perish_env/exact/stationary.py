@@ -4,9 +4,11 @@ That limit exists for periodic chains and for chains with several closed classes
 for nearly every rule. A chain that mixes too slowly is solved directly.
 """
 
+import math
+
 import numpy as np
 
-from perish_env import dynamics
+from perish_env import budgets, dynamics
 from perish_env.budgets import MAX_STATES
 from perish_env.common import progress
 from perish_env.common.compiled import Reals, jit_loop
@@ -35,10 +37,10 @@ def _carry(targets: np.ndarray, chances: Reals, start: Reals, flow: Reals) -> No
 
 
 @jit_loop
-def _iterate(targets: np.ndarray, chances: Reals, start: Reals, flow: Reals, passes: int) -> float:
-    """Move ``start`` towards the limit. Returns the probability that the last pass moved."""
+def _iterate(targets: np.ndarray, chances: Reals, start: Reals, flow: Reals, passes: int) -> tuple[float, int]:
+    """Move ``start`` towards the limit. Returns the probability that the last pass moved, and the passes made."""
     residual = 0.0
-    for _ in range(passes):
+    for done in range(passes):
         _carry(targets, chances, start, flow)
         residual = 0.0
         for state in range(start.size):
@@ -46,8 +48,8 @@ def _iterate(targets: np.ndarray, chances: Reals, start: Reals, flow: Reals, pas
             residual += abs(change)
             start[state] += _DAMPING * change
         if residual < _RESIDUAL:
-            break
-    return residual
+            return residual, done + 1
+    return residual, passes
 
 
 @jit_loop
@@ -121,22 +123,27 @@ def _sparse_limit(chain: Chain, start: Reals) -> Reals:
     return start
 
 
-def occupancy(chain: Chain) -> Reals:
-    """The long-run share of periods that begin in each of the chain's states."""
-    start, flow = np.eye(1, chain.starts)[0], np.empty(len(chain.targets) + chain.starts)
-    passes = min(max(10_000_000 // flow.size, 1), _MOST_PASSES)
+def occupancy(chain: Chain, most_work: float = math.inf) -> tuple[Reals, float]:
+    """The long-run share of periods that begin in each of the chain's states, and the work that it took."""
+    nodes = len(chain.targets)
+    start, flow = np.eye(1, chain.starts)[0], np.empty(nodes + chain.starts)
+    passes, work = min(max(10_000_000 // flow.size, 1), _MOST_PASSES), 0.0
     with progress.task("finding the long-run distribution") as update:
         for _ in range(_MOST_PASSES // passes):
-            residual = _iterate(chain.targets, chain.chances, start, flow, passes)
+            residual, done = _iterate(chain.targets, chain.chances, start, flow, passes)
+            work += done * budgets.chain_pass(nodes)
             update(0, f"residual {residual:.1e}")
-            if residual < _RESIDUAL:
+            if residual < _RESIDUAL or work > most_work:
                 break
-        else:
-            small = chain.starts <= _MOST_DENSE_STATES
-            start = _dense_limit(chain, flow) if small else _sparse_limit(chain, start)
+        if residual >= _RESIDUAL:
+            is_small = chain.starts <= _MOST_DENSE_STATES
+            direct = budgets.dense_limit(chain.starts, nodes) if is_small else budgets.sparse_limit(nodes)
+            if direct > most_work:
+                raise TooLargeError("the policy's Markov chain mixes too slowly to be worth solving")
+            start, work = _dense_limit(chain, flow) if is_small else _sparse_limit(chain, start), work + direct
             _carry(chain.targets, chain.chances, start, flow)
     shares = flow[chain.state_nodes]
-    return shares / shares.sum()
+    return shares / shares.sum(), work
 
 
 def explore(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES) -> Chain:
@@ -145,10 +152,11 @@ def explore(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES) -> Ch
     return build(grid, ordering, most_states, most_nodes)
 
 
-def long_run_tallies(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES) -> Reals:
-    """The exact long-run mean of each tally."""
-    chain = explore(grid, ordering, most_states)
-    shares = occupancy(chain)
+def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -> tuple[Reals, float]:
+    """The exact long-run mean of each tally, and the work that it took. Past ``budget`` it raises TooLargeError."""
+    chain = explore(grid, ordering, budgets.affordable_states(ordering.effort, ordering.states, budget))
+    building = budgets.chain(len(chain.states), len(chain.targets), ordering.effort, grid.size, grid.days)
+    shares, work = occupancy(chain, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
     tallies = np.zeros(dynamics.TALLIES)
     for first in range(0, shares.size, 100_000):
         part = slice(first, first + 100_000)
@@ -157,4 +165,4 @@ def long_run_tallies(grid: Grid, ordering: Ordering, most_states: int = MAX_STAT
     # A unit sold at age j was held j times, and a wasted one `lifetime` times.
     tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.lifetime * tallies[dynamics.WASTED], 0)
     tallies[dynamics.CUT] = shares[chain.cut].sum()
-    return tallies
+    return tallies, building + work
