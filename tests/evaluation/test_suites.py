@@ -9,6 +9,7 @@ from perish_env import instance, suite
 from perish_env.instances import SUITES
 from policies import BaseStock, Externality, Optimal, Rollout
 
+PRINTED = 0.0005  # Half the last digit of a gap in the README and the leaderboard.
 SOLVED = [entry for entry in suite("temizoz") if "optimal_cost" in entry.published]
 COMPUTED = [entry for name in SUITES for entry in suite(name) if entry.computed]
 
@@ -50,29 +51,43 @@ def test_de_moors_costs(name, cost):
     [pytest.param(entry, marks=[pytest.mark.slow] * ("/m5-l2" in entry.name)) for entry in COMPUTED],
     ids=lambda entry: entry.name,
 )
-def test_computed_optima_are_what_the_chain_gives_and_no_published_cost_is_far_below(entry):
+def test_computed_optima_are_what_the_chain_gives(entry):
     problem = entry.problem
     optimum = evaluate(problem, Optimal.fit(problem), "exact").average_cost
     assert optimum == pytest.approx(entry.computed["optimal_cost"], rel=1e-6)
-    assert entry.published.get("deep_rl_cost", optimum) > 0.99 * optimum  # Theirs is simulated.
+
+
+def test_no_published_cost_is_far_below_a_computed_optimum():
+    entries = [entry for entry in suite("temizoz") if entry.computed]
+    ratios = [entry.published["deep_rl_cost"] / entry.computed["optimal_cost"] for entry in entries]
+    assert len(ratios) == 36
+    assert min(ratios) > 0.99  # Theirs is simulated.
 
 
 def test_tuned_externality_on_temizozs_fifo_instances():
     problems = [entry.problem for entry in SOLVED if entry.name.endswith("fifo")]
     assert len(problems) == 18
-    assert statistics.mean(gap(problem, Externality.fit(problem, tune=True)) for problem in problems) <= 0.10
+    gaps = [gap(problem, Externality.fit(problem, tune=True)) for problem in problems]
+    assert (statistics.mean(gaps), max(gaps)) == pytest.approx((0.016, 0.106), abs=PRINTED)
+
+
+def test_the_papers_constant_on_the_papers_instances():
+    gaps = [gap(entry.problem, Externality.fit(entry.problem)) for entry in suite("paper")]
+    assert round(statistics.median(gaps), 2) == 0.03
 
 
 @pytest.mark.slow
 def test_tuned_externality_on_the_papers_instances():
     problems = [entry.problem for entry in suite("paper")]
-    assert statistics.mean(gap(problem, Externality.fit(problem, tune=True)) for problem in problems) <= 0.02
+    gaps = [gap(problem, Externality.fit(problem, tune=True)) for problem in problems]
+    assert statistics.mean(gaps) == pytest.approx(0.002, abs=PRINTED)
 
 
 @pytest.mark.slow
 def test_rollout_on_the_lifo_and_mixed_instances():
     problems = [entry.problem for entry in SOLVED if not entry.name.endswith("fifo")]
-    assert statistics.mean(gap(problem, Rollout.fit(problem)) for problem in problems) <= 1.5
+    gaps = [gap(problem, Rollout.fit(problem)) for problem in problems]
+    assert statistics.mean(gaps) == pytest.approx(0.467, abs=PRINTED)
 
 
 def test_a_name_works_in_gym_and_in_commands(perish):

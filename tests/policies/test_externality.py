@@ -6,9 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from evaluation import compare, evaluate
+from evaluation import compare, evaluate, lower_bound
 from perish_env import budgets
+from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Myopic, Preprocessing, search
+from policies.effective_demand import Condition
 from tests.strategies import models, paper_models
 
 FIFO_MODELS = models(issuing=False, fixed=False, limits=False)
@@ -74,7 +76,12 @@ def test_preprocessing_matches_equations_9_and_14(model, level):
 
 @given(paper_models())
 def test_proposition_2_bounds_the_externality(model):
-    assert -1 < Preprocessing(model.problem()).w_ex(model.problem()) <= 0
+    problem = model.problem()
+    table = Preprocessing(problem)
+    expectations = table.expectations(table.best_level(problem))
+    equation_14 = expectations.n_w_delta - expectations.n_w  # As it is before round-off above zero is removed.
+    assert -1 < equation_14 <= 1e-9
+    assert table.w_ex(problem) == pytest.approx(equation_14, abs=1e-9)
 
 
 @given(paper_models(), st.data())
@@ -142,9 +149,37 @@ def test_simulated_preprocessing_agrees_with_exact(make, monkeypatch):
 def test_long_lifetimes_are_no_worse_than_base_stock(make, lifetime, changes):
     problem = make(lifetime=lifetime, **changes)
     policies = {"base": BaseStock.fit(problem), "externality": Externality.fit(problem), "myopic": Myopic.fit(problem)}
-    row = compare(problem, {name: policies[name] for name in ("base", "externality")}, periods=100_000).to_rows()[1]
+    _, row, myopic = compare(problem, policies, periods=100_000).to_rows()
     assert row["gap_percent"] <= row["gap_half_width"]
-    assert evaluate(problem, policies["myopic"], periods=1000).average_cost >= 0
+    # The externality lowers the marginal cost, so without it less is ordered and more is lost.
+    assert myopic["shortage_cost"] >= row["shortage_cost"]
+    assert myopic["average_cost"] + 2 * myopic["half_width"] >= lower_bound(problem) - 1e-9
+
+
+def test_the_papers_constant_can_lose_to_base_stock_and_compare_says_so(make):
+    problem = make(lifetime=12, demand="gamma(mean=10, sd=20)", holding_cost=0.02, waste_cost=6)
+    policies = {"base-stock": BaseStock.fit(problem), "externality": Externality.fit(problem)}
+    result = compare(problem, policies)
+    assert (result.reference, round(result.to_rows()[1]["gap_percent"])) == ("base-stock", 2)
+    assert "externality-tuned" in str(result)
+    assert "externality-tuned" not in str(compare(make(demand="geometric(10)")))
+
+
+@pytest.mark.parametrize("lead_time", [0, 2])
+@pytest.mark.parametrize("demand", ["poisson(300)", "gamma(mean=150, sd=120)"])
+def test_long_convolutions_match_the_recursion_on_whole_distributions(make, demand, lead_time):
+    problem = make(demand=demand, lead_time=lead_time)
+    mass, state = grid_of(problem).demand.days[0], [211, 397, 180, 333][: problem.state_size]
+    outflow, stock = np.ones(1), np.cumsum(state)
+    for time in range(len(state)):
+        outflow = np.convolve(outflow, mass)
+        ceiling = stock[2 + time] if time < lead_time else outflow.size + stock[-1]
+        outflow = np.bincount(np.clip(np.arange(outflow.size), stock[time], ceiling), outflow)
+    expected = np.cumsum(np.convolve(np.pad(outflow, (0, 1800)), mass))
+    for highest in (1150, 1153, 1800):  # The convolutions stop there.
+        found = Condition(grid_of(problem), 0).marginals(np.array(state), 0, np.arange(highest)).expires
+        assert found == pytest.approx(expected[:highest], abs=1e-12)
+    assert found[-1] > 0.5
 
 
 def test_an_explanation_reads_as_a_table(make):

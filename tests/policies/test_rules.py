@@ -3,7 +3,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from evaluation import evaluate, lower_bound
@@ -77,11 +77,17 @@ def test_balancings_published_coefficient(make):
 
 @settings(max_examples=15)
 @given(models(size=2))
-def test_every_rule_lies_above_the_optimum_and_the_bound_below(model):
+def test_fitted_rules_cost_what_the_reference_says_and_no_more_than_their_special_cases(model):
     problem = model.problem()
-    optimum = Optimal.fit(problem).bounds[0]
-    costs = {kind: evaluate(problem, kind.fit(problem)).average_cost for kind in (ReorderPoint, EWA, BSPLowEW, Rollout)}
-    assert min(costs.values()) >= optimum - 1e-8
+    costs = {}
+    for kind in (BaseStock, ReorderPoint, EWA, BSPLowEW, Rollout):
+        policy = kind.fit(problem)
+        costs[kind] = evaluate(problem, policy).average_cost
+        reference = model.long_run(lambda state, day, policy=policy: int(policy.order(state, day)))
+        assert costs[kind] == pytest.approx(reference["cost"], abs=1e-7)
+    assert max(costs[kind] for kind in (BaseStock, ReorderPoint, EWA)) <= model.shortage * problem.mean_demand + 1e-8
+    assert costs[BSPLowEW] <= costs[EWA] + 1e-8
+    assert min(costs.values()) >= Optimal.fit(problem).bounds[0] - 1e-8
 
 
 @settings(max_examples=300)
@@ -130,8 +136,8 @@ def test_rollout_takes_the_order_that_is_cheapest_on_its_futures(model, data):
                 total += facts["cost"] + model.purchase * (facts["waste"] - facts["lost_sales"] - facts["order"])
         return total
 
-    if policy._largest_order < 8:  # Every order is tried.
-        assert cost(policy.order(state, day)) == pytest.approx(min(map(cost, range(policy._largest_order + 1))))
+    assume(0 < policy._largest_order < 8)  # There is a choice, and every order is tried.
+    assert cost(policy.order(state, day)) == pytest.approx(min(map(cost, range(policy._largest_order + 1))))
 
 
 def test_rollout_is_fixed_by_its_seed_and_improves_on_any_base():
