@@ -51,6 +51,11 @@ ROLLOUT_QUICK_BASE = 400
 WIDER_SOLVE_PAIRS = 1_000_000_000
 BACKTEST_SOLVE_PAIRS = 100_000_000
 
+# Periods of scenarios, for each trial of one order's search, and of tuning base stock.
+SCENARIO_SEARCH_PERIODS = 4_096
+SCENARIO_TUNING_PERIODS = 16_384
+FEWEST_SCENARIOS = 32
+
 
 def convolution(first: int, second: int) -> float:
     """Adding two demands with so many grid points: directly, or by Fourier transform where that is quicker."""

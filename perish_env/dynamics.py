@@ -51,6 +51,10 @@ class Settings(NamedTuple):
         """The same as an array, for calls made every period: passing a record costs a third of ``env.step``."""
         return np.array(self, np.float64)
 
+    def prices(self) -> Reals:
+        """The price of each of the first five tallies."""
+        return np.array([self.purchase, self.fixed, self.holding, self.shortage, self.waste])
+
 
 @jit
 def _unpack(packed: Reals) -> Settings:
@@ -135,6 +139,17 @@ def period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, setting
 def packed_period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, packed: Reals) -> tuple[int, ...]:
     """``period``, for a loop in Python."""
     return period(stock, row, wanted, fifo, lifo, _unpack(packed))
+
+
+@jit_loop
+def period_of_all(stock: Integers, orders: Integers, demands: Integers, packed: Reals) -> Integers:
+    """``period`` for every row. Returns a row of tallies for each."""
+    settings, tallies = _unpack(packed), np.empty((len(stock), TALLIES), np.int64)
+    for row in range(len(stock)):
+        tally = period(stock, row, orders[row], demands[row, FIFO], demands[row, LIFO], settings)
+        for kind in range(TALLIES):
+            tallies[row, kind] = tally[kind]
+    return tallies
 
 
 @jit

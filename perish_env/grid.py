@@ -20,6 +20,7 @@ MAX_QUANTITY = 1_000_000_000  # Grid steps in one order or one entry of a state;
 MAX_LIFETIME_DEMAND = 2_000_000
 MAX_CYCLE_POINTS = 5_000_000
 UNLIMITED = 2**52  # Exact as a float, and above any position.
+PARTS = 10**6  # Real sales lie off the grid, so they are counted in millionths of a step.
 COST_KINDS = ("purchase", "fixed_order", "holding", "shortage", "waste")  # In the order of their tallies.
 
 
@@ -80,8 +81,7 @@ class Grid:
             denominator=self._denominator,
         )
         self.packed_settings = settings.packed()
-        priced = [settings.purchase, settings.fixed, settings.holding, settings.shortage, settings.waste]
-        self.prices = np.array(priced + [0.0] * (dynamics.TALLIES - len(priced)))
+        self.prices = np.pad(settings.prices(), (0, dynamics.TALLIES - len(COST_KINDS)))
         self.features = self._features(problem)
 
     def _features(self, problem: Keywords) -> frozenset[str]:
@@ -137,6 +137,19 @@ class Grid:
         """A digest of the demand probabilities."""
         shape = repr((self.days, self.width)).encode()
         return hashlib.sha256(shape + self.fifo.mass.tobytes() + self.lifo.mass.tobytes()).hexdigest()
+
+    def settings_in(self, parts: int) -> dynamics.Settings:
+        """The settings for quantities that are counted in ``parts`` of a step."""
+        own = self.settings
+        return own._replace(
+            max_order=min(own.max_order * parts, UNLIMITED),
+            max_position=min(own.max_position * parts, UNLIMITED),
+            purchase=own.purchase / parts,
+            holding=own.holding / parts,
+            shortage=own.shortage / parts,
+            waste=own.waste / parts,
+            denominator=own.denominator * parts,
+        )
 
     def day_after(self, day: int, periods: int = 1) -> int:
         """The day of the cycle that lies ``periods`` after ``day``."""

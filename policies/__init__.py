@@ -13,6 +13,7 @@ from policies.preprocessing import Preprocessing
 from policies.reorder_point import ReorderPoint
 from policies.rollout import Rollout
 from policies.rule import Rule
+from policies.scenarios import ScenarioPolicy
 from policies.storage import load
 
 # A user's own folder of this name, with no __init__.py, stays importable.
@@ -33,5 +34,6 @@ __all__ = [
     "ReorderPoint",
     "Rollout",
     "Rule",
+    "ScenarioPolicy",
     "load",
 ]

@@ -6,7 +6,7 @@ from typing import Any, Self
 from numba import carray
 
 from perish_env import Problem, budgets
-from perish_env.common.compiled import Kernel, Pointer
+from perish_env.common.compiled import Integers, Kernel, Pointer
 from perish_env.features import CLASSIC, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
@@ -14,9 +14,13 @@ from policies.base_stock import LevelPolicy, Levels, level_candidates, read_leve
 from policies.search import Family, Point
 
 
+def reorder_kernel(size: int, points: Point | Integers, levels: Point | Integers) -> Kernel:
+    """The compiled rule for states of ``size`` entries, with a pair for each day."""
+    return Kernel.pack(_order, [size, len(levels), points, levels])
+
+
 def _ordering(grid: Grid, points: Point, levels: Point) -> Ordering:
-    kernel = Kernel.pack(_order, [grid.size, grid.days, points, levels])
-    return Ordering.compiled(grid, kernel, budgets.level_rule(grid.size))
+    return Ordering.compiled(grid, reorder_kernel(grid.size, points, levels), budgets.level_rule(grid.size))
 
 
 def _order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:

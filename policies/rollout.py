@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from perish_env import Problem, budgets, caps, dynamics
-from perish_env.common.compiled import Integers, Kernel, default_threads
+from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
 from perish_env.errors import TooLargeError, whole_number
 from perish_env.exact.space import Space
 from perish_env.features import CLASSIC, Support
@@ -17,9 +17,9 @@ from perish_env.ordering import Ordering
 from policies.base import Policy
 from policies.heuristic import best_heuristic
 from policies.rule import PolicyLike, ordering_of
+from policies.search import ORDERS_AT_ONCE, cheapest_order
 
 MAX_FUTURE_PERIODS = 50_000_000
-_ORDERS_AT_ONCE = 8
 _FEWEST_FUTURES, _MOST_FUTURES = 64, 2_048
 
 
@@ -136,7 +136,7 @@ class Rollout(Policy):
 
     def _ordering(self) -> Ordering:
         futures, horizon = self._uniforms.shape[:2]
-        tried = _ORDERS_AT_ONCE + math.log2(self._largest_order + 1)
+        tried = ORDERS_AT_ONCE + math.log2(self._largest_order + 1)
         return Ordering(self._decide, effort=budgets.rollout_rule(futures, horizon, tried, self._period_effort))
 
     def _decide(self, states: Integers, days: Integers) -> Integers:
@@ -148,16 +148,8 @@ class Rollout(Policy):
     def _best_order(self, state: Integers, day: int) -> int:
         grid, futures = self._grid, self._demands[day]
         allowed = int(grid.clip_orders(state[None], np.array([self._largest_order], np.int64))[0])
-        costs: dict[int, float] = {}
-        low, high = 0, allowed
-        while True:
-            stride = max(-(-(high - low) // (_ORDERS_AT_ONCE - 1)), 1)
-            orders = np.array(sorted({*range(low, high, stride), high} - set(costs)), np.int64)
-            totals = dynamics.look_ahead(*self._kernel.arguments(), state, day, orders, futures, self._settings)
-            costs |= dict(zip(orders.tolist(), totals.tolist(), strict=True))
-            best = min(sorted(costs), key=costs.__getitem__)
-            if stride == 1:
-                return best
-            # A fixed cost makes ordering nothing a dip of its own, so refine around the best real order.
-            centre = min(sorted(set(costs) - {0}), key=costs.__getitem__) if grid.fixed else best
-            low, high = max(centre - stride + 1, 0), min(centre + stride - 1, allowed)
+
+        def costs(orders: Integers) -> Reals:
+            return dynamics.look_ahead(*self._kernel.arguments(), state, day, orders, futures, self._settings)
+
+        return cheapest_order(costs, allowed, grid.fixed > 0)

@@ -25,6 +25,7 @@ _FITTING_SEED = 20_210_001
 ROUGH, SIMULATED, EXACT = "rough", "simulated", "exact"
 MOST_FREE_DAYS = 31  # A longer cycle has too many days to try each on its own from the start.
 _GROUPS_OF_DAYS = 12
+ORDERS_AT_ONCE = 8
 _TRIAL = {ROUGH: budgets.ROUGH_TRIAL, SIMULATED: budgets.SIMULATED_TRIAL, EXACT: budgets.EXACT_TRIAL}
 
 
@@ -190,3 +191,19 @@ def descend(cost: Callable[[Point], float], start: Point, stride: int, groups: I
             if best == before:
                 stride //= 2
     return best
+
+
+def cheapest_order(costs_of: Callable[[Integers], Reals], largest: int, has_fixed_cost: bool) -> int:
+    """The best order up to ``largest``, from a coarse range and then ever finer ones around the best."""
+    costs: dict[int, float] = {}
+    low, high = 0, largest
+    while True:
+        stride = max(-(-(high - low) // (ORDERS_AT_ONCE - 1)), 1)
+        orders = np.array(sorted({*range(low, high, stride), high} - set(costs)), np.int64)
+        costs |= dict(zip(orders.tolist(), costs_of(orders).tolist(), strict=True))
+        best = min(sorted(costs), key=costs.__getitem__)
+        if stride == 1:
+            return best
+        # A fixed cost makes ordering nothing a dip of its own, so refine around the best real order.
+        centre = min(sorted(set(costs) - {0}), key=costs.__getitem__) if has_fixed_cost else best
+        low, high = max(centre - stride + 1, 0), min(centre + stride - 1, largest)

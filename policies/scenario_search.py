@@ -1,0 +1,123 @@
+"""Tuning a level rule, and searching for an order, by running the model through scenarios of demand.
+
+Scenarios end, and stock does not. So their days are taken as a cycle, and one scenario follows another in one long run.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from perish_env import budgets, dynamics
+from perish_env.common import progress
+from perish_env.common.compiled import Integers, Kernel, Reals
+from perish_env.grid import Grid
+from policies.reorder_point import reorder_kernel
+from policies.search import Point, cheapest_order, descend
+
+_PARTS = 1_000  # Of a step, since scenarios need not lie on the grid.
+_SAFETY_STEP, _NEWSVENDOR = 0.02, 200  # A rule's first parameter counts such steps, and is 200 at the newsvendor's.
+_SCANNED = range(100, 351, 25)
+_LAST_QUANTILE = 2.5  # In normal deviates. Scenarios say little beyond it.
+_PARTS_OF_A_DAY = 4
+_LIFETIMES_AHEAD = 3
+
+
+def covers(scenarios: Reals, lead_time: int) -> Reals:
+    """Demand from each day until the end of the day on which its order arrives."""
+    return np.sum([np.roll(scenarios, -ahead, axis=1) for ahead in range(lead_time + 1)], axis=0)
+
+
+def levels_at(sorted_covers: Reals, safety: float) -> Reals:
+    """The quantile Φ(``safety``) of each column. Past the last, each further unit adds a standard deviation."""
+    rank = max(math.ceil(ndtr(min(safety, _LAST_QUANTILE)) * len(sorted_covers) - 1e-9) - 1, 0)
+    if safety <= _LAST_QUANTILE:
+        return np.asarray(sorted_covers[rank])
+    return np.asarray(sorted_covers[rank] + (safety - _LAST_QUANTILE) * sorted_covers.std(axis=0))
+
+
+class ScenarioRun:
+    """Scenarios, in grid steps, as demand for the compiled loops. ``periods`` bounds how many of them are run."""
+
+    def __init__(self, grid: Grid, scenarios: Reals, periods: int) -> None:
+        self.grid, self.days = grid, scenarios.shape[1]
+        self._covers = np.sort(covers(scenarios, grid.lead_time), axis=0)
+        self._means = scenarios.mean(axis=0)
+        count = min(max(periods // self.days, budgets.FEWEST_SCENARIOS), len(scenarios))
+        chosen = scenarios[np.arange(count) * len(scenarios) // count]
+        # With few scenarios, the empty shelf at the start would count for too much.
+        chosen = np.tile(chosen, (-(-budgets.FEWEST_SCENARIOS // count), 1))
+        self._demands = np.zeros((*chosen.shape, 2), np.int64)
+        self._demands[:, :, dynamics.LIFO if grid.has_lifo else dynamics.FIFO] = np.rint(chosen * _PARTS)
+        # Charging a purchase when the unit is sold or wasted keeps stock at the end from counting as a loss.
+        self._settings = grid.settings_in(_PARTS)._replace(
+            days=self.days, purchase=0.0, shortage=grid.underage / _PARTS, waste=grid.overage / _PARTS
+        )
+
+    def _safety(self, parameter: int) -> float:
+        grid = self.grid
+        share = grid.underage / (grid.underage + grid.holding + grid.overage) if grid.underage > 0 else 0.0
+        return float(np.clip(ndtri(share), -4, 4) + (parameter - _NEWSVENDOR) * _SAFETY_STEP)
+
+    def _rule(self, parameters: Point) -> Kernel:
+        """(s, S): s is a quantile of demand until the arrival, and S adds the mean demand of some further days."""
+        needed = np.rint(levels_at(self._covers, self._safety(parameters[0])))
+        levels = needed.copy()
+        further = min(sum(parameters[1:]) / _PARTS_OF_A_DAY, self.grid.lifetime)
+        for day in range(math.ceil(further)):
+            levels += min(further - day, 1) * np.roll(self._means, -self.grid.lead_time - 1 - day)
+        points = needed.astype(np.int64) * _PARTS - 1
+        return reorder_kernel(self.grid.size, points, np.rint(levels).astype(np.int64) * _PARTS)
+
+    def _cost(self, parameters: Point) -> float:
+        stock, totals = np.zeros((1, self.grid.size + 1), np.int64), np.zeros(dynamics.TALLIES, np.int64)
+        demands, settings = self._demands.reshape(-1, 2), self._settings
+        dynamics.run(*self._rule(parameters).arguments(), stock, demands, 0, settings.packed(), totals)
+        return float(totals[: len(settings.prices())] @ settings.prices())
+
+    def _best(self, candidates: list[Point], stride: int) -> Point:
+        cost = functools.cache(self._cost)
+        with progress.shown(False):
+            return descend(cost, min(candidates, key=cost), stride)
+
+    def best_safety(self) -> float:
+        """That of the cheapest base stock, for ``levels_at``."""
+        return self._safety(self._best([(_NEWSVENDOR,), *((first,) for first in _SCANNED)], 8)[0])
+
+    def _later_orders(self) -> Kernel:
+        """The best base stock, or (s, S) under a fixed cost."""
+        grid = self.grid
+        candidates: list[Point] = [(first,) for first in _SCANNED[::2]]
+        if grid.fixed:
+            spans = np.unique(np.rint(np.linspace(0, _PARTS_OF_A_DAY * (grid.lifetime - 1), 5)).astype(np.int64))
+            candidates = [(*candidate, span) for candidate in candidates for span in spans.tolist()]
+        return self._rule(self._best(candidates, 8))
+
+    def chances(self, state: Reals, order: float) -> tuple[float, float]:
+        """That demand goes unmet on the day of the order's arrival, and that any of it expires."""
+        rule, packed, count = self._later_orders(), self._settings.packed(), len(self._demands)
+        stock = np.tile(np.rint(np.append(state, 0) * _PARTS).astype(np.int64), (count, 1))
+        orders = np.full(count, round(order * _PARTS), np.int64)
+        for day in range(self.grid.size + 1):
+            if day:
+                orders = dynamics.decide(*rule.arguments(), stock, np.full(count, day, np.int64))
+            tallies = dynamics.period_of_all(stock, orders, np.ascontiguousarray(self._demands[:, day]), packed)
+            if day == self.grid.lead_time:
+                runs_out = float(np.mean(tallies[:, dynamics.LOST] > 0))
+        return runs_out, float(tallies[:, dynamics.ANY_WASTE].mean())
+
+    def best_order(self, state: Reals) -> int:
+        """The cheapest first order, in steps, where a tuned level rule places the later ones."""
+        grid, rule = self.grid, self._later_orders()
+        horizon = _LIFETIMES_AHEAD * (grid.size + 1)
+        laps = [np.roll(self._demands, -lap, axis=0) for lap in range(-(-horizon // self.days))]
+        futures = np.ascontiguousarray(np.concatenate(laps, axis=1)[:, :horizon])
+        parts, packed = np.rint(state * _PARTS).astype(np.int64), self._settings.packed()
+        useful = futures[:, grid.lead_time : grid.size + 1].sum(axis=(1, 2)).max() + _PARTS - 1
+        allowed = int(dynamics.allowed_orders(parts[None], np.array([useful], np.int64), packed)[0]) // _PARTS
+
+        def costs(orders: Integers) -> Reals:
+            return dynamics.look_ahead(*rule.arguments(), parts, 0, orders * _PARTS, futures, packed)
+
+        return cheapest_order(costs, allowed, grid.fixed > 0)

@@ -1,0 +1,190 @@
+"""Ordering from scenarios of demand, in place of a distribution that never changes.
+
+The outflow recursion of ``effective_demand``, run along each scenario, gives samples of O_L + D and of O_{L+m}. With
+them equation 15 is the slope in q of the convex cost
+
+    (θ + c)·E(q − O_{L+m})⁺ + (h + r − c)·E(O_L + D − q)⁺ + (h + (θ + c)·w_ex)·q,
+
+whose least point is found by one sort. Days within a scenario may depend on each other in any way.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from perish_env import Problem, budgets
+from perish_env.common.compiled import Reals
+from perish_env.errors import TooLargeError, real_number
+from perish_env.features import FIXED_COST, LEAD_TIME, LIFO_ISSUING, LIMITS, Support
+from perish_env.grid import MAX_QUANTITY
+from perish_env.problem import grid_of
+from policies import effective_demand
+from policies.scenario_search import ScenarioRun, levels_at
+
+SUPPORT = Support(LIMITS | {LEAD_TIME, LIFO_ISSUING, FIXED_COST}, "fit a policy to a Problem instead")
+MAX_SCENARIO_DAYS = 20_000_000
+
+
+class Chances(NamedTuple):
+    """That demand goes unmet on the day of an order's arrival, and that its last unit expires."""
+
+    shortage: float
+    expiry: float
+
+
+class ScenarioRule:
+    """What rules on scenarios share: a problem without demand, and the checks of a state and of scenarios."""
+
+    def __init__(self, **keywords: Any) -> None:
+        for name in ("demand", "lifo_demand"):
+            if keywords.get(name) is not None:
+                raise TypeError(f"the scenarios are the demand: leave out {name}")
+        self._keywords = keywords
+        with_demand: dict[str, Any] = keywords | {"demand": [0.5, 0.5]}  # Any demand gives the rules and the prices.
+        self._grid = grid_of(Problem(**with_demand))
+        SUPPORT.check(self._grid.features, type(self).__name__)
+        self.state_size = self._grid.size
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self._keywords.items())})"
+
+    @property
+    def externality(self) -> float | None:
+        """(θ + c)·w_ex a unit, where the rule has such a figure."""
+        return None
+
+    def _steps(self, units: ArrayLike, name: str) -> Reals:
+        try:
+            values = np.asarray(units)
+        except ValueError:
+            values = np.array(None)
+        if values.dtype.kind not in "iuf":
+            raise TypeError(f"{name} must hold numbers, in rows of equal length")
+        if values.size > MAX_SCENARIO_DAYS:
+            raise TooLargeError(f"{name} must hold at most {MAX_SCENARIO_DAYS:,} numbers, not {values.size:,}")
+        steps = values.astype(float) / self._grid.step
+        if not 0 <= steps.min(initial=0) <= steps.max(initial=0) <= MAX_QUANTITY:
+            raise ValueError(f"{name} must lie between 0 and {MAX_QUANTITY * self._grid.step:g}, with no NaN")
+        return np.asarray(steps)
+
+    def _read(self, state: ArrayLike, scenarios: ArrayLike) -> tuple[Reals, Reals]:
+        """Both in grid steps, of which they may hold fractions."""
+        size, stock, demand = self._grid.size, self._steps(state, "state"), self._steps(scenarios, "scenarios")
+        if stock.shape != (size,):
+            raise ValueError(
+                f"state must have {size} entries (lifetime + lead_time - 1: stock from oldest to newest, then orders "
+                f"under way), not shape {stock.shape}"
+            )
+        if demand.ndim != 2 or not len(demand) or demand.shape[1] <= size:
+            raise ValueError(
+                f"scenarios must have a row for each scenario, and a column for each of at least {size + 1} days "
+                f"(lead_time + lifetime) from the day of the order, not shape {demand.shape}"
+            )
+        return stock, demand
+
+    def _allowed(self, stock: Reals, order: int) -> float:
+        """The order within the limits, in real units."""
+        whole_steps = np.zeros((1, self._grid.size), np.int64)
+        whole_steps[0, :1] = math.ceil(stock.sum() - 1e-9)
+        return float(self._grid.to_units(int(self._grid.clip_orders(whole_steps, np.array([order], np.int64))[0])))
+
+    def _outflows(self, stock: Reals, demand: Reals) -> tuple[Reals, Reals]:
+        """O_L + D and O_{L+m} in each scenario."""
+        grid, oldest, gone = self._grid, np.cumsum(stock), np.zeros(len(demand))
+        for day in range(grid.size + 1):
+            gone = gone + demand[:, day]
+            if day < grid.lead_time:
+                gone = np.minimum(gone, oldest[grid.lifetime + day - 1])
+            if day == grid.lead_time:
+                on_arrival = gone
+            if day < grid.size:
+                gone = np.maximum(gone, oldest[day])
+        return on_arrival, gone
+
+    def order(self, state: ArrayLike, scenarios: ArrayLike) -> float:
+        """The order, a multiple of ``step``.
+
+        Args:
+            state: Stock from oldest to newest, then orders under way. It need not lie on the grid.
+            scenarios: Equally likely rows of demand, from the day of the order, for at least lead_time + lifetime days.
+        """
+        stock, demand = self._read(state, scenarios)
+        return self._allowed(stock, self._wanted(stock, demand) if self._grid.underage > 0 else 0)
+
+    def _wanted(self, stock: Reals, demand: Reals) -> int:
+        raise NotImplementedError
+
+    def chances(self, state: ArrayLike, scenarios: ArrayLike, order: float) -> Chances:
+        """An order's chances. Under LIFO they depend on later orders, which a tuned level rule places."""
+        grid, (stock, demand) = self._grid, self._read(state, scenarios)
+        steps = float(self._steps(real_number("order", order), "order"))
+        if effective_demand.OUTFLOW_SUPPORT.covers(grid.features):
+            (on_arrival, gone), level = self._outflows(stock, demand), stock.sum() + steps
+            return Chances(float(np.mean(on_arrival > level + 1e-9)), float(np.mean(gone < level - 1e-9)))
+        return Chances(*ScenarioRun(grid, demand, budgets.SCENARIO_TUNING_PERIODS).chances(stock, steps))
+
+
+class ScenarioPolicy(ScenarioRule):
+    """Equation 15 over anyone's scenarios. Under LIFO or a fixed cost, a search over orders on the same scenarios.
+
+    The search looks three times lifetime + lead_time ahead, and takes the scenarios' days as a cycle to get there. So
+    give it whole weeks where weekdays differ.
+
+    Args:
+        w_ex: The externality of one more unit, in units of waste. The search has no use for it.
+        **keywords: ``Problem``'s keywords, but for demand.
+
+    Example:
+        >>> policy = ScenarioPolicy(lifetime=2, holding_cost=0.1, shortage_cost=5, waste_cost=3)
+        >>> policy.order([4], [[8, 9], [10, 12], [14, 11], [11, 2]])
+        9.0
+    """
+
+    def __init__(self, *, w_ex: float = 0.0, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self.w_ex = real_number("w_ex", w_ex)
+        if self.w_ex <= -1:
+            raise ValueError(f"w_ex must be above -1, not {w_ex}: every further unit would pay")
+        self.searches = not effective_demand.SUPPORT.covers(self._grid.features)
+
+    @property
+    def externality(self) -> float | None:
+        return None if self.searches else self._grid.overage / self._grid.step * self.w_ex
+
+    def _wanted(self, stock: Reals, demand: Reals) -> int:
+        grid = self._grid
+        if self.searches:
+            return ScenarioRun(grid, demand, budgets.SCENARIO_SEARCH_PERIODS).best_order(stock)
+        on_arrival, gone = self._outflows(stock, demand)
+        shortage, constant = grid.holding + grid.underage, grid.holding + grid.overage * self.w_ex
+        tie = 1e-11 * (shortage + grid.overage)
+        samples = np.concatenate([on_arrival, gone])
+        ranks = np.argsort(samples)
+        slopes = constant - shortage + np.cumsum(np.where(ranks < len(gone), shortage, grid.overage)) / len(gone)
+        position = stock.sum()
+        if constant - shortage >= -tie:
+            return 0
+        below = max(math.floor(samples[ranks[np.argmax(slopes >= -tie)]] - position), 0)
+        # The least point may lie between two orders, so take the mean slope over that step.
+        expires, runs_out = np.clip(position + below + 1 - gone, 0, 1), np.clip(on_arrival - position - below, 0, 1)
+        return below + int(grid.overage * expires.mean() - shortage * runs_out.mean() + constant < -tie)
+
+
+class ScenarioBaseStock(ScenarioRule):
+    """Order up to a quantile of demand until the order's day of arrival, whatever the age of the stock."""
+
+    safety: float | None = None
+
+    def tune(self, scenarios: ArrayLike) -> None:
+        """Take the quantile that costs least over these scenarios. Until then each order finds its own."""
+        self.safety = self._best_safety(self._read(np.zeros(self._grid.size), scenarios)[1])
+
+    def _best_safety(self, demand: Reals) -> float:
+        return ScenarioRun(self._grid, demand, budgets.SCENARIO_TUNING_PERIODS).best_safety()
+
+    def _wanted(self, stock: Reals, demand: Reals) -> int:
+        cover = np.sort(demand[:, : self._grid.lead_time + 1].sum(axis=1))
+        level = levels_at(cover, self._best_safety(demand) if self.safety is None else self.safety)
+        return max(round(float(level - stock.sum())), 0)
