@@ -9,7 +9,7 @@ import numpy as np
 
 from evaluation.history.reading import dates, numbers
 from evaluation.history.reading.cells import MAX_CELLS, Cells, read_cells
-from evaluation.history.reading.layout import TOTAL, Layout, find_layout, is_transposed
+from evaluation.history.reading.layout import TOTAL, Layout, Wanted, find_layout, is_transposed
 from evaluation.history.sales import Sales, name_key, tidy_name
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers, Reals
@@ -57,6 +57,7 @@ def read_sales(
     missing_days: str = "unknown",
     encoding: str | None = None,
     sheet: str | None = None,
+    sold_out_column: str | None = None,
 ) -> Sales:
     """Read delimited text or an .xlsx workbook: a column an item, rows of date, item and quantity, or one column.
 
@@ -70,7 +71,32 @@ def read_sales(
         missing_days: Whether a date with no row is ``"unknown"`` or had ``"zero"`` sales.
         encoding: A text file's encoding.
         sheet: A workbook's sheet.
+        sold_out_column: The column that marks the days that sold out: true, or above 0.
     """
+    wanted = Wanted(date_column, item_column, quantity_column, sold_out_column)
+    return _read(path, wanted, date_order, decimal, missing_days, encoding, sheet)
+
+
+def read_forecast(path: PathLike, *, date_order: str | None = None, decimal: str | None = None) -> Sales:
+    """Read your own forecast: an expected quantity by date and item, in any layout that ``read_sales`` takes.
+
+    A day with no row or a blank cell is NaN, which means that the forecast does not cover it.
+    """
+    expected = _read(path, Wanted(is_forecast=True), date_order, decimal)
+    if expected.start is None:
+        raise ValueError(f"{path}: a forecast needs a column of dates")
+    return expected
+
+
+def _read(
+    path: PathLike,
+    wanted: Wanted,
+    date_order: str | None,
+    decimal: str | None,
+    missing_days: str = "unknown",
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Sales:
     for name, value, known in (
         ("date order", date_order or "dmy", dates.ORDERS),
         ("decimal mark", decimal or ".", numbers.MARKS),
@@ -86,10 +112,8 @@ def read_sales(
         if is_transposed(cells.values):
             cells = Cells(cells.values.T, cells.decimal)
             notes.append("The dates run across the top, so a line number below is a column's.")
-        layout = find_layout(cells.values, notes, date_column, item_column, quantity_column)
-        return _Table(cells, layout, notes, decimal and numbers.MARKS[decimal]).sales(
-            date_order, missing_days == "zero"
-        )
+        table = _Table(cells, find_layout(cells.values, notes, wanted), notes, decimal and numbers.MARKS[decimal])
+        return table.sales(date_order, missing_days == "zero", wanted.is_forecast)
     except ValueError as error:
         kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
         raise kind(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
@@ -216,7 +240,21 @@ class _Table:
                 break
         return [spellings[key] for key in merged.texts], merged.codes[:, None]
 
-    def sales(self, date_order: str | None, missing_is_zero: bool) -> Sales:
+    def _sold_out(self) -> np.ndarray:
+        """Whether each quantity is marked as sold out."""
+        marks = _Coded.of(self.body[self.lines - self.layout.first_row - 1, self.layout.sold_out])
+        unclear = marks.map(lambda text: numbers.truth(text) is None)
+        if unclear.any():
+            text = marks.texts[marks.codes[unclear][0]]
+            raise ValueError(
+                f"line {self.lines[unclear][0]}: {text!r:.60} does not say whether it sold out: "
+                "write true, false or a number"
+            )
+        if len(self.layout.quantities) > 1:
+            self.notes.append("The marks of sold-out days were taken to hold for every item.")
+        return np.broadcast_to(marks.map(numbers.truth)[:, None], self.cells.codes.shape)
+
+    def sales(self, date_order: str | None, missing_is_zero: bool, is_forecast: bool) -> Sales:
         """Add the rows up by item and day."""
         (start, days), (names, items), values = self._days(date_order), self._item_names(), self._values()
         shape, notes = (len(names), int(days.max()) + 1), self.notes
@@ -240,7 +278,8 @@ class _Table:
         totals = np.round(sums, 9).astype(float)  # So that the order of the rows cannot show in the last digit.
         rows = np.bincount(places, minlength=totals.size).reshape(shape)
         present = np.asarray(rows.any(axis=0))
-        if np.count_nonzero(present) > 3 and np.diff(np.flatnonzero(present)).min() >= 7 and not missing_is_zero:
+        is_weekly = np.count_nonzero(present) > 3 and np.diff(np.flatnonzero(present)).min() >= 7
+        if is_weekly and not missing_is_zero and not is_forecast:
             raise ValueError(
                 "its dates are a week or more apart, and daily sales are needed: if they are, set --missing-days zero"
             )
@@ -255,14 +294,18 @@ class _Table:
             return np.bincount(places, cells.ravel(), totals.size).reshape(shape) > 0
 
         report(rows > 1, "daily total", "came from several rows, which were added up")
-        report((rows == 0) & present, "daily total", "had no row on a date that other items have: taken as zero")
-        report(having(blank), "daily total", "had a blank cell: left out as unknown")
+        if not is_forecast:
+            report((rows == 0) & present, "daily total", "had no row on a date that other items have: taken as zero")
+            report(having(blank), "daily total", "had a blank cell: left out as unknown")
         report(having(values < 0) & (totals >= 0), "daily total", "had returns, which were subtracted")
         report(totals < 0, "daily total", "came out negative: left out as unknown")
-        rule = "taken as zero" if missing_is_zero else "left out as unknown, unless --missing-days is zero"
-        report(~present[None], "date", f"had no row: {rule}")
         totals[totals < 0] = np.nan
-        totals[:, ~present] = 0 if missing_is_zero else np.nan
+        if is_forecast:
+            totals[rows == 0] = np.nan
+        else:
+            rule = "taken as zero" if missing_is_zero else "left out as unknown, unless --missing-days is zero"
+            report(~present[None], "date", f"had no row: {rule}")
+            totals[:, ~present] = 0 if missing_is_zero else np.nan
 
         kept = {name: own for name, own in zip(names, totals, strict=True) if name not in errors}
         if self.items is None and len(names) > 1:
@@ -270,7 +313,9 @@ class _Table:
                 notes.append(f"Skipped the column {name!r}, which is a total.")
                 kept.pop(name, None)
                 errors.pop(name, None)
-        return Sales({name: kept[name] for name in sorted(kept, key=name_key)}, start, notes, errors)
+        marks = {} if self.layout.sold_out is None else dict(zip(names, having(self._sold_out()), strict=True))
+        sold_out = {name: marks[name] for name in kept if name in marks}
+        return Sales({name: kept[name] for name in sorted(kept, key=name_key)}, start, notes, errors, sold_out)
 
 
 def _total_columns(names: list[str], values: Reals) -> list[str]:

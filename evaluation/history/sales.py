@@ -30,12 +30,14 @@ class Sales:
         start: The date of the first day, or None if the file has no dates.
         notes: Everything that was skipped, merged or assumed.
         errors: The items that could not be read, and why.
+        sold_out: For each item that has such marks, whether each day sold out.
     """
 
     quantities: dict[str, Reals]
     start: np.datetime64 | None = None
     notes: list[str] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
+    sold_out: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def days(self) -> int:
@@ -50,6 +52,17 @@ class Sales:
     def label(self, day: int) -> str:
         """A day as its date, or its number."""
         return f"day {day + 1}" if self.start is None else str(self.start + day)
+
+    def checked(self, item: str) -> Reals:
+        """An item's quantities, or the reason why it has none."""
+        if item in self.errors:
+            raise ValueError(self.errors[item])
+        quantities = np.asarray(self.quantities[item], float)
+        if quantities.ndim != 1 or (quantities < 0).any() or np.isinf(quantities).any():
+            raise ValueError("quantities must be one finite number a day, not negative, with NaN for unknown days")
+        if item in self.sold_out and np.shape(self.sold_out[item]) != quantities.shape:
+            raise ValueError(f"sold_out must have one mark for each of the {quantities.size} days")
+        return quantities
 
     def find(self, item: str) -> str:
         """The item's name as the file has it, whatever the letter case."""

@@ -4,6 +4,7 @@ import collections
 import itertools
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,12 +31,20 @@ _NOT_AN_ITEM = re.compile(
     r"(#|id|no\.?|nr\.?|row|index|unnamed: ?\d+|year|month|week|day|weekday|day of week|dow|"
     r"(unit[ _])?(price|cost)|revenue|turnover)"
 )
+_EXPECTED = re.compile(
+    r"((expected|forecast(ed)?|predicted|prediction|prognose|yhat|mean)[ _]?)+(quantity|qty|units|sales|demand)?"
+)
 _UNLIKE_A_NAME = re.compile(r"[\d#]|^\W*(inf|infinity)?\W*$", re.IGNORECASE)
 TOTAL = re.compile(
     r"(grand[ _]|sub[ -]?|daily |weekly |monthly )?(totals?|totale|totaal|sum|summe|gesamt\w*|average|mean)"
     r"\b\W*(\d[\d/ -]*|\(.*\))?"
     r"|.*\bsubtotal\W*|.*\d total\W*|all items"
 )
+
+
+def is_expected(heading: str) -> bool:
+    """Whether a heading names a quantity, and no item."""
+    return any(words.fullmatch(name_key(heading)) for words in (_EXPECTED, *_QUANTITY_NAMES))
 
 
 def kind_of(text: str) -> str:
@@ -56,6 +65,17 @@ class Layout:
     date: int | None
     item: int | None
     quantities: list[int]
+    sold_out: int | None = None
+
+
+class Wanted(NamedTuple):
+    """The columns that the user named, by heading or number, and whether the quantities are a forecast."""
+
+    date: str | None = None
+    item: str | None = None
+    quantity: str | None = None
+    sold_out: str | None = None
+    is_forecast: bool = False
 
 
 def _filled(values: np.ndarray, rows: range | np.ndarray, most: int) -> list[int]:
@@ -137,9 +157,7 @@ def _pick(flag: str, wanted: str, names: list[str]) -> int:
     raise ValueError(f"{flag}: {unknown('column', wanted, filter(None, names))}")
 
 
-def find_layout(
-    values: np.ndarray, notes: list[str], date_column: str | None, item_column: str | None, quantity_column: str | None
-) -> Layout:
+def find_layout(values: np.ndarray, notes: list[str], named: Wanted) -> Layout:
     """Find the columns where that is plain, and otherwise name the flag that settles it."""
     kinds = _column_kinds(values)
     header, first_row = _find_header(values, kinds)
@@ -149,28 +167,32 @@ def find_layout(
     if skipped := _filled(values, range(first_row if header is None else header), _LEADING_ROWS):
         last = " ".join(values[skipped[-1]]).strip()
         notes.append(f"Skipped what is above the table, down to line {skipped[-1] + 1}: {last!r:.60}.")
-    flags = {"--date-column": date_column, "--item-column": item_column, "--quantity-column": quantity_column}
-    date, item, quantity = (None if wanted is None else _pick(flag, wanted, names) for flag, wanted in flags.items())
-    chosen = [column for column in (date, item, quantity) if column is not None]
-    if len(set(chosen)) < len(chosen):
-        raise ValueError("--date-column, --item-column and --quantity-column must be different columns")
+    flags = zip(("--date-column", "--item-column", "--quantity-column", "--sold-out-column"), named[:4], strict=True)
+    chosen = {flag: _pick(flag, wanted, names) for flag, wanted in flags if wanted is not None}
+    if len(set(chosen.values())) < len(chosen):
+        raise ValueError(f"{' and '.join(chosen)} must be different columns")
+    date, item, quantity, sold_out = (
+        chosen.get(f"--{role}-column") for role in ("date", "item", "quantity", "sold-out")
+    )
     body = values[_filled(values, range(first_row, len(values)), 5_000)]
 
     def free(*wanted: str) -> list[int]:
-        return [column for column, kind in enumerate(kinds) if kind in wanted and column not in (date, item, quantity)]
+        taken = (date, item, quantity, sold_out)
+        return [column for column, kind in enumerate(kinds) if kind in wanted and column not in taken]
 
     def only(columns: list[int], role: str) -> int | None:
         if len(columns) > 1:
             listed = ", ".join(repr(names[column]) for column in columns[:10])
-            raise ValueError(f"any of {listed} may be the {role}: set --{role}-column")
+            remedy = "keep one of them" if named.is_forecast else f"set --{role}-column"
+            raise ValueError(f"any of {listed} may be the {role}: {remedy}")
         return columns[0] if columns else None
 
     def is_serial(column: int) -> bool:
         return sum(bool(dates.readings(cell, True)) for cell in body[:50, column]) > len(body[:50]) / 2
 
     if date is None:
-        named = [column for column in free(DATE, NUMBER) if _DATE_NAME.search(keys[column]) and is_serial(column)]
-        date = only(named or free(DATE), "date")
+        headed = [column for column in free(DATE, NUMBER) if _DATE_NAME.search(keys[column]) and is_serial(column)]
+        date = only(headed or free(DATE), "date")
     if date is None:
         for column in free(TEXT, NUMBER):
             if keys[column] in ("date", "datum", "fecha", "timestamp"):
@@ -188,6 +210,8 @@ def find_layout(
         if (kinds[column] == NUMBER or (given[column] and item is None)) and not _is_row_number(body, given, column)
     ]
     sold = [column for column in counted if not _NOT_AN_ITEM.fullmatch(keys[column])] or counted
+    if named.is_forecast:
+        quantity = only([column for column in sold if _EXPECTED.fullmatch(keys[column])], "quantity")
     if quantity is None and item is not None:
         hinted = (
             [column for column in sold if words.search(keys[column]) and "price" not in keys[column]]
@@ -206,7 +230,7 @@ def find_layout(
         notes.append(f"Ignored the column{'s' * (len(ignored) > 1)} {', '.join(map(repr, ignored[:10]))}.")
     if len(quantities) == 1 and not given[quantities[0]]:
         names[quantities[0]] = "sales"
-    return Layout(names, first_row, date, item, quantities)
+    return Layout(names, first_row, date, item, quantities, sold_out)
 
 
 def _is_row_number(body: np.ndarray, given: list[str], column: int) -> bool:

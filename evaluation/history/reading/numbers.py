@@ -11,6 +11,8 @@ _FORMS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{group} ']\d{{2}})*(?:[{group} ']\d{{3}})+)(?:[{mark}](\d*))?", re.ASCII)
     for mark, group in (".,", ",.")
 }
+_YES = {"true", "t", "yes", "y", "x", "sold out", "ja", "wahr", "oui", "vrai", "si", "sí", "verdadero", "✓"}
+_NO = {"false", "f", "no", "n", "nein", "falsch", "non", "faux", "falso"}
 MARKS = {".": ".", ",": ",", "point": ".", "dot": ".", "comma": ","}
 
 
@@ -51,6 +53,15 @@ def readings(text: str) -> dict[str, float]:
 def is_number(text: str) -> bool:
     """Whether the cell is a number under some decimal mark."""
     return bool(readings(text))
+
+
+def truth(text: str) -> bool | None:
+    """Whether a cell says yes, or holds a number or a time above zero. None if it does not say."""
+    word = clean(text).lower()
+    if word in _YES or word in _NO or is_blank(text):
+        return word in _YES
+    values = readings(word.replace(":", "").removesuffix("%"))
+    return max(values.values()) > 0 if values else None
 
 
 def decimal_mark(texts: Iterable[str], implied: str | None) -> str:

@@ -1,0 +1,130 @@
+"""The centre of the forecast: a level times a weekday index, and corrections whose sizes each item learns.
+
+Every correction is relative to that base. For each number of days ahead, a regression on the days so far weighs them.
+It starts from weights that suit most shops. Where sales have no pattern, it learns to cancel the base's own noise.
+"""
+
+import numpy as np
+
+from evaluation.history.forecasting.calendar import YEAR, Calendar
+from evaluation.history.forecasting.running import coefficients_before
+from evaluation.history.forecasting.smoothing import Smoothed
+from perish_env.common.compiled import Integers, Reals
+
+# Each correction's weight before any evidence: its mean for the next day, its mean far ahead, and its spread.
+PRIORS = {
+    "the last day's level": (0.1, 0.0, 0.1),
+    "the level of a few days": (0.15, 0.0, 0.25),
+    "the level of a month": (0.25, 0.35, 0.4),
+    "the level of four months": (0.05, 0.1, 0.3),
+    "the level of all days": (0.0, 0.0, 0.3),
+    "the weekday's last few weeks": (0.15, 0.15, 0.25),
+    "the weekday's last years": (0.1, 0.1, 0.4),
+    "no weekday pattern": (0.0, 0.0, 0.3),
+    "the date in earlier years": (0.05, 0.05, 0.07),
+    "the date, where it stood out": (0.3, 0.3, 0.25),
+    "the occasion or week in earlier years": (0.05, 0.05, 0.07),
+    "the week, where it stood out": (0.1, 0.1, 0.2),
+    "the occasion, where it stood out": (0.6, 0.6, 0.25),
+    "last year's turn within a week": (0.05, 0.1, 0.15),
+    "last year's turn within three weeks": (0.05, 0.1, 0.15),
+    "a holiday": (0.0, 0.0, 0.15),
+    "the day before a holiday": (0.0, 0.0, 0.1),
+    "the day after a holiday": (0.0, 0.0, 0.05),
+}
+_MEMORY = 0.999
+_LEARNED_DAYS_AHEAD = 14  # Further days take the last one's weights.
+_PRIOR_FADING = 0.7  # A day, from the weight for the next day to that far ahead.
+_STANDS_OUT = 1.5  # Mean absolute errors.
+_LARGEST_ERROR = 4.0  # The same. A day further from the base weighs less in the regression.
+_WIDEST_CORRECTION = (0.3, 2.5)
+
+
+def centres(smoothed: Smoothed, calendar: Calendar, horizon: int) -> Reals:
+    """The forecast root of demand, if any is sold, by morning and days ahead."""
+    count = len(smoothed.roots)
+    corrections, result = _Corrections(smoothed, calendar), np.zeros((count + 1, horizon))
+    near, far, spread = np.array(list(PRIORS.values())).T
+    for ahead in range(horizon):
+        base, features = corrections.at(ahead)
+        if ahead < _LEARNED_DAYS_AHEAD:
+            prior = far + (near - far) * _PRIOR_FADING**ahead
+            weights = np.tile(prior, (count + 1, 1))
+            if (scored := count - ahead) > 0:
+                errors = _ratio(smoothed.roots[ahead:], base[:scored]) - 1
+                noise = 1.4 * np.sqrt(
+                    smoothed.error[:scored] * np.maximum(smoothed.error[:scored], abs(errors) / _LARGEST_ERROR)
+                )
+                errors = np.clip(errors, -1, 1)
+                weights[ahead:] = coefficients_before(
+                    features[:scored] / noise[:, None], errors / noise, _MEMORY, prior, spread
+                )
+        result[:, ahead] = base * np.clip(1 + (features * weights).sum(axis=1), *_WIDEST_CORRECTION)
+    return result
+
+
+def _ratio(values: Reals, bases: Reals) -> Reals:
+    """NaN where there is no base yet."""
+    return values / np.where(bases > 0, bases, np.nan)
+
+
+class _Corrections:
+    """The features of PRIORS, for each morning."""
+
+    def __init__(self, smoothed: Smoothed, calendar: Calendar) -> None:
+        self.smoothed, self.calendar = smoothed, calendar
+        count = len(smoothed.roots)
+        index = smoothed.indices[np.arange(count), 0, calendar.weekday[:count]]
+        errors = np.clip(_ratio(smoothed.roots, smoothed.levels[:count, 0] * index) - 1, -1, 1)
+        # A movable feast says nothing of its date, nor of its week.
+        is_ordinary = ~calendar.is_occasion[:count] | calendar.holiday[:count] | calendar.often_closed[:count]
+        date = _in_earlier_years(np.where(is_ordinary, errors, np.nan), calendar.same_date)
+        occasion = _in_earlier_years(errors, calendar.same_occasion)
+        follows_occasion = calendar.is_occasion[calendar.same_occasion] & ~calendar.is_occasion
+        self.earlier_years = date, np.where(follows_occasion, 0, occasion)
+        self.turns = [_centred_means(smoothed.tamed / index, reach) for reach in (3, 10)]
+
+    def at(self, ahead: int) -> tuple[Reals, Reals]:
+        """The base, and the corrections to it, for the day that lies ``ahead`` of each morning."""
+        smoothed, calendar = self.smoothed, self.calendar
+        mornings = np.arange(len(smoothed.levels))
+        days = mornings + ahead
+        level, indices = smoothed.levels[:, :1], smoothed.indices[mornings, :, calendar.weekday[days]]
+        date, occasion = (effects[days] for effects in self.earlier_years)
+        date_excess, excess = (
+            np.sign(effect) * np.maximum(abs(effect) - _STANDS_OUT * smoothed.error, 0) for effect in (date, occasion)
+        )
+        is_occasion = calendar.is_occasion[days]
+        yearly = np.zeros((len(days), 7))
+        if ahead < YEAR // 2:  # Further on, the year before would not be past.
+            yearly[:, :5] = np.transpose([date, date_excess, occasion, excess * ~is_occasion, excess * is_occasion])
+            then = mornings[:-YEAR]
+            for column, means in enumerate(self.turns, 5):
+                yearly[YEAR:, column] = _ratio(means[then + ahead], smoothed.levels[then, 0]) - 1
+        holiday = np.pad(calendar.holiday, 1)
+        features = [
+            _ratio(smoothed.levels[:, 1:], level) - 1,
+            indices[:, 1:] / indices[:, :1] - 1,
+            1 / indices[:, 0] - 1,
+            yearly,
+            *(holiday[days + 1 + later] for later in (0, 1, -1)),
+        ]
+        return level[:, 0] * indices[:, 0], np.clip(np.nan_to_num(np.column_stack(features)), -1, 2)
+
+
+def _in_earlier_years(errors: Reals, previous: Integers) -> Reals:
+    """For each day, the mean error of the days that matched it in earlier years, or 0."""
+    known = np.full(len(previous) + 1, np.nan)  # NO_DAY finds the last entry.
+    known[: len(errors)] = errors
+    total, count, days = np.zeros(len(previous)), np.zeros(len(previous)), previous
+    while (days >= 0).any():
+        total, count = total + np.nan_to_num(known[days]), count + ~np.isnan(known[days])
+        days = np.where(days >= 0, previous[days], days)
+    return total / np.maximum(count, 1)
+
+
+def _centred_means(values: Reals, reach: int) -> Reals:
+    """The mean of the known values within ``reach`` days of each day."""
+    window, known = np.ones(2 * reach + 1), ~np.isnan(values)
+    total, count = (np.convolve(own, window)[reach:-reach] for own in (np.nan_to_num(values), known))
+    return _ratio(total, count)

@@ -1,0 +1,112 @@
+"""The chance that a day has no sales at all.
+
+A day is empty if any of several causes holds: chance alone, a closing weekday, a closing date or holiday, or a break
+(a vacation, the end of a season or of the item). Each cause has a probability, and each day updates them all by Bayes'
+rule, taking them as independent. An empty day so counts for whichever cause explains it best: a rarely sold item's
+zeros are chance, and a steady seller's third in a row is a break.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from evaluation.history.forecasting.calendar import NO_DAY, YEAR, Calendar
+from perish_env.common.compiled import Integers, Reals
+
+_KEPT = 0.95  # The share of its closing days on which a shop is in fact closed.
+_HOLIDAYS = 7  # They are one more weekday.
+# For a weekday, and for holidays: the first belief, and the chances each time of starting and ceasing to close.
+_WEEKDAY, _HOLIDAY = (0.05, 0.002, 0.01), (0.3, 0.1, 0.1)
+_ANY_DATE, _LIKELY_DATE = 0.01, 0.3  # That a shop closes on a date each year, before anything is seen.
+# A short break, a long one, and the end: the chances each day of their starting, and of their going on.
+_BREAK_STARTS, _BREAK_LASTS = np.array([0.002, 0.0005, 0.0002]), np.array([0.75, 0.98, 0.9999])
+_CHANCE_MEMORY, _LEAST_CHANCE = 0.99, 0.008
+_FIRST_EMPTY_DAYS, _FIRST_DAYS = 0.2, 3.0
+
+
+class Closures(NamedTuple):
+    """What is believed on each morning, and of each day's date.
+
+    Attributes:
+        chance: By morning, that a day is empty with no other cause.
+        weekly: By morning, that each weekday is a closing day, and then that holidays are.
+        breaks: By morning, that each kind of break is under way.
+        yearly: By day, that it is closed as it was in earlier years.
+    """
+
+    calendar: Calendar
+    chance: Reals
+    weekly: Reals
+    breaks: Reals
+    yearly: Reals
+
+    def planned(self, morning: int, days: Integers) -> Reals:
+        """The chance that each of these days is a closing day of the week or the year."""
+        weekly = _KEPT * self.weekly[morning]
+        holiday = weekly[_HOLIDAYS] * self.calendar.holiday[days]
+        yearly = _KEPT * self.yearly[days] * (days - morning < YEAR // 2)  # Its evidence must be in the past.
+        return 1 - (1 - weekly[self.calendar.weekday[days]]) * (1 - holiday) * (1 - yearly)
+
+    def in_a_break(self, morning: int, days: Integers) -> Reals:
+        """The chance that a break that is under way lasts until each of these days."""
+        return np.asarray(_BREAK_LASTS ** (days - morning)[:, None] @ self.breaks[morning])
+
+
+def learn_closures(is_empty: np.ndarray, is_known: np.ndarray, calendar: Calendar) -> Closures:
+    """Follow a history. It starts with its first day that is not empty, and until then counts as ended."""
+    count, horizon = len(is_empty), len(calendar.weekday)
+    learned = Closures(
+        calendar, np.zeros(count + 1), np.zeros((count + 1, 8)), np.zeros((count + 1, 3)), np.zeros(horizon)
+    )
+    active = np.flatnonzero(is_known & ~is_empty)
+    first = int(active[0]) if active.size else count
+    learned.breaks[: first + 1, -1] = 1
+    weekly, breaks = [_WEEKDAY[0]] * 7 + [_HOLIDAY[0]], np.zeros(3)
+    empty_days, open_days = _FIRST_EMPTY_DAYS, _FIRST_DAYS
+    # After each day, the belief that its date and that its occasion are closed each year. NO_DAY finds the last, 0.
+    of_date, of_occasion = np.zeros(horizon + 1), np.zeros(horizon + 1)
+    for day in range(first, horizon):
+        date = of_date[day] = of_date[calendar.same_date[day]]
+        is_occasion = calendar.is_occasion[day] and calendar.same_occasion[day] != NO_DAY
+        occasion = of_occasion[day] = of_occasion[calendar.same_occasion[day]] if is_occasion else 0.0
+        learned.yearly[day] = 1 - (1 - date) * (1 - occasion)
+        if day >= count:
+            continue
+        if is_known[day]:
+            weekday, is_holiday = calendar.weekday[day], calendar.holiday[day]
+            beliefs = [
+                weekly[weekday],
+                weekly[_HOLIDAYS] * is_holiday,
+                max(date, _ANY_DATE) if date or not calendar.often_closed[day] else _LIKELY_DATE,
+                max(occasion, _ANY_DATE) if occasion else _LIKELY_DATE * calendar.is_occasion[day],
+            ]
+            chance = max(empty_days / open_days, _LEAST_CHANCE)
+            open_share = math.prod(1 - _KEPT * belief for belief in beliefs) * (1 - breaks.sum())
+            sells = open_share * (1 - chance)
+            after = [_updated(belief, sells, is_empty[day]) for belief in beliefs]
+            weekly[weekday] = _drifted(after[0], _WEEKDAY)
+            if is_holiday:
+                weekly[_HOLIDAYS] = _drifted(after[1], _HOLIDAY)
+            of_date[day], of_occasion[day] = after[2:]
+            was_open = open_share * chance / (1 - sells) if is_empty[day] else 1.0
+            breaks = breaks / (1 - sells) * is_empty[day]
+            memory = _CHANCE_MEMORY**was_open
+            empty_days, open_days = memory * empty_days + was_open * is_empty[day], memory * open_days + was_open
+        breaks = breaks * _BREAK_LASTS
+        learned.chance[day + 1], learned.weekly[day + 1] = empty_days / open_days, weekly
+        learned.breaks[day + 1] = breaks
+        if is_known[day]:
+            breaks = breaks + (1 - breaks.sum()) * _BREAK_STARTS
+    return learned
+
+
+def _updated(belief: float, sells: float, is_empty: bool) -> float:
+    """The belief in one cause after a day, which had the chance ``sells`` of selling."""
+    ratio = (1 - _KEPT) / (1 - _KEPT * belief)  # How this cause changes that chance, if it holds.
+    return belief * ((1 - sells * ratio) / (1 - sells) if is_empty else ratio)
+
+
+def _drifted(belief: float, habit: tuple[float, float, float]) -> float:
+    _, starts, ceases = habit
+    return belief * (1 - ceases) + (1 - belief) * starts

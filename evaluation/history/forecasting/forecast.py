@@ -1,0 +1,154 @@
+"""One item's forecast on every morning of its history, as scenarios."""
+
+import math
+
+import numpy as np
+
+from evaluation.history.forecasting.calendar import calendar_of
+from evaluation.history.forecasting.centre import centres
+from evaluation.history.forecasting.closures import learn_closures
+from evaluation.history.forecasting.smoothing import smooth
+from evaluation.history.forecasting.spread import SCENARIOS, Spread, even_draws
+from evaluation.history.sales import Sales, name_key
+from perish_env.common.compiled import Integers, Reals
+from perish_env.errors import whole_number
+
+MAX_HORIZON = 1_200
+INTERVAL = (0.1, 0.9)
+FEWEST_OWN_ERRORS = 14  # With fewer, a user's forecast takes the spread of ours.
+_CERTAIN = 0.9  # A day that is closed with more than this chance is taken as closed.
+_STEPS_A_MEAN, _MOST_STEPS = 100, 1e6
+_CLOSING_SEED, _ROUNDING_SEED = 1, 2
+
+
+class Forecast:
+    """Scenarios of demand for up to ``horizon`` days from each morning, the one after the last day included.
+
+    Args:
+        sales: The history.
+        item: Its name there.
+        horizon: The days that a forecast reaches.
+        holidays: A country or region, such as ``"DE"`` or ``"DE-BW"``.
+        expected: The user's own means, by item and date.
+
+    Attributes:
+        quantities: The sales by day.
+        given: The user's mean by day, or NaN.
+    """
+
+    def __init__(
+        self, sales: Sales, item: str, horizon: int, holidays: str | None = None, expected: Sales | None = None
+    ) -> None:
+        self.quantities = quantities = sales.checked(item)
+        self.horizon, count = whole_number("days", horizon, 1, MAX_HORIZON), len(quantities)
+        self.calendar = calendar = calendar_of(sales.start, count + horizon, holidays)
+        self.given = _given(sales, item, expected, count + horizon)
+        sold_out = np.asarray(sales.sold_out.get(item, np.zeros(count)), bool)
+        is_blank, is_empty = np.isnan(quantities), quantities == 0
+        is_known = ~is_blank & ~(is_empty & sold_out)  # An empty shelf says nothing of demand.
+        self.closures = learn_closures(is_empty, is_known, calendar)
+        self._blanks = learn_closures(is_blank, np.ones(count, bool), calendar) if is_blank.any() else None
+        smoothed = smooth(quantities, sold_out, calendar.weekday)
+        self._spread = Spread(centres(smoothed, calendar, horizon), quantities, sold_out, smoothed, calendar.weekday)
+        if (self.given > 0).any():
+            roots = np.sqrt(np.nan_to_num(self.given))[np.arange(count + 1)[:, None] + np.arange(horizon)]
+            self._given_spread = Spread(roots, quantities, sold_out, smoothed, calendar.weekday)
+            self._given_closures = learn_closures(is_empty, is_known & (self.given[:count] > 0), calendar)
+        sold = np.append(0, np.nan_to_num(quantities))
+        self._is_whole = np.logical_and.accumulate(sold == np.rint(sold))
+        self._largest, self._mean = np.maximum.accumulate(sold), sold.cumsum() / np.maximum((sold > 0).cumsum(), 1)
+
+    def step(self, morning: int) -> float:
+        """What orders are multiples of: 1 for an item sold in whole numbers, and otherwise a power of ten."""
+        step = 1.0 if self._is_whole[morning] else min(self._mean[morning] / _STEPS_A_MEAN, 1.0)
+        return float(f"1e{math.floor(math.log10(max(step, self._largest[morning] / _MOST_STEPS, 1e-9)))}")
+
+    def uses_given_errors(self, morning: int) -> bool:
+        """Whether the user's forecast reaches back far enough to have a spread of its own."""
+        return bool((self.given > 0).any()) and self._given_spread.days_scored(morning) >= FEWEST_OWN_ERRORS
+
+    def blank_chances(self, morning: int, days: Integers) -> Reals:
+        """The chance that each day has no record, as its weekday or its date has had none before."""
+        return np.zeros(len(days)) if self._blanks is None else self._blanks.planned(morning, days)
+
+    def closed_chances(self, morning: int, days: Integers, blanks: bool = True) -> Reals:
+        """The chance that each day is a closing day, or in a break. With ``blanks``, a usual blank is one too."""
+        chances = self.closures.planned(morning, days)
+        if blanks:
+            chances = 1 - (1 - chances) * (1 - self.blank_chances(morning, days))
+        chances = 1 - (1 - chances) * (1 - self.closures.in_a_break(morning, days))
+        return np.where(chances > _CERTAIN, 1.0, chances)
+
+    def scenarios(self, morning: int, days: Integers, blanks: bool = True) -> Reals:
+        """A row for each scenario and a column for each of ``days``, from the sales before ``morning`` alone."""
+        ahead, spread = days - morning, self._spread
+        errors = spread.errors(morning, ahead)
+        demand = np.maximum(spread.centres[morning, ahead] + spread.scales[morning, ahead] * errors, 0) ** 2
+        if self._is_whole[morning]:
+            demand = np.maximum(np.rint(demand), spread.centres[morning, ahead] > 0)
+        # One draw serves a break on all days, since it ends once. Other causes are drawn afresh each day.
+        draws = even_draws(self.horizon + 1, _CLOSING_SEED)
+        in_a_break, closed = self.closures.in_a_break(morning, days), self.closed_chances(morning, days, blanks)
+        sells = (1 - closed) / np.maximum(1 - in_a_break, 1e-12) * (1 - self.closures.chance[morning])
+        demand *= (draws[:, :1] >= in_a_break) & (draws[:, ahead + 1] < sells)
+        is_given = ~np.isnan(self.given[days])
+        if is_given.any():
+            demand[:, is_given] = self._around_given(morning, ahead[is_given], errors[:, is_given])
+        return np.asarray(demand)
+
+    def _around_given(self, morning: int, ahead: Integers, errors: Reals) -> Reals:
+        """Scenarios with the user's means. Those overrule any closing day."""
+        means = self.given[morning + ahead]
+        if self.uses_given_errors(morning):
+            scales, errors = self._given_spread.scales[morning, ahead], self._given_spread.errors(morning, ahead)
+            empty = self._given_closures.chance[morning]
+        else:
+            scales, empty = self._spread.scales_around(morning, ahead, np.sqrt(means)), self.closures.chance[morning]
+        demand = np.maximum(np.sqrt(means) + scales * errors, 0) ** 2
+        # A rarely sold item's empty days are no guide to a day with a far larger mean.
+        empty_share = empty ** np.maximum(means / max(self._mean[morning], 1e-9), 1)
+        demand *= even_draws(self.horizon + 1, _CLOSING_SEED)[:, ahead + 1] >= empty_share
+        own = demand.mean(axis=0)
+        demand = np.where(own > 0, demand * means / np.where(own > 0, own, 1), means)
+        if self._is_whole[morning]:  # Rounding at random keeps the mean.
+            demand = np.floor(demand + even_draws(self.horizon, _ROUNDING_SEED)[:, ahead])
+        return np.asarray(demand)
+
+
+def _given(sales: Sales, item: str, expected: Sales | None, days: int) -> Reals:
+    """The user's means for ``days`` days from the first of the sales."""
+    given = np.full(days, np.nan)
+    if expected is None:
+        return given
+    if sales.start is None or expected.start is None:
+        raise ValueError("your own forecast needs dates, and so do the sales")
+    for name in (*expected.quantities, *expected.errors):
+        if name_key(name) == name_key(item):
+            means = expected.checked(name)
+            places = np.arange(len(means)) + int((expected.start - sales.start) / np.timedelta64(1, "D"))
+            within = (places >= 0) & (places < days)
+            given[places[within]] = means[within]
+    return given
+
+
+def summarise(scenarios: Reals) -> Reals:
+    """Three rows: each column's mean, and the two ends of its 80% interval."""
+    ends = np.sort(scenarios, axis=0)[[int(share * SCENARIOS) for share in INTERVAL]]
+    return np.vstack([scenarios.mean(axis=0), ends])
+
+
+def forecast_demand(
+    sales: Sales, item: str, days: int = 14, *, holidays: str | None = None, forecast: Sales | None = None
+) -> Reals:
+    """1,024 equally likely scenarios of demand, a row each, for the ``days`` days after the last of ``sales``.
+
+    Args:
+        sales: The history, from ``read_sales``.
+        item: The item's name.
+        days: How far to look ahead.
+        holidays: A country or region whose public holidays count, such as ``"DE"`` or ``"DE-BW"``.
+        forecast: Your own means, from ``read_forecast``. They replace ours on the days that they cover.
+    """
+    made = Forecast(sales, sales.find(item), days, holidays, forecast)
+    morning = len(made.quantities)
+    return made.scenarios(morning, morning + np.arange(days, dtype=np.int64))
