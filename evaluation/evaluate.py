@@ -29,7 +29,7 @@ class Evaluation:
     Attributes:
         average_cost: The cash cost.
         half_width: Half the 95% interval of ``average_cost``; 0 if exact.
-        method: ``"exact"`` or ``"simulate"``.
+        method: ``"exact"`` or ``"simulate"``; in a backtest also ``"scenarios"``.
         costs: The cost by kind: purchase, fixed_order, holding, shortage and waste.
         fill_rate: The share of demand that is met.
         waste_share: The share of ordered units that expire.

@@ -2,7 +2,8 @@
 
 from evaluation.history.backtesting import Backtest, backtest
 from evaluation.history.demand_fit import DemandFit, fit_demand
-from evaluation.history.reader import read_sales
+from evaluation.history.forecasting.forecast import forecast_demand
+from evaluation.history.reader import read_forecast, read_sales
 from evaluation.history.sales import Sales
 
-__all__ = ["Backtest", "DemandFit", "Sales", "backtest", "fit_demand", "read_sales"]
+__all__ = ["Backtest", "DemandFit", "Sales", "backtest", "fit_demand", "forecast_demand", "read_forecast", "read_sales"]

@@ -65,9 +65,9 @@ def _percent(chance: float) -> str:
     return "under 0.1%" if 0 < chance < 0.001 else f"{chance:.1%}"
 
 
-def in_words(policy: Policy, advice: dict[str, Any]) -> list[str]:
-    """``advise``'s result as a few lines."""
-    lead_time, externality = policy.problem.lead_time, advice["externality"]
+def in_words(advice: dict[str, Any], lead_time: int, policy: str) -> list[str]:
+    """An order's figures as a few lines."""
+    externality = advice["externality"]
     when = f"on the day it arrives, {lead_time} day{'s' * (lead_time > 1)} later," if lead_time else "that day"
     lines = [
         f"Order {advice['order']:.12g}.",
@@ -76,9 +76,7 @@ def in_words(policy: Policy, advice: dict[str, Any]) -> list[str]:
     if advice["expiry_chance"] is not None:
         lines.append(f"The chance that the last unit ordered expires is {_percent(advice['expiry_chance'])}.")
     if externality is None:
-        lines.append(
-            f"The externality, a unit's effect on later orders, is no separate figure in {type(policy).__name__}."
-        )
+        lines.append(f"The externality, a unit's effect on later orders, is no separate figure in {policy}.")
     elif abs(externality) < 1e-9:
         lines.append("The externality is zero: one more unit is taken to have no effect on the cost of later orders.")
     else:

@@ -1,15 +1,19 @@
 """A backtest: fit on the earlier days, then replay the rest as they happened."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evaluation import catalogue, tables
 from evaluation.history.demand_fit import DemandFit, fit_demand
+from evaluation.history.forecast_replay import reach_for, replay_forecast
+from evaluation.history.forecasting.calendar import calendar_of
+from evaluation.history.forecasting.forecast import Forecast
 from evaluation.history.replay import Replay, replay
 from evaluation.history.sales import Sales
+from evaluation.history.scenario_rules import RULES
 from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
@@ -25,7 +29,16 @@ BASELINE = "base-stock"
 
 @dataclass(frozen=True, eq=False)
 class ItemBacktest:
-    """One item: its fit and problem, the days replayed (as indices) and their sales, and each policy's replay."""
+    """One item's result.
+
+    Attributes:
+        fit, problem: The fixed distribution, and the problem with it.
+        days, demand: The days replayed, as indices, and their sales.
+        replays: The replay of each policy that was fitted to ``problem``.
+        notes: The policies that were left out, and how much the user's forecast covers.
+        forecast_replays: The replays of ``forecast`` and ``forecast-base-stock``.
+        band: Three rows, with each day's expected demand and the ends of its 80% interval, as of that morning.
+    """
 
     fit: DemandFit
     problem: Problem
@@ -33,35 +46,76 @@ class ItemBacktest:
     demand: Reals
     replays: dict[str, Replay]
     notes: list[str]
+    forecast_replays: dict[str, Replay] = field(default_factory=dict)
+    band: Reals | None = None
+
+    @property
+    def all_replays(self) -> dict[str, Replay]:
+        """Both kinds, in the order of the rows."""
+        return self.replays | self.forecast_replays
 
     def to_rows(self) -> list[dict[str, Any]]:
         """A row for each policy."""
-        rows, baseline, demand = [], self.replays[BASELINE].cost, float(self.demand.sum())
-        base = float(baseline.mean())
-        for name, own in self.replays.items():
-            savings, width = baseline - own.cost, _half_width(baseline - own.cost)
-            sold, wasted = demand - float(own.lost_sales.sum()), float(own.waste.sum())
-            # The percentage has the baseline's noise in it too, which the delta method carries.
-            ratio_width = _half_width(savings - savings.mean() / base * baseline) if base > 0 else None
-            rows.append(
-                {
-                    "policy": name,
-                    "average_cost": float(own.cost.mean()),
-                    "half_width": _half_width(own.cost),
-                    "predicted_cost": own.predicted.average_cost,
-                    "saving": float(savings.mean()),
-                    "saving_half_width": width,
-                    "saving_percent": 100 * float(savings.mean()) / base if base > 0 else None,
-                    "saving_percent_half_width": None if ratio_width is None else 100 * ratio_width / base,
-                    "waste": float(own.waste.mean()),
-                    "waste_share": wasted / (sold + wasted) if wasted else 0.0,
-                    "fill_rate": sold / demand if demand else 1.0,
-                    **{f"{kind}_cost": float(costs.mean()) for kind, costs in own.costs.items()},
-                    "days": int(self.days.size),
-                    "demand_model": str(self.fit),
-                }
-            )
-        return rows
+        baseline = self.replays[BASELINE].cost
+        return [
+            {
+                "policy": name,
+                **_figures(
+                    _Days(own.cost, own.waste, own.lost_sales, self.demand), baseline, own.predicted.average_cost
+                ),
+                **{f"{kind}_cost": float(costs.mean()) for kind, costs in own.costs.items()},
+                "days": int(self.days.size),
+                "demand_model": str(self.fit) if name in self.replays else "a forecast, updated every day",
+            }
+            for name, own in self.all_replays.items()
+        ]
+
+
+class _Days(NamedTuple):
+    """One policy's daily results, for one item or for several together."""
+
+    cost: Reals
+    waste: Reals
+    lost_sales: Reals
+    demand: Reals
+
+
+def _figures(own: _Days, baseline: Reals, predicted: float) -> dict[str, Any]:
+    savings, base, demand = baseline - own.cost, float(baseline.mean()), float(own.demand.sum())
+    sold, wasted = demand - float(own.lost_sales.sum()), float(own.waste.sum())
+    # The percentage has the baseline's noise in it too, which the delta method carries.
+    ratio_width = _half_width(savings - savings.mean() / base * baseline) if base > 0 else None
+    return {
+        "average_cost": float(own.cost.mean()),
+        "half_width": _half_width(own.cost),
+        "predicted_cost": predicted,
+        "saving": float(savings.mean()),
+        "saving_half_width": _half_width(savings),
+        "saving_percent": 100 * float(savings.mean()) / base if base > 0 else None,
+        "saving_percent_half_width": None if ratio_width is None else 100 * ratio_width / base,
+        "waste": float(own.waste.mean()),
+        "waste_share": wasted / (sold + wasted) if wasted else 0.0,
+        "fill_rate": sold / demand if demand else 1.0,
+    }
+
+
+def total_rows(results: Collection[ItemBacktest]) -> list[dict[str, Any]]:
+    """A row for each policy that all items have, over the days that any of them replayed.
+
+    Items are added up day by day, so the intervals allow for their moving together.
+    """
+    days = np.unique(np.concatenate([result.days for result in results]))
+    totals: dict[str, tuple[_Days, float]] = {}
+    for name in next(iter(results)).all_replays:
+        if all(name in result.all_replays for result in results):
+            sums, predicted = np.zeros((len(_Days._fields), days.size)), 0.0
+            for result in results:
+                own = result.all_replays[name]
+                sums[:, np.searchsorted(days, result.days)] += _Days(own.cost, own.waste, own.lost_sales, result.demand)
+                predicted += own.predicted.average_cost * result.days.size / days.size
+            totals[name] = _Days(*sums), predicted
+    baseline = totals[BASELINE][0].cost
+    return [{"policy": name, **_figures(own, baseline, predicted)} for name, (own, predicted) in totals.items()]
 
 
 def backtest_columns(rows: tables.Rows) -> tables.Columns:
@@ -104,8 +158,12 @@ class Backtest:
         return [
             f"Fitted on {label(0)} to {label(split - 1)}, "
             f"and replayed on {label(split)} to {label(self.sales.days - 1)}.",
+            "The two forecast rows learn from each day as it passes. The others keep their fit.",
             "Savings are over base stock, and ± gives 95% intervals. The externality policy is tuned.",
-            "Sales understate demand on days that sold out.",
+            "The forecast takes the sales of sold-out days as a lower bound on demand. "
+            "The backtest still replays sales, which favours low orders."
+            if self.sales.sold_out
+            else "Sales understate demand on days that sold out: mark them with --sold-out-column.",
         ]
 
     def __str__(self) -> str:
@@ -119,6 +177,9 @@ class Backtest:
             )
             for item, result in self.items.items()
         ]
+        if len(self.items) > 1:
+            total = tables.as_text(backtest_columns(total_rows(self.items.values())))
+            blocks.insert(0, f"Total of all {len(self.items)} items\n{total}")
         return "\n\n".join([*blocks, "\n".join(self.summary)])
 
 
@@ -143,10 +204,8 @@ def check_keywords(keywords: dict[str, Any]) -> None:
 
 def fit_problem(sales: Sales, item: str, days: int, keywords: dict[str, Any]) -> tuple[DemandFit, Problem]:
     """The item's demand, from its first ``days`` days alone, and its problem."""
-    if item in sales.errors:
-        raise ValueError(sales.errors[item])
     weekdays = sales.weekdays
-    fit = fit_demand(sales.quantities[item][:days], None if weekdays is None else weekdays[:days], keywords.get("step"))
+    fit = fit_demand(sales.checked(item)[:days], None if weekdays is None else weekdays[:days], keywords.get("step"))
     others = {key: value for key, value in keywords.items() if key != "step"}
     return fit, Problem(demand=fit.demand, step=fit.step, **others)
 
@@ -171,7 +230,15 @@ def _fit_policies(problem: Problem, extra: list[str]) -> catalogue.Fitted:
     )
 
 
-def _backtest_item(sales: Sales, item: str, split: int, keywords: dict[str, Any], extra: list[str]) -> ItemBacktest:
+def _backtest_item(
+    sales: Sales,
+    item: str,
+    split: int,
+    keywords: dict[str, Any],
+    extra: list[str],
+    holidays: str | None,
+    expected: Sales | None,
+) -> ItemBacktest:
     fit, problem = fit_problem(sales, item, split, keywords)
     weekdays = sales.weekdays if fit.by_weekday and sales.weekdays is not None else np.zeros(sales.days, np.int64)
     quantities = sales.quantities[item].copy()
@@ -187,7 +254,13 @@ def _backtest_item(sales: Sales, item: str, split: int, keywords: dict[str, Any]
         name: replay(problem, policy, quantities[days], weekdays[days], warm_up.size)
         for name, policy in fitted.policies.items()
     }
-    return ItemBacktest(fit, problem, replayed, quantities[replayed], replays, fitted.notes)
+    forecast = Forecast(sales, item, reach_for(problem.state_size), holidays, expected)
+    by_forecast = replay_forecast(problem, keywords, forecast, days, quantities[days], warm_up.size, fit.closed)
+    notes = list(fitted.notes)
+    if expected is not None:
+        covered = np.count_nonzero(~np.isnan(forecast.given[replayed]))
+        notes.append(f"Your forecast covers {covered} of the {replayed.size} replayed days.")
+    return ItemBacktest(fit, problem, replayed, quantities[replayed], replays, notes, *by_forecast)
 
 
 def backtest(
@@ -196,21 +269,29 @@ def backtest(
     items: Iterable[str] | None = None,
     replay_share: float = 0.3,
     policies: Iterable[str] = (),
+    holidays: str | None = None,
+    forecast: Sales | None = None,
     **keywords: Any,
 ) -> Backtest:
-    """Score base stock, the myopic and tuned externality policies and, where quick, the optimum on real sales.
+    """Score policies on real sales.
+
+    Base stock, the myopic and tuned externality policies and, where quick, the optimum are fitted once.
+    ``forecast`` and ``forecast-base-stock`` order by a forecast that is updated every day.
 
     Args:
         sales: The history, from ``read_sales``.
         items: The items; all by default. One that fails goes in ``errors``, and the rest go on.
         replay_share: The share of the days, at the end, that is replayed. Nothing is fitted to those.
         policies: More policies, by name.
+        holidays: A country or region whose public holidays the forecast heeds, such as ``"DE"`` or ``"DE-BW"``.
+        forecast: Your own means, from ``read_forecast``. They replace ours on the days that they cover.
         **keywords: ``Problem``'s keywords, but for demand. Without ``step``, each item gets one that suits it.
     """
     check_keywords(keywords)
     if not 0 < real_number("replay_share", replay_share) < 1:
         raise ValueError(f"replay_share must be above 0 and below 1, not {replay_share}")
-    extra = list(policies)
+    calendar_of(sales.start, 1, holidays)  # Refuses a bad country once, and not for each item.
+    extra = [name for name in policies if name not in RULES]
     for name in extra:
         catalogue.maker(name)
     wanted = [items] if isinstance(items, str) else items
@@ -221,7 +302,7 @@ def backtest(
         for done, item in enumerate(names):
             update(done, tables.printable(item))
             try:
-                results[item] = _backtest_item(sales, item, split, keywords, extra)
+                results[item] = _backtest_item(sales, item, split, keywords, extra, holidays, forecast)
             except (ValueError, NotConvergedError) as error:
                 errors[item] = str(error)
     return Backtest(sales, split, results, errors)

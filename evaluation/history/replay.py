@@ -8,11 +8,9 @@ import numpy as np
 from evaluation.evaluate import Evaluation, evaluate
 from perish_env import Problem, dynamics
 from perish_env.common.compiled import Integers, Reals
-from perish_env.grid import COST_KINDS, UNLIMITED
+from perish_env.grid import COST_KINDS, PARTS, UNLIMITED
 from perish_env.problem import grid_of
 from policies.rule import ordering_of
-
-_PARTS = 10**6  # Real sales lie off the grid, so the replay counts in millionths of a step.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +19,7 @@ class Replay:
 
     Attributes:
         policy: The fitted policy.
-        predicted: Its long-run figures under the fitted demand.
+        predicted: Its long-run figures under the fitted demand, or the mean of what its scenarios said of each day.
         orders, stock, waste, lost_sales: What was ordered, left at the end of the day, expired and not sold.
         costs: The cost by kind. A purchase is charged when the unit is sold or wasted, so that the stock at
             either end of the replay counts for nothing.
@@ -46,36 +44,63 @@ def replay(problem: Problem, policy: Any, demand: Reals, days: Integers, warm_up
 
     Stock is tracked exactly. The policy sees it on its grid, with the running total rounded.
     """
-    grid, ordering = grid_of(problem), ordering_of(policy, problem)
-    settings = grid.settings._replace(
-        max_order=min(grid.max_order * _PARTS, UNLIMITED), max_position=min(grid.max_position * _PARTS, UNLIMITED)
-    ).packed()
-    if demand.max(initial=0) / grid.step * _PARTS > UNLIMITED:
-        raise ValueError(f"a replayed day's sales of {demand.max():g} are out of all proportion to the earlier days'")
-    stock, counted = np.zeros((1, grid.size + 1), np.int64), []
-    for quantity, day in zip(np.rint(demand / grid.step * _PARTS).astype(np.int64).tolist(), days, strict=True):
-        state = np.diff((np.cumsum(stock[:, :-1], axis=1) + _PARTS // 2) // _PARTS, prepend=0)
-        order = int(ordering.orders(state, np.array([day], np.int64))[0]) * _PARTS
-        fifo, lifo = (quantity, 0) if problem.issuing == "fifo" else (0, quantity)
-        counted.append(dynamics.packed_period(stock, 0, order, fifo, lifo, settings))
-    tallies = np.array(counted[warm_up:], float).T
-    steps = tallies / _PARTS
-    priced = [
-        steps[dynamics.SOLD] + steps[dynamics.WASTED],
-        tallies[dynamics.PLACED],
-        steps[dynamics.HELD],
-        steps[dynamics.LOST],
-        steps[dynamics.WASTED],
-    ]
-    costs = {kind: amounts * price for kind, amounts, price in zip(COST_KINDS, priced, grid.prices, strict=False)}
-    units = grid.to_units(steps)
-    kept = units[dynamics.HELD] - units[dynamics.WASTED]
-    return Replay(
-        policy,
-        evaluate(problem, policy),
-        units[dynamics.ORDERED],
-        kept,
-        units[dynamics.WASTED],
-        units[dynamics.LOST],
-        costs,
-    )
+    shelf, ordering = Shelf(problem), ordering_of(policy, problem)
+    for quantity, day in zip(shelf.in_parts(demand).tolist(), days, strict=True):
+        state = np.diff((np.cumsum(shelf.stock[:, :-1], axis=1) + PARTS // 2) // PARTS, prepend=0)
+        shelf.meet(int(ordering.orders(state, np.array([day], np.int64))[0]) * PARTS, quantity)
+    return shelf.as_replay(policy, evaluate(problem, policy), warm_up)
+
+
+class Shelf:
+    """Stock that starts empty and meets real sales. It counts in parts of a step."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._grid, self._is_fifo = grid_of(problem), problem.issuing == "fifo"
+        self._settings = self._grid.settings_in(PARTS).packed()
+        self.stock = np.zeros((1, self._grid.size + 1), np.int64)
+        self._tallies: list[tuple[int, ...]] = []
+
+    @property
+    def state(self) -> Reals:
+        """In real units."""
+        return np.asarray(self._grid.to_units(self.stock[0, :-1] / PARTS))
+
+    def in_parts(self, units: Reals) -> Integers:
+        """Real units as parts."""
+        parts = np.rint(units / self._grid.step * PARTS)
+        if parts.max(initial=0) > UNLIMITED:
+            raise ValueError(
+                f"a replayed day's sales of {units.max():g} are out of all proportion to the earlier days'"
+            )
+        return np.asarray(parts, np.int64)
+
+    def meet(self, order: int, demand: int) -> None:
+        """Run one day."""
+        fifo, lifo = (demand, 0) if self._is_fifo else (0, demand)
+        self._tallies.append(dynamics.packed_period(self.stock, 0, order, fifo, lifo, self._settings))
+
+    def expect(self, order: int, demands: Integers) -> Reals:
+        """The mean tallies of the coming day over equally likely demands, in steps."""
+        streams = np.zeros((len(demands), 2), np.int64)
+        streams[:, dynamics.FIFO if self._is_fifo else dynamics.LIFO] = demands
+        shelves, orders = self.stock.repeat(len(demands), axis=0), np.full(len(demands), order, np.int64)
+        return _as_charged(
+            np.ones(len(demands)) @ dynamics.period_of_all(shelves, orders, streams, self._settings)
+        ) / len(demands)
+
+    def as_replay(self, policy: Any, predicted: Evaluation, warm_up: int) -> Replay:
+        """The days so far, but for the first ``warm_up``."""
+        tallies = np.array(self._tallies[warm_up:], float)
+        costs = dict(zip(COST_KINDS, (_as_charged(tallies) * self._grid.prices).T, strict=False))
+        units = self._grid.to_units(tallies.T / PARTS)
+        orders, waste, lost = units[dynamics.ORDERED], units[dynamics.WASTED], units[dynamics.LOST]
+        return Replay(policy, predicted, orders, units[dynamics.HELD] - waste, waste, lost, costs)
+
+
+def _as_charged(tallies: Reals) -> Reals:
+    """Tallies of parts as tallies of steps, in which a unit counts as ordered when it is sold or wasted."""
+    charged = tallies / PARTS
+    counts = [dynamics.PLACED, dynamics.ANY_WASTE, dynamics.EMPTIED, dynamics.CUT]
+    charged[..., counts] = tallies[..., counts]
+    charged[..., dynamics.ORDERED] = charged[..., dynamics.SOLD] + charged[..., dynamics.WASTED]
+    return charged

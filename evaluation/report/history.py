@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from evaluation.history.backtesting import BASELINE, Backtest, backtest_columns
+from evaluation.history.backtesting import BASELINE, Backtest, backtest_columns, total_rows
 from evaluation.history.sales import WEEKDAYS
 from evaluation.report import html, plots
 from evaluation.report.figures import colour, label, new_figure, tidy
 from evaluation.report.pages import MOST_SECTIONS
 from perish_env.problem import grid_of
+
+_DAYS_IN_DETAIL = 42
 
 
 def plot_demand_fit(result: Backtest, item: str) -> Any:
@@ -47,12 +49,32 @@ def plot_demand_fit(result: Backtest, item: str) -> Any:
     return figure
 
 
+def plot_forecast(result: Backtest, item: str) -> Any:
+    """The forecast's mean and 80% band over the real sales: all replayed days, and the last weeks if they are many."""
+    own, start = result.items[item], result.sales.start
+    if own.band is None:
+        raise ValueError(f"{item} has no forecast")
+    spans = [slice(None), *([slice(-_DAYS_IN_DETAIL, None)] if own.days.size > 2 * _DAYS_IN_DETAIL else [])]
+    figure = new_figure(plots.WIDTH, 0.6 + 2.2 * len(spans))
+    days, (mean, low, high) = own.days + 1 if start is None else start + own.days, own.band
+    for axes, span in zip(figure.subplots(len(spans), squeeze=False)[:, 0], spans, strict=True):
+        band = axes.fill_between(days[span], low[span], high[span], step="mid", color=colour(0), alpha=0.25, lw=0)
+        (line,) = axes.plot(days[span], mean[span], drawstyle="steps-mid", color=colour(0), linewidth=0.6)
+        (dots,) = axes.plot(days[span], own.demand[span], ".", color=colour(1), markersize=3)
+        axes.set_ylabel("a day")
+        axes.tick_params(axis="x", labelrotation=30)
+        tidy(axes)
+    names = ["80% interval", "expected", "sales"]
+    figure.legend([band, line, dots], names, loc="outside upper right", ncols=3, frameon=False)
+    return figure
+
+
 def plot_replay(result: Backtest, item: str) -> Any:
     """Stock, and waste and lost sales so far, over the replayed days."""
     own, start = result.items[item], result.sales.start
     figure = new_figure(plots.WIDTH, 5.2)
     panels, days = figure.subplots(3, 1, sharex=True), own.days + 1 if start is None else start + own.days
-    for index, (name, replay) in enumerate(own.replays.items()):
+    for index, (name, replay) in enumerate(own.all_replays.items()):
         style: dict[str, Any] = {"color": colour(index), "linestyle": ["-", "--", "-.", ":"][index % 4]}
         panels[0].plot(days, replay.stock, linewidth=0.7, **style)
         panels[1].plot(days, np.cumsum(replay.waste), label=label(name), **style)
@@ -61,7 +83,7 @@ def plot_replay(result: Backtest, item: str) -> Any:
         axes.set_ylabel(title)
         tidy(axes)
     panels[2].tick_params(axis="x", labelrotation=30)
-    figure.legend(loc="outside upper right", ncols=4, frameon=False, columnspacing=1)
+    figure.legend(loc="outside upper right", ncols=3, frameon=False, columnspacing=1)
     return figure
 
 
@@ -69,7 +91,11 @@ def backtest_page(result: Backtest, notes: list[str]) -> str:
     """The report: a table for every item, and plots for the first few."""
     missing = [f"{item} has no result: {reason}" for item, reason in result.errors.items()]
     drawn = [f"The first {MOST_SECTIONS} items are drawn."] if len(result.items) > MOST_SECTIONS else []
-    parts = [html.paragraphs([*result.summary, *notes, *missing, *drawn])]
+    parts = []
+    if len(result.items) > 1:
+        total = sorted(total_rows(result.items.values()), key=lambda row: row["average_cost"])
+        parts += [html.heading(f"Total of all {len(result.items)} items"), html.table(backtest_columns(total))]
+    parts.append(html.paragraphs([*result.summary, *notes, *missing, *drawn]))
     for index, (item, own) in enumerate(result.items.items()):
         rows = sorted(own.to_rows(), key=lambda row: row["average_cost"])
         parts += [
@@ -80,12 +106,13 @@ def backtest_page(result: Backtest, notes: list[str]) -> str:
         if index < MOST_SECTIONS:
             policies = {name: replay.policy for name, replay in own.replays.items()}
             figures = {
+                "The forecast of each morning, and that day's sales": plot_forecast(result, item),
                 f"Saving over {BASELINE}": plots.plot_ranking(rows, "saving", "saving_half_width", "saving a day"),
                 "Cost by kind": plots.plot_costs(rows),
                 f"Orders{' on a Monday' * own.fit.by_weekday}, with no other stock": plots.plot_orders(
                     own.problem, policies
                 ),
-                "Demand": plot_demand_fit(result, item),
+                "The fixed distribution": plot_demand_fit(result, item),
                 "The replay": plot_replay(result, item),
             }
             parts.append(html.figures(figures))

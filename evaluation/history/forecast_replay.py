@@ -1,0 +1,80 @@
+"""The two rules that order by the forecast, followed through real sales."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evaluation.evaluate import Evaluation
+from evaluation.history.forecasting.forecast import Forecast, summarise
+from evaluation.history.replay import Replay, Shelf
+from evaluation.history.scenario_rules import FORECAST, RULES, days_needed, make_rule
+from perish_env import Problem
+from perish_env.common import progress
+from perish_env.common.compiled import Integers, Reals
+from perish_env.problem import grid_of
+from policies.scenarios import ScenarioBaseStock
+
+_RETUNING = 14  # Days between two tunings of base stock's quantile.
+_SPARE_DAYS = 7  # In the forecast's reach, for those that the replay skips.
+
+
+class Replayed(NamedTuple):
+    """Each rule's replay, and three rows with each counted day's expected demand and the ends of its 80% interval."""
+
+    replays: dict[str, Replay]
+    band: Reals
+
+
+def reach_for(size: int) -> int:
+    """How far the forecast must reach, for states of ``size`` entries."""
+    return days_needed(size, whole_weeks=True) + _SPARE_DAYS
+
+
+def _coming(forecast: Forecast, morning: int, count: int, closed: tuple[int, ...]) -> Reals:
+    """Scenarios of the next ``count`` days of the replay, which skips blank days but not ``closed`` weekdays."""
+    days = morning + np.arange(forecast.horizon, dtype=np.int64)
+    is_closed = np.isin(forecast.calendar.weekday[days], closed)
+    is_skipped = (forecast.blank_chances(morning, days) > 0.5) & ~is_closed & (days > morning)
+    kept = np.sort(np.argsort(is_skipped, kind="stable")[:count])
+    # A closed weekday that opens later shows in the sales, and the forecast then follows them.
+    is_shut = is_closed[kept] & (forecast.blank_chances(morning, days[kept]) > 0.5)
+    return np.asarray(forecast.scenarios(morning, days[kept], blanks=False) * ~is_shut)
+
+
+def replay_forecast(
+    problem: Problem,
+    keywords: dict[str, Any],
+    forecast: Forecast,
+    days: Integers,
+    demand: Reals,
+    warm_up: int,
+    closed: tuple[int, ...],
+) -> Replayed:
+    """Order on each of ``days`` by that morning's forecast, meet its ``demand``, and count all but ``warm_up``."""
+    grid, shelves = grid_of(problem), {name: Shelf(problem) for name in RULES}
+    rule_for: Callable[[str, float], Any] = functools.cache(functools.partial(make_rule, keywords))
+    expected: dict[str, list[Reals]] = {name: [] for name in RULES}
+    in_parts, band = shelves[FORECAST].in_parts, []
+    sales = progress.each(
+        "replaying the forecast", zip(days.tolist(), in_parts(demand).tolist(), strict=True), len(days)
+    )
+    for index, (day, sold) in enumerate(sales):
+        rules = {name: rule_for(name, forecast.step(day)) for name in RULES}
+        retunes = index % _RETUNING == 0 or forecast.step(day) != forecast.step(days[index - 1])
+        scenarios = _coming(forecast, day, days_needed(grid.size, retunes or rules[FORECAST].searches), closed)
+        today = in_parts(scenarios[:, 0])
+        for name, rule in rules.items():
+            if retunes and isinstance(rule, ScenarioBaseStock):
+                rule.tune(scenarios)
+            order = int(in_parts(np.array(rule.order(shelves[name].state, scenarios))))
+            expected[name].append(shelves[name].expect(order, today))
+            shelves[name].meet(order, sold)
+        band.append(summarise(scenarios[:, :1])[:, 0])
+    replays = {}
+    for name, rule in rules.items():
+        tallies = np.mean(expected[name][warm_up:], axis=0, keepdims=True)
+        predicted = Evaluation._from_tallies(grid, tallies, "scenarios", len(days) - warm_up)
+        replays[name] = shelves[name].as_replay(rule, predicted, warm_up)
+    return Replayed(replays, np.transpose(band[warm_up:]))

@@ -1,0 +1,161 @@
+"""One item's coming days: their scenarios, what a reader should know about them, and the order that they call for."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from evaluation import tables
+from evaluation.history.demand_fit import FEWEST_DAYS
+from evaluation.history.forecasting.forecast import Forecast, summarise
+from evaluation.history.sales import WEEKDAYS, Sales
+from evaluation.history.scenario_rules import days_needed
+from policies.scenarios import ScenarioRule
+
+REACH = 28  # Days from the last sales to the day of an order.
+_GIVEN_REACH = 366  # The same, for a day that the user's forecast covers.
+_DAYS_SHOWN = (7, 14)
+_LONG_SILENCE = 14  # Days with no sale or no record that call for a note.
+_WEEKS_CITED = 10
+
+
+class OutOfReachError(Exception):
+    """The forecast has nothing to say of that day."""
+
+
+def _days(count: int) -> str:
+    return f"{count} day{'s' * (count != 1)}"
+
+
+def _blanks_as_unsold(sales: Sales, item: str, morning: int) -> tuple[Sales, int]:
+    """Where an item has long been blank on days that others sold, take it as withdrawn. Also returns those days."""
+    quantities = sales.checked(item).copy()
+    known = np.flatnonzero(~np.isnan(quantities[:morning]))
+    if not known.size:
+        raise ValueError(f"{item} has no day with known sales")
+    since = slice(int(known[-1]) + 1, morning)
+    if since.stop - since.start < _LONG_SILENCE:
+        return sales, 0
+    others_sold = np.any([np.asarray(own)[since] > 0 for own in sales.quantities.values()], axis=0)
+    if others_sold.sum() < _LONG_SILENCE:
+        return sales, 0
+    quantities[since][others_sold] = 0
+    return dataclasses.replace(sales, quantities={item: quantities}), int(others_sold.sum())
+
+
+class Outlook:
+    """The forecast from ``day`` on, which counts from the first of the sales. It rests on the days before.
+
+    Attributes:
+        step: What orders are multiples of, unless the user says otherwise.
+        scenarios: From the day of the order.
+        notes: What it rests on, and what is unusual.
+    """
+
+    def __init__(
+        self, sales: Sales, item: str, day: int, keywords: dict[str, Any], holidays: str | None, expected: Sales | None
+    ) -> None:
+        self._sales, self._item, self.lead_time = sales, item, keywords.get("lead_time") or 0
+        self._morning = morning = min(day, sales.days)
+        too_far = OutOfReachError(f"The forecast reaches {REACH} days past the last sales, and not {sales.label(day)}")
+        if day - morning >= (REACH if expected is None else _GIVEN_REACH):
+            raise too_far
+        if day < sales.days and np.count_nonzero(~np.isnan(sales.checked(item)[: max(day, 0)])) < FEWEST_DAYS:
+            raise OutOfReachError(f"A forecast for {sales.label(day)} would have too few earlier days")
+        periods = self.lead_time + keywords["lifetime"]
+        self._days = day + np.arange(days_needed(periods - 1, whole_weeks=True), dtype=np.int64)
+        history, self._blanks = _blanks_as_unsold(sales, item, morning)
+        self._forecast = forecast = Forecast(history, item, int(self._days[-1]) + 1 - morning, holidays, expected)
+        if day - morning >= REACH and np.isnan(forecast.given[day + self.lead_time]):
+            raise too_far
+        self.step, self.scenarios = forecast.step(morning), forecast.scenarios(morning, self._days)
+        self._shown = int(np.clip(periods, *_DAYS_SHOWN))
+        self.notes = [*self._basis(), *self._warnings(), *self._closed_arrival()]
+        if expected is not None:
+            self.notes.append(self._coverage(periods))
+
+    def advise(self, rule: ScenarioRule, stock: Sequence[float]) -> dict[str, Any]:
+        """The order and its chances, and the demand expected on the day that it arrives."""
+        order = rule.order(stock, self.scenarios)
+        chances = rule.chances(stock, self.scenarios, order)
+        mean, low, high = summarise(self.scenarios[:, [self.lead_time]])[:, 0].tolist()
+        return {
+            "order": order,
+            "shortage_chance": chances.shortage,
+            "expiry_chance": chances.expiry if order else None,
+            "externality": rule.externality,
+            "expected_demand": mean,
+            "demand_low": low,
+            "demand_high": high,
+        }
+
+    def to_rows(self) -> list[dict[str, Any]]:
+        """Each coming day's expected demand, and its 80% interval."""
+        figures = summarise(self.scenarios[:, : self._shown]).T.tolist()
+        return [
+            {"date": self._sales.label(day), "expected": mean, "low": low, "high": high}
+            for day, (mean, low, high) in zip(self._days.tolist(), figures, strict=False)
+        ]
+
+    def columns(self) -> tables.Columns:
+        """The same as a table."""
+        rows, decimals = self.to_rows(), max(-round(np.log10(self.step)), 0)
+        return {
+            "day": [self._name(day) for day in self._days[: len(rows)].tolist()],
+            "expected": [tables.number(row["expected"], max(decimals, 1)) for row in rows],
+            "80% range": [f"{row['low']:.{decimals}f} to {row['high']:.{decimals}f}" for row in rows],
+        }
+
+    def _name(self, day: int) -> str:
+        weekday = "" if self._sales.start is None else f"{WEEKDAYS[self._forecast.calendar.weekday[day]]} "
+        return weekday + self._sales.label(day)
+
+    def _basis(self) -> list[str]:
+        known = np.flatnonzero(~np.isnan(self._sales.quantities[self._item][: self._morning]))
+        return [
+            f"For {self._name(int(self._days[0]))}.",
+            f"{self._item}: a forecast from {_days(known.size)}, up to {self._sales.label(int(known[-1]))}.",
+        ]
+
+    def _warnings(self) -> list[str]:
+        item, quantities = self._item, self._forecast.quantities[: self._morning]
+        sold, known = np.flatnonzero(quantities > 0), np.flatnonzero(~np.isnan(quantities))
+        if not sold.size:
+            return [f"{item} has never sold."]
+        notes, silence, unknown = [], int(known[-1] - sold[-1]), self._morning - 1 - int(known[-1])
+        in_a_break = self._forecast.closures.in_a_break(self._morning, np.array([self._morning]))[0] > 0.5
+        if self._blanks:
+            notes.append(f"Its last {_days(self._blanks)} are blank while other items sold: taken as no sales.")
+        if in_a_break or silence >= _LONG_SILENCE:
+            advice = " If it is back on sale, give --forecast." * bool(in_a_break)
+            notes.append(f"{item} has not sold for {_days(silence)}.{advice}")
+        if unknown >= _LONG_SILENCE:
+            notes.append(f"Its last {_days(unknown)} have no record, so the forecast may be out of date.")
+        if (on_sale := int(np.count_nonzero(known >= sold[0]))) < FEWEST_DAYS:
+            notes.append(f"It has only {_days(on_sale)} since its first sale, so the forecast is rough.")
+        return notes
+
+    def _closed_arrival(self) -> list[str]:
+        forecast, arrival = self._forecast, self._days[[self.lead_time]]
+        planned = max(
+            forecast.closures.planned(self._morning, arrival)[0], forecast.blank_chances(self._morning, arrival)[0]
+        )
+        if planned < 0.2 or not np.isnan(forecast.given[arrival[0]]):
+            return []
+        alike = forecast.quantities[arrival[0] % 7 : self._morning : 7][-_WEEKS_CITED:]
+        empty = np.count_nonzero(~(alike > 0))
+        reason = "such days have had no sales before"
+        if 2 * empty >= alike.size > 0:
+            reason = f"{empty} of the last {alike.size} on that weekday have no sales on record"
+        return [f"{self._name(int(arrival[0]))} {'is probably' if planned > 0.5 else 'may be'} closed: {reason}."]
+
+    def _coverage(self, periods: int) -> str:
+        covered = np.count_nonzero(~np.isnan(self._forecast.given[self._days[:periods]]))
+        if not covered:
+            return f"Your forecast covers none of the {_days(periods)} that this order depends on."
+        source = "its own" if self._forecast.uses_given_errors(self._morning) else "our"
+        return (
+            f"Your forecast covers {covered} of the {_days(periods)} that this order depends on, "
+            f"with the spread of {source} past errors."
+        )
