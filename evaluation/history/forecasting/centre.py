@@ -5,9 +5,10 @@ It starts from weights that suit most shops. Where sales have no pattern, it lea
 """
 
 import numpy as np
+from scipy.special import softmax
 
 from evaluation.history.forecasting.calendar import YEAR, Calendar
-from evaluation.history.forecasting.running import coefficients_before
+from evaluation.history.forecasting.running import coefficients_before, means_before, sums_before
 from evaluation.history.forecasting.smoothing import Smoothed
 from perish_env.common.compiled import Integers, Reals
 
@@ -38,6 +39,7 @@ _PRIOR_FADING = 0.7  # A day, from the weight for the next day to that far ahead
 _STANDS_OUT = 1.5  # Mean absolute errors.
 _LARGEST_ERROR = 4.0  # The same. A day further from the base weighs less in the regression.
 _WIDEST_CORRECTION = (0.3, 2.5)
+_EVIDENCE_MEMORY, _LOG_ODDS_OF_STEADY = 0.998, -1.0
 
 
 def centres(smoothed: Smoothed, calendar: Calendar, horizon: int) -> Reals:
@@ -61,6 +63,26 @@ def centres(smoothed: Smoothed, calendar: Calendar, horizon: int) -> Reals:
                 )
         result[:, ahead] = base * np.clip(1 + (features * weights).sum(axis=1), *_WIDEST_CORRECTION)
     return result
+
+
+def steadied(moving: Reals, smoothed: Smoothed, calendar: Calendar) -> tuple[Reals, Reals]:
+    """Blend centres with a mean that never moves, by the chance that demand is steady. Returns that chance too.
+
+    The steady mean is one for all days, or one for each weekday. The chances come from the likelihood of each
+    forecast's errors so far.
+    """
+    count, horizon = len(smoothed.roots), moving.shape[1]
+    mornings = np.arange(count + 1)
+    weekdays = calendar.weekday[mornings[:, None] + np.arange(horizon)]
+    plain = means_before(smoothed.tamed, 1.0, 0.0, 1e-9)[:, None]
+    on_weekday = np.where(calendar.weekday[:count, None] == np.arange(7), smoothed.tamed[:, None], np.nan)
+    weekly = means_before(on_weekday, 1.0, plain, 0.1)[mornings[:, None], weekdays]
+    forecasts = np.array([moving, np.broadcast_to(plain, moving.shape), weekly])
+    noise = 1.25 * smoothed.error[:count] * moving[:count, 0]
+    errors = np.nan_to_num(_ratio(smoothed.tamed - forecasts[:, :count, 0], noise))
+    evidence = sums_before(-(errors.T**2) / 2, _EVIDENCE_MEMORY) + [0, _LOG_ODDS_OF_STEADY, _LOG_ODDS_OF_STEADY]
+    chances = softmax(evidence, axis=1)
+    return np.einsum("mf,fmh->mh", chances, forecasts), 1 - chances[:, 0]
 
 
 def _ratio(values: Reals, bases: Reals) -> Reals:

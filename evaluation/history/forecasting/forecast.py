@@ -1,11 +1,12 @@
 """One item's forecast on every morning of its history, as scenarios."""
 
+import functools
 import math
 
 import numpy as np
 
 from evaluation.history.forecasting.calendar import calendar_of
-from evaluation.history.forecasting.centre import centres
+from evaluation.history.forecasting.centre import centres, steadied
 from evaluation.history.forecasting.closures import learn_closures
 from evaluation.history.forecasting.smoothing import smooth
 from evaluation.history.forecasting.spread import SCENARIOS, Spread, even_draws
@@ -49,10 +50,14 @@ class Forecast:
         self.closures = learn_closures(is_empty, is_known, calendar)
         self._blanks = learn_closures(is_blank, np.ones(count, bool), calendar) if is_blank.any() else None
         smoothed = smooth(quantities, sold_out, calendar.weekday)
-        self._spread = Spread(centres(smoothed, calendar, horizon), quantities, sold_out, smoothed, calendar.weekday)
+        roots, steady = steadied(centres(smoothed, calendar, horizon), smoothed, calendar)
+        spread_around = functools.partial(
+            Spread, sales=quantities, sold_out=sold_out, smoothed=smoothed, weekdays=calendar.weekday, steady=steady
+        )
+        self._spread = spread_around(roots)
         if (self.given > 0).any():
             roots = np.sqrt(np.nan_to_num(self.given))[np.arange(count + 1)[:, None] + np.arange(horizon)]
-            self._given_spread = Spread(roots, quantities, sold_out, smoothed, calendar.weekday)
+            self._given_spread = spread_around(roots)
             self._given_closures = learn_closures(is_empty, is_known & (self.given[:count] > 0), calendar)
         sold = np.append(0, np.nan_to_num(quantities))
         self._is_whole = np.logical_and.accumulate(sold == np.rint(sold))

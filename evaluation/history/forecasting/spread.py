@@ -13,6 +13,7 @@ _POWER = 0.4  # Errors of the root grow with this power of it, and so errors of 
 _SLOW, _FAST, _WEEKDAY = 0.995, 0.92, 0.99  # Memories, a day.
 _PRIOR, _PRIOR_SPREAD = np.array([0.4, 0.6]), np.array([0.25, 0.3])  # Weights of the fast and the weekday scale.
 _LARGEST_ERROR = 6.0  # In scales. A freak day counts as this, in the scale and in the paths.
+_CALM = 0.8  # Where demand is steady, its scale adapts by this much less.
 _WINDOW = 730
 _MADE_UP_DAYS = 15  # Past errors are blended with made-up ones, which weigh as much as this many days.
 _MADE_UP_CORRELATION = 0.15
@@ -35,11 +36,13 @@ def _made_up_errors(horizon: int) -> Reals:
 class Spread:
     """The errors of ``centres``, by morning and days ahead. A centre of zero is no forecast.
 
+    ``steady`` is the chance on each morning that demand never changes.
+
     Attributes:
         centres, scales: By morning and days ahead, in roots of demand.
     """
 
-    def __init__(self, centres: Reals, sales: Reals, sold_out: np.ndarray, smoothed: Smoothed, weekdays: Integers):
+    def __init__(self, centres: Reals, sales: Reals, sold_out: np.ndarray, smoothed: Smoothed, weekdays: Integers, steady: Reals) -> None:
         count, horizon = len(sales), centres.shape[1]
         mornings = np.arange(count + 1)
         days = mornings[:, None] + np.arange(horizon)
@@ -60,7 +63,7 @@ class Spread:
         weekly = (means_before(on_weekday, _WEEKDAY, usual, 10) / usual - 1)[mornings[:, None], weekdays[days]]
         features = np.column_stack([fast, weekly[:, 0]])[:count]
         weights = coefficients_before(features, np.minimum(relative, _LARGEST_ERROR) - 1, 0.999, _PRIOR, _PRIOR_SPREAD)
-        weights = np.clip(weights, 0, 1)
+        weights = np.clip(weights, 0, 1) * (1 - _CALM * steady[:, None])
         factors = (1 + weights[:, :1] * fast[:, None]) * (1 + weights[:, 1:] * weekly)
         self.centres, self.scales = centres, slow[:, None] * factors * sizes
         errors = np.append(roots, np.full(horizon, np.nan))[days] - centres
