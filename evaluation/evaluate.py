@@ -84,6 +84,7 @@ class Scorer:
     periods: int | None = None
     seed: int = 0
     burn_in: int | None = None
+    share: float = 1.0  # Of the usual work.
 
     def __post_init__(self) -> None:
         grid_of(self.problem)
@@ -103,7 +104,7 @@ class Scorer:
             return None
         grid, insisted = grid_of(self.problem), self.method == "exact"
         try:
-            tallies, _ = long_run_tallies(grid, ordering, math.inf if insisted else budgets.EXACT_SCORE)
+            tallies, _ = long_run_tallies(grid, ordering, math.inf if insisted else self.share * budgets.EXACT_SCORE)
         except (TooLargeError, UnsupportedError):
             if insisted:
                 raise
@@ -113,7 +114,7 @@ class Scorer:
     def simulated(self, ordering: Ordering, slowest: Ordering | None = None) -> Evaluation:
         """The simulated figures, by default over as many periods as the slowest of the compared rules allows."""
         grid = grid_of(self.problem)
-        periods = self.periods or scoring_periods(grid, slowest or ordering)
+        periods = self.periods or scoring_periods(grid, slowest or ordering, self.share)
         batches = simulate(grid, ordering, periods, self.seed, self.burn_in)
         return Evaluation._from_tallies(grid, batches, "simulate", periods)
 

@@ -34,6 +34,7 @@ LONG_RUN_DISTRIBUTION = 4  # Times the budget for finding a chain's states.
 
 # Trying one value of a rule's parameters.
 ROUGH_TRIAL = 0.002 * SECOND
+SCREENING_TRIAL = 0.01 * SECOND
 SIMULATED_TRIAL = 0.2 * SECOND
 EXACT_TRIAL = 0.5 * SECOND
 
@@ -50,6 +51,9 @@ ROLLOUT_TABLE_STATES = 1_000_000
 ROLLOUT_QUICK_BASE = 400
 WIDER_SOLVE_PAIRS = 1_000_000_000
 BACKTEST_SOLVE_PAIRS = 100_000_000
+
+# A backtest has many items, and its fitted demand is rough. So tuning and predicting get a share of the usual work.
+BACKTEST_SHARE = 0.1
 
 # Periods of scenarios, for each trial of one order's search, and of tuning base stock.
 SCENARIO_SEARCH_PERIODS = 4_096

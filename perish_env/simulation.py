@@ -80,11 +80,11 @@ def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: i
     return mean + (totals[1:] - np.outer(np.diff(edges), mean)) * (BATCHES / periods)
 
 
-def scoring_periods(grid: Grid, ordering: Ordering) -> int:
-    """How many periods a score takes by default."""
+def scoring_periods(grid: Grid, ordering: Ordering, share: float = 1.0) -> int:
+    """How many periods a score takes by default, or with a ``share`` of the usual work."""
     if ordering.kernel and budgets.needs_a_short_run(ordering.effort, grid.size):
         return budgets.SHORT_RUN
-    return budgets.affordable_periods(ordering.period_effort, budgets.SIMULATED_SCORE)
+    return budgets.affordable_periods(ordering.period_effort, share * budgets.SIMULATED_SCORE)
 
 
 def half_width(batch_means: Reals) -> float:

@@ -1,5 +1,6 @@
 """Choosing a rule's parameters by their evaluated cost."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -15,18 +16,24 @@ from perish_env.errors import UnsupportedError
 from perish_env.exact.stationary import long_run_tallies
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
-from perish_env.simulation import simulate
+from perish_env.simulation import half_width, simulate
 
 Point = tuple[int, ...]
 Result = TypeVar("Result")
 
 # Not the evaluator's default seed, so that a simulated score is never on the demand that the fit saw.
 _FITTING_SEED = 20_210_001
-ROUGH, SIMULATED, EXACT = "rough", "simulated", "exact"
+ROUGH, SCREENING, SIMULATED, EXACT = "rough", "screening", "simulated", "exact"
 MOST_FREE_DAYS = 31  # A longer cycle has too many days to try each on its own from the start.
 _GROUPS_OF_DAYS = 12
 ORDERS_AT_ONCE = 8
-_TRIAL = {ROUGH: budgets.ROUGH_TRIAL, SIMULATED: budgets.SIMULATED_TRIAL, EXACT: budgets.EXACT_TRIAL}
+_UNSEEN_EVENTS = 10  # Of the dearest kind, which a short simulation may have missed.
+_TRIAL = {
+    ROUGH: budgets.ROUGH_TRIAL,
+    SCREENING: budgets.SCREENING_TRIAL,
+    SIMULATED: budgets.SIMULATED_TRIAL,
+    EXACT: budgets.EXACT_TRIAL,
+}
 
 
 class _Trial(NamedTuple):
@@ -53,11 +60,14 @@ class Allowance:
 class Family:
     """The rules that ``make`` gives for different parameters, and their long-run tallies.
 
-    Tallies hold no costs, and are remembered. Simulated ones all come from the same demand.
+    Tallies hold no costs, and are remembered. Simulated ones all come from the same demand. Each trial gets
+    ``share`` of the usual work.
     """
 
-    def __init__(self, grid: Grid, make: Callable[[Any], Ordering]) -> None:
+    def __init__(self, grid: Grid, make: Callable[[Any], Ordering], share: float = 1.0) -> None:
         self.grid, self.make = grid, make
+        self._budgets = {method: share * work for method, work in _TRIAL.items()}
+        self._screened: dict[Any, Reals] = {}
         self._known: dict[tuple[Any, str], _Trial] = {}
         self._periods: dict[str, int] = {}
 
@@ -93,7 +103,8 @@ class Family:
             self._known.pop((parameters, method), None)
 
     def _periods_for(self, ordering: Ordering, method: str) -> int:
-        return self._periods.setdefault(method, budgets.affordable_periods(ordering.period_effort, _TRIAL[method]))
+        periods = budgets.affordable_periods(ordering.period_effort, self._budgets[method])
+        return self._periods.setdefault(method, periods)
 
     def _measure(self, ordering: Ordering, method: str) -> _Trial:
         if method != EXACT:
@@ -101,9 +112,9 @@ class Family:
             tallies = simulate(self.grid, ordering, periods, _FITTING_SEED).mean(axis=0)
             return _Trial(tallies, budgets.simulation(periods, ordering.period_effort, self.grid.size))
         try:
-            return _Trial(*long_run_tallies(self.grid, ordering, _TRIAL[EXACT]))
+            return _Trial(*long_run_tallies(self.grid, ordering, self._budgets[EXACT]))
         except (TooLargeError, UnsupportedError):
-            return _Trial(None, _TRIAL[EXACT])
+            return _Trial(None, self._budgets[EXACT])
 
     def cost(
         self, method: str, prices: Reals | None = None, allowance: Allowance | None = None
@@ -125,6 +136,20 @@ class Family:
 
         return cost
 
+    def _is_hopeless(self, method: str, prices: Reals | None, trial: Point, best: Point) -> bool:
+        """Whether a short simulation leaves no doubt that ``trial`` costs more, where ``method`` would take long."""
+        if (trial, method) in self._known or self._known[best, method].work < 2 * self._budgets[SCREENING]:
+            return False
+        for parameters in (best, trial):
+            if parameters not in self._screened:
+                ordering = self.make(parameters)
+                periods = self._periods_for(ordering, SCREENING)
+                self._screened[parameters] = simulate(self.grid, ordering, periods, _FITTING_SEED)
+        weights = self.grid.prices if prices is None else prices
+        extra = (self._screened[trial] - self._screened[best]) @ weights
+        doubt = 2 * half_width(extra) + _UNSEEN_EVENTS * weights.max() / self._periods[SCREENING]
+        return bool(extra.mean() > doubt)
+
     def best(self, candidates: Iterable[Point], stride: int, prices: Reals | None = None) -> Point:
         """Descend from the best of ``candidates`` by short simulations, then finish by the best method.
 
@@ -138,7 +163,11 @@ class Family:
 
         def finish(method: str) -> Point:
             cost = self.cost(method, prices, allowance)
-            best = descend(cost, start, 2, groups)
+            # With a level for each day there are many neighbours to try, and most are plainly worse.
+            is_hopeless = (
+                functools.partial(self._is_hopeless, method, prices) if groups is None and len(start) > 1 else None
+            )
+            best = descend(cost, start, 2, groups, is_hopeless)
             allowance.warn_if_cut("the rule's levels")
             # One day's level among so many moves the cost by less than a simulation can tell.
             return descend(cost, best, 1) if groups is not None and method == EXACT else best
@@ -170,7 +199,13 @@ def is_lower(cost: float, best: float) -> bool:
     return cost < best - 1e-9 * abs(best)
 
 
-def descend(cost: Callable[[Point], float], start: Point, stride: int, groups: Integers | None = None) -> Point:
+def descend(
+    cost: Callable[[Point], float],
+    start: Point,
+    stride: int,
+    groups: Integers | None = None,
+    is_hopeless: Callable[[Point, Point], bool] | None = None,
+) -> Point:
     """A local minimum over whole numbers from 0 up, moving one group of coordinates or all, by ever shorter strides."""
     groups = np.arange(len(start), dtype=np.int64) if groups is None else groups
     axes = [(groups == group).astype(np.int64) for group in np.unique(groups)]
@@ -184,7 +219,7 @@ def descend(cost: Callable[[Point], float], start: Point, stride: int, groups: I
                 length = stride
                 while True:
                     trial = tuple(np.maximum(np.array(best) + length * direction, 0).tolist())
-                    if not is_lower(cost(trial), least):
+                    if (is_hopeless and is_hopeless(trial, best)) or not is_lower(cost(trial), least):
                         break
                     best, least, length = trial, cost(trial), 2 * length
                 update(0, f"cost {least:.6g}")

@@ -27,8 +27,11 @@ def is_slow_to_score(grid: Grid) -> bool:
     return budgets.simulation(scoring_periods(grid, ordering), ordering.effort, grid.size) > budgets.DEFAULT_ROW
 
 
-def tuned(problem: Problem, start: float) -> float:
-    """The w_ex of least cost. Cost is a step function of it, so this scans ever finer ranges."""
+def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
+    """The w_ex of least cost. Cost is a step function of it, so this scans ever finer ranges.
+
+    Each trial gets ``share`` of the usual work.
+    """
     grid = grid_of(problem)
     if grid.overage == 0 or grid.underage <= 0:
         return start
@@ -36,7 +39,9 @@ def tuned(problem: Problem, start: float) -> float:
         grid = grid_of(_coarsened(problem))  # The constant has no unit, and so carries over.
     condition, empty = Condition(grid, start), np.zeros(grid.size, np.int64)
     effort = condition.ordering().effort
-    trial_work = budgets.simulation(budgets.affordable_periods(effort, budgets.SIMULATED_TRIAL), effort, grid.size)
+    trial_work = budgets.simulation(
+        budgets.affordable_periods(effort, share * budgets.SIMULATED_TRIAL), effort, grid.size
+    )
     if _FEWEST_TRIALS * trial_work > budgets.SEARCH:
         untuned = 0.0 if grid.lead_time else start
         warnings.warn(f"orders are too slow on this problem to tune w_ex, so it is left at {untuned:g}", stacklevel=3)
@@ -44,7 +49,7 @@ def tuned(problem: Problem, start: float) -> float:
     # The range must be wide enough to move the level by a step.
     level = max(condition.level(empty, 0), 1)
     jump = np.diff(condition.marginals(empty, 0, np.array([level - 1, level], np.int64)).internal)[0] / grid.overage
-    family, allowance = Family(grid, lambda w_ex: Condition(grid, w_ex).ordering()), Allowance()
+    family, allowance = Family(grid, lambda w_ex: Condition(grid, w_ex).ordering(), share), Allowance()
 
     def scan(method: str) -> float:
         cost = family.cost(method, None, allowance)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from evaluation.evaluate import Evaluation, evaluate
-from perish_env import Problem, dynamics
+from evaluation.evaluate import Evaluation, Scorer
+from perish_env import Problem, budgets, dynamics
 from perish_env.common.compiled import Integers, Reals
 from perish_env.grid import COST_KINDS, PARTS, UNLIMITED
 from perish_env.problem import grid_of
@@ -48,7 +48,9 @@ def replay(problem: Problem, policy: Any, demand: Reals, days: Integers, warm_up
     for quantity, day in zip(shelf.in_parts(demand).tolist(), days, strict=True):
         state = np.diff((np.cumsum(shelf.stock[:, :-1], axis=1) + PARTS // 2) // PARTS, prepend=0)
         shelf.meet(int(ordering.orders(state, np.array([day], np.int64))[0]) * PARTS, quantity)
-    return shelf.as_replay(policy, evaluate(problem, policy), warm_up)
+    scorer = Scorer(problem, share=budgets.BACKTEST_SHARE)
+    ordering = scorer.ordering(policy)  # A new one, since a user's rule may have memory.
+    return shelf.as_replay(policy, scorer.exactly(ordering) or scorer.simulated(ordering), warm_up)
 
 
 class Shelf:

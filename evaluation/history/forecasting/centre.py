@@ -80,7 +80,8 @@ def steadied(moving: Reals, smoothed: Smoothed, calendar: Calendar) -> tuple[Rea
     forecasts = np.array([moving, np.broadcast_to(plain, moving.shape), weekly])
     noise = 1.25 * smoothed.error[:count] * moving[:count, 0]
     errors = np.nan_to_num(_ratio(smoothed.tamed - forecasts[:, :count, 0], noise))
-    evidence = sums_before(-(errors.T**2) / 2, _EVIDENCE_MEMORY) + [0, _LOG_ODDS_OF_STEADY, _LOG_ODDS_OF_STEADY]
+    evidence = sums_before(-(errors.T**2) / 2, _EVIDENCE_MEMORY)
+    evidence[:, 1:] += _LOG_ODDS_OF_STEADY
     chances = softmax(evidence, axis=1)
     return np.einsum("mf,fmh->mh", chances, forecasts), 1 - chances[:, 0]
 

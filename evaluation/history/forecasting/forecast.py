@@ -127,7 +127,7 @@ def _given(sales: Sales, item: str, expected: Sales | None, days: int) -> Reals:
         return given
     if sales.start is None or expected.start is None:
         raise ValueError("your own forecast needs dates, and so do the sales")
-    for name in (*expected.quantities, *expected.errors):
+    for name in expected.items:
         if name_key(name) == name_key(item):
             means = expected.checked(name)
             places = np.arange(len(means)) + int((expected.start - sales.start) / np.timedelta64(1, "D"))

@@ -42,7 +42,9 @@ class Spread:
         centres, scales: By morning and days ahead, in roots of demand.
     """
 
-    def __init__(self, centres: Reals, sales: Reals, sold_out: np.ndarray, smoothed: Smoothed, weekdays: Integers, steady: Reals) -> None:
+    def __init__(
+        self, centres: Reals, sales: Reals, sold_out: np.ndarray, smoothed: Smoothed, weekdays: Integers, steady: Reals
+    ) -> None:
         count, horizon = len(sales), centres.shape[1]
         mornings = np.arange(count + 1)
         days = mornings[:, None] + np.arange(horizon)
