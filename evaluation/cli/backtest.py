@@ -11,6 +11,7 @@ from evaluation.cli.history import (
     ForecastFlag,
     HolidaysFlag,
     cost_flags,
+    processes,
     read_aloud,
     read_own_forecast,
     reading_flags,
@@ -48,6 +49,7 @@ def backtest_command(
         policies=policy or [],
         holidays=holidays,
         forecast=expected,
+        processes=processes(),
         **keywords,
     )
     failures = [f"{name} has no result: {reason}" for name, reason in result.errors.items()]

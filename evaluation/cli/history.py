@@ -11,7 +11,10 @@ from evaluation.history import Sales, read_forecast, read_sales
 from evaluation.history.backtesting import check_keywords
 from evaluation.history.reading.layout import is_expected
 from evaluation.history.sales import name_key
+from perish_env.common.compiled import default_threads
 from perish_env.interface import DEFAULT_PROBLEM
+
+_MOST_PROCESSES = 8  # Each takes its own memory.
 
 reading_flags = flag_group(
     "reading",
@@ -35,6 +38,11 @@ HolidaysFlag = Annotated[
 ForecastFlag = Annotated[
     Path | None, typer.Option("--forecast", help="Your own forecast: a file of date, item and expected quantity.")
 ]
+
+
+def processes() -> int:
+    """How many cores share the items: all, or as many as ``NUMBA_NUM_THREADS`` says."""
+    return min(default_threads(), _MOST_PROCESSES)
 
 
 def with_defaults(keywords: dict[str, Any]) -> tuple[dict[str, Any], str]:
@@ -65,8 +73,8 @@ def read_own_forecast(path: Path | None, sales: Sales, items: list[str], reading
     expected = read_forecast(path, date_order=reading.get("date_order"), decimal=reading.get("decimal"))
     for note in expected.notes:
         say(f"{path}: {note}")
-    known = [*sales.quantities, *sales.errors]
-    names, keys = [*expected.quantities, *expected.errors], set(map(name_key, known))
+    known = sales.items
+    names, keys = expected.items, set(map(name_key, known))
     strangers = [name for name in names if name_key(name) not in keys]
     items = list(map(sales.find, items)) or known
     if strangers == names and len(names) == len(items) == 1 and is_expected(names[0]):  # The file names no item.

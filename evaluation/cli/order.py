@@ -34,7 +34,7 @@ from policies.heuristic import best_heuristic
 
 
 def _only_item(sales: Sales) -> str:
-    names = [*sales.quantities, *sales.errors]
+    names = sales.items
     if len(names) != 1:
         raise ValueError(f"choose an item with --item: {', '.join(names[:20])}{', ...' * (len(names) > 20)}")
     return names[0]

@@ -1,5 +1,6 @@
 """A backtest: fit on the earlier days, then replay the rest as they happened."""
 
+import functools
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,14 +15,15 @@ from evaluation.history.forecasting.forecast import Forecast
 from evaluation.history.replay import Replay, replay
 from evaluation.history.sales import Sales
 from evaluation.history.scenario_rules import RULES
+from evaluation.sharing import share
 from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
-from perish_env.errors import NotConvergedError, real_number
+from perish_env.errors import NotConvergedError, real_number, whole_number
 from perish_env.exact.solve import check_size, space_for
 from perish_env.problem import grid_of
 from perish_env.simulation import BATCHES, half_width
-from policies import Optimal
+from policies import Externality, Optimal
 
 _DAYS_A_BATCH = 14
 BASELINE = "base-stock"
@@ -222,7 +224,7 @@ def _fit_policies(problem: Problem, extra: list[str]) -> catalogue.Fitted:
     makers = {
         BASELINE: catalogue.BUILT_IN[BASELINE],
         "myopic": catalogue.BUILT_IN["myopic"],
-        "externality": catalogue.BUILT_IN["externality-tuned"],
+        "externality": lambda problem, _: Externality._roughly_tuned(problem, budgets.BACKTEST_SHARE),
         "optimal": lambda problem, _: _affordable_optimum(problem),
     }
     return catalogue.fit_each(
@@ -263,6 +265,16 @@ def _backtest_item(
     return ItemBacktest(fit, problem, replayed, quantities[replayed], replays, notes, *by_forecast)
 
 
+def _result_or_reason(sales: Sales, **options: Any) -> ItemBacktest | str:
+    """For the one item of ``sales``."""
+    (item,) = sales.items
+    try:
+        with progress.task(tables.printable(item)):
+            return _backtest_item(sales, item, **options)
+    except (ValueError, NotConvergedError) as error:
+        return str(error)
+
+
 def backtest(
     sales: Sales,
     *,
@@ -271,6 +283,7 @@ def backtest(
     policies: Iterable[str] = (),
     holidays: str | None = None,
     forecast: Sales | None = None,
+    processes: int = 1,
     **keywords: Any,
 ) -> Backtest:
     """Score policies on real sales.
@@ -285,6 +298,8 @@ def backtest(
         policies: More policies, by name.
         holidays: A country or region whose public holidays the forecast heeds, such as ``"DE"`` or ``"DE-BW"``.
         forecast: Your own means, from ``read_forecast``. They replace ours on the days that they cover.
+        processes: How many cores share the items. With more than one, a script must call this under
+            ``if __name__ == "__main__":``. A policy of your own keeps all the work in this process.
         **keywords: ``Problem``'s keywords, but for demand. Without ``step``, each item gets one that suits it.
     """
     check_keywords(keywords)
@@ -295,14 +310,15 @@ def backtest(
     for name in extra:
         catalogue.maker(name)
     wanted = [items] if isinstance(items, str) else items
-    names = [*sales.quantities, *sales.errors] if wanted is None else list(dict.fromkeys(map(sales.find, wanted)))
+    names = sales.items if wanted is None else list(dict.fromkeys(map(sales.find, wanted)))
     split = sales.days - max(round(sales.days * replay_share), 1)
-    results, errors = {}, {}
-    with progress.task("backtest", len(names)) as update:
-        for done, item in enumerate(names):
-            update(done, tables.printable(item))
-            try:
-                results[item] = _backtest_item(sales, item, split, keywords, extra, holidays, forecast)
-            except (ValueError, NotConvergedError) as error:
-                errors[item] = str(error)
+    processes = whole_number("processes", processes, 1, 1_024)
+    if not set(extra) <= catalogue.BUILT_IN.keys():
+        processes = 1
+    work = functools.partial(
+        _result_or_reason, split=split, keywords=keywords, extra=extra, holidays=holidays, expected=forecast
+    )
+    outcomes = dict(zip(names, share("backtest", work, [sales.only(name) for name in names], processes), strict=True))
+    results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, ItemBacktest)}
+    errors = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, str)}
     return Backtest(sales, split, results, errors)

@@ -1,7 +1,9 @@
 """A sales history, a quantity for each item and day."""
 
+import functools
 import unicodedata
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ def tidy_name(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
 
 
+@functools.lru_cache(maxsize=100_000)
 def name_key(text: str) -> str:
     """What two spellings of one name have in common."""
     return unicodedata.normalize("NFKC", tidy_name(text)).casefold()
@@ -38,6 +41,11 @@ class Sales:
     notes: list[str] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
     sold_out: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def items(self) -> list[str]:
+        """The names, with those of the items that could not be read."""
+        return list(self.quantities | self.errors)
 
     @property
     def days(self) -> int:
@@ -64,9 +72,19 @@ class Sales:
             raise ValueError(f"sold_out must have one mark for each of the {quantities.size} days")
         return quantities
 
+    def only(self, item: str) -> "Sales":
+        """The history of one item."""
+
+        def own(by_item: dict[str, Any]) -> dict[str, Any]:
+            return {item: by_item[item]} if item in by_item else {}
+
+        return Sales(own(self.quantities), self.start, [], own(self.errors), own(self.sold_out))
+
     def find(self, item: str) -> str:
         """The item's name as the file has it, whatever the letter case."""
-        names = {name_key(name): name for name in (*self.quantities, *self.errors)}
+        if item in self.quantities:
+            return item
+        names = {name_key(name): name for name in self.items}
         if name_key(item) not in names:
             raise ValueError(unknown("item", item, names.values()))
         return names[name_key(item)]
