@@ -93,11 +93,6 @@ class Externality(Policy):
             tune = not grid.features <= LIMITS
         return cls(problem, tuned(problem, w_ex) if truth("tune", tune) else w_ex)
 
-    @classmethod
-    def _roughly_tuned(cls, problem: Problem, share: float) -> Self:
-        """``fit`` with ``tune``, where each trial gets ``share`` of the usual work."""
-        return cls(problem, tuned(problem, cls.fit(problem, tune=False).w_ex, share))
-
     @property
     def w_ex(self) -> float:
         """The externality of one more unit, in units of waste."""
@@ -148,3 +143,8 @@ class Myopic(Externality):
 
     def _figures(self) -> dict[str, Any]:
         return {}
+
+
+def roughly_tuned(problem: Problem, share: float) -> Externality:
+    """``Externality.fit`` with ``tune``, where each trial gets ``share`` of the usual work."""
+    return Externality(problem, tuned(problem, Externality.fit(problem, tune=False).w_ex, share))

@@ -23,7 +23,8 @@ from perish_env.errors import NotConvergedError, real_number, whole_number
 from perish_env.exact.solve import check_size, space_for
 from perish_env.problem import grid_of
 from perish_env.simulation import BATCHES, half_width
-from policies import Externality, Optimal
+from policies import Optimal
+from policies.externality import roughly_tuned
 
 _DAYS_A_BATCH = 14
 BASELINE = "base-stock"
@@ -224,7 +225,7 @@ def _fit_policies(problem: Problem, extra: list[str]) -> catalogue.Fitted:
     makers = {
         BASELINE: catalogue.BUILT_IN[BASELINE],
         "myopic": catalogue.BUILT_IN["myopic"],
-        "externality": lambda problem, _: Externality._roughly_tuned(problem, budgets.BACKTEST_SHARE),
+        "externality": lambda problem, _: roughly_tuned(problem, budgets.BACKTEST_SHARE),
         "optimal": lambda problem, _: _affordable_optimum(problem),
     }
     return catalogue.fit_each(

@@ -33,6 +33,7 @@ PRIORS = {
     "the day before a holiday": (0.0, 0.0, 0.1),
     "the day after a holiday": (0.0, 0.0, 0.05),
 }
+_LEVELS = slice(0, 5)  # Among the PRIORS.
 _MEMORY = 0.999
 _LEARNED_DAYS_AHEAD = 14  # Further days take the last one's weights.
 _PRIOR_FADING = 0.7  # A day, from the weight for the next day to that far ahead.
@@ -61,7 +62,10 @@ def centres(smoothed: Smoothed, calendar: Calendar, horizon: int) -> Reals:
                 weights[ahead:] = coefficients_before(
                     features[:scored] / noise[:, None], errors / noise, _MEMORY, prior, spread
                 )
-        result[:, ahead] = base * np.clip(1 + (features * weights).sum(axis=1), *_WIDEST_CORRECTION)
+        parts, levels = features * weights, features[:, _LEVELS]
+        # Weights that were learned while the level jumped would carry the jump on, past any level that was seen.
+        move = np.clip(parts[:, _LEVELS].sum(axis=1), levels.min(axis=1, initial=0), levels.max(axis=1, initial=0))
+        result[:, ahead] = base * np.clip(1 + move + parts[:, _LEVELS.stop :].sum(axis=1), *_WIDEST_CORRECTION)
     return result
 
 
