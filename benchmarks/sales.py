@@ -1,4 +1,4 @@
-"""Reading and backtesting sales. Give it the Yaz file to time that too: python benchmarks/sales.py sales.csv"""
+"""Reading and backtesting sales. Real files are timed too, if given: python benchmarks/sales.py yaz.csv"""
 
 import sys
 import tempfile
@@ -10,6 +10,8 @@ from timing import best_seconds, command, seconds
 from evaluation.history import read_sales
 from evaluation.history.reading import cells
 from perish_env import TooLargeError
+
+COSTS = ["--holding-cost", 0.1, "--shortage-cost", 5, "--waste-cost", 3]
 
 
 def write(path, items, days, times=False):
@@ -32,19 +34,22 @@ def refuse(path):
 
 
 if __name__ == "__main__":
-    for yaz in sys.argv[1:]:
-        for lifetime in (2, 3):
-            print(f"Yaz backtest, lifetime {lifetime}: {command('backtest', yaz, '--lifetime', lifetime)[0]:.1f} s")
+    for real in sys.argv[1:]:
+        for setting in (["--lifetime", 2], ["--lifetime", 3, "--lead-time", 1]):
+            print(
+                real, *setting, "{:.1f} s, {:.3f} GB".format(*command("backtest", real, *setting, *COSTS)), flush=True
+            )
+        item = read_sales(real).items[0]
+        print(f"an order: {command('order', real, '--item', item, '--stock', '1,2', *COSTS)[0]:.1f} s")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sales.csv"
         for times in (False, True):
             write(path, 1000, 1000, times)
             print(f"a million rows{' with times' * times}: read in {best_seconds(lambda: read_sales(path), 1):.1f} s")
-        for items in (1, 100, 300, 1000):
-            write(path, items, 120)
-            print(
-                "{} items: {:.1f} s, {:.3f} GB".format(items, *command("backtest", path, "--lifetime", 2)), flush=True
-            )
+        for items, days in ((1, 120), (100, 120), (300, 120), (1, 3_000), (1, 9_000), (1, 27_000)):
+            write(path, items, days)
+            figures = command("backtest", path, "--lifetime", 2)
+            print("{} items, {} days: {:.1f} s, {:.3f} GB".format(items, days, *figures), flush=True)
         with path.open("wb") as file:
             file.truncate(cells.MAX_BYTES + 1)
         print(f"a file past the limit: refused in {seconds(lambda: refuse(path)) * 1e3:.1f} ms")

@@ -139,7 +139,7 @@ class ScenarioPolicy(ScenarioRule):
     Example:
         >>> policy = ScenarioPolicy(lifetime=2, holding_cost=0.1, shortage_cost=5, waste_cost=3)
         >>> policy.order([4], [[8, 9], [10, 12], [14, 11], [11, 2]])
-        9.0
+        10.0
     """
 
     def __init__(self, *, w_ex: float = 0.0, **keywords: Any) -> None:

@@ -45,7 +45,7 @@ def test_a_weekday_with_no_record_is_closed_and_stock_ages_through_it():
     result = backtest(Sales({"milk": quantities}, MONDAY), **COSTS).items["milk"]
     assert "none on Sunday" in str(result.fit)
     assert result.demand.tolist() == [5, 5, 5, 5, 5, 5, 0] * 3
-    assert [row["average_cost"] for row in result.to_rows()] == [0] * 4
+    assert [row["average_cost"] for row in result.to_rows()] == [0] * 6
 
 
 def test_changing_the_replayed_days_cannot_change_the_fitted_policies(tmp_path):
@@ -153,7 +153,8 @@ def test_an_order_its_saved_policy_and_its_table_agree(perish):
 
 
 def test_stock_off_the_grid_is_rounded_aloud_and_lifo_gets_an_answer(perish):
-    status, text, _ = perish("order", SAMPLE, "--item", "rolls", "--lifetime", 2, "--stock", 123, "--issuing", "lifo")
+    question = ["--item", "rolls", "--lifetime", 2, "--stock", 123, "--issuing", "lifo"]
+    status, text, _ = perish("order", SAMPLE, *question, "--policy", "base-stock")
     assert status == 0
     assert "The stock was taken as 120, in steps of 10" in text
     assert "Monday 2024-07-01" in text

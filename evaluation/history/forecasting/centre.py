@@ -27,6 +27,7 @@ PRIORS = {
     "the occasion or week in earlier years": (0.05, 0.05, 0.07),
     "the week, where it stood out": (0.1, 0.1, 0.2),
     "the occasion, where it stood out": (0.6, 0.6, 0.25),
+    "the date, where it stood out far": (0.3, 0.3, 0.15),
     "last year's turn within a week": (0.05, 0.1, 0.15),
     "last year's turn within three weeks": (0.05, 0.1, 0.15),
     "a holiday": (0.0, 0.0, 0.15),
@@ -34,19 +35,25 @@ PRIORS = {
     "the day after a holiday": (0.0, 0.0, 0.05),
 }
 _LEVELS = slice(0, 5)  # Among the PRIORS.
+_SPECIAL_DAYS = [
+    index
+    for index, name in enumerate(PRIORS)
+    if "date, where" in name or "occasion, where" in name or "holiday" in name
+]
 _MEMORY = 0.999
 _LEARNED_DAYS_AHEAD = 14  # Further days take the last one's weights.
 _PRIOR_FADING = 0.7  # A day, from the weight for the next day to that far ahead.
-_STANDS_OUT = 1.5  # Mean absolute errors.
+_STANDS_OUT, _STANDS_OUT_FAR = 1.5, 4.0  # Mean absolute errors.
 _LARGEST_ERROR = 4.0  # The same. A day further from the base weighs less in the regression.
 _WIDEST_CORRECTION = (0.3, 2.5)
 _EVIDENCE_MEMORY, _LOG_ODDS_OF_STEADY = 0.998, -1.0
 
 
-def centres(smoothed: Smoothed, calendar: Calendar, horizon: int) -> Reals:
-    """The forecast root of demand, if any is sold, by morning and days ahead."""
+def centres(smoothed: Smoothed, calendar: Calendar, horizon: int) -> tuple[Reals, Reals]:
+    """The forecast root of demand, if any is sold, by morning and days ahead. Also the chance that demand is steady."""
     count = len(smoothed.roots)
     corrections, result = _Corrections(smoothed, calendar), np.zeros((count + 1, horizon))
+    special = np.ones_like(result)
     near, far, spread = np.array(list(PRIORS.values())).T
     for ahead in range(horizon):
         base, features = corrections.at(ahead)
@@ -66,14 +73,15 @@ def centres(smoothed: Smoothed, calendar: Calendar, horizon: int) -> Reals:
         # Weights that were learned while the level jumped would carry the jump on, past any level that was seen.
         move = np.clip(parts[:, _LEVELS].sum(axis=1), levels.min(axis=1, initial=0), levels.max(axis=1, initial=0))
         result[:, ahead] = base * np.clip(1 + move + parts[:, _LEVELS.stop :].sum(axis=1), *_WIDEST_CORRECTION)
-    return result
+        special[:, ahead] = np.clip(1 + parts[:, _SPECIAL_DAYS].sum(axis=1), *_WIDEST_CORRECTION)
+    return _steadied(result, special, smoothed, calendar)
 
 
-def steadied(moving: Reals, smoothed: Smoothed, calendar: Calendar) -> tuple[Reals, Reals]:
+def _steadied(moving: Reals, special: Reals, smoothed: Smoothed, calendar: Calendar) -> tuple[Reals, Reals]:
     """Blend centres with a mean that never moves, by the chance that demand is steady. Returns that chance too.
 
-    The steady mean is one for all days, or one for each weekday. The chances come from the likelihood of each
-    forecast's errors so far.
+    The steady mean is one for all days, or one for each weekday, times the factor of ``special`` days. The chances
+    come from the likelihood of each forecast's errors so far.
     """
     count, horizon = len(smoothed.roots), moving.shape[1]
     mornings = np.arange(count + 1)
@@ -81,7 +89,7 @@ def steadied(moving: Reals, smoothed: Smoothed, calendar: Calendar) -> tuple[Rea
     plain = means_before(smoothed.tamed, 1.0, 0.0, 1e-9)[:, None]
     on_weekday = np.where(calendar.weekday[:count, None] == np.arange(7), smoothed.tamed[:, None], np.nan)
     weekly = means_before(on_weekday, 1.0, plain, 0.1)[mornings[:, None], weekdays]
-    forecasts = np.array([moving, np.broadcast_to(plain, moving.shape), weekly])
+    forecasts = np.array([moving, plain * special, weekly * special])
     noise = 1.25 * smoothed.error[:count] * moving[:count, 0]
     errors = np.nan_to_num(_ratio(smoothed.tamed - forecasts[:, :count, 0], noise))
     evidence = sums_before(-(errors.T**2) / 2, _EVIDENCE_MEMORY)
@@ -122,11 +130,14 @@ class _Corrections:
             np.sign(effect) * np.maximum(abs(effect) - _STANDS_OUT * smoothed.error, 0) for effect in (date, occasion)
         )
         is_occasion = calendar.is_occasion[days]
-        yearly = np.zeros((len(days), 7))
+        far_excess = np.sign(date) * np.maximum(abs(date) - _STANDS_OUT_FAR * smoothed.error, 0)
+        yearly = np.zeros((len(days), 8))
         if ahead < YEAR // 2:  # Further on, the year before would not be past.
-            yearly[:, :5] = np.transpose([date, date_excess, occasion, excess * ~is_occasion, excess * is_occasion])
+            yearly[:, :6] = np.transpose(
+                [date, date_excess, occasion, excess * ~is_occasion, excess * is_occasion, far_excess]
+            )
             then = mornings[:-YEAR]
-            for column, means in enumerate(self.turns, 5):
+            for column, means in enumerate(self.turns, 6):
                 yearly[YEAR:, column] = _ratio(means[then + ahead], smoothed.levels[then, 0]) - 1
         holiday = np.pad(calendar.holiday, 1)
         features = [

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from evaluation.history.forecasting.calendar import calendar_of
-from evaluation.history.forecasting.centre import centres, steadied
+from evaluation.history.forecasting.centre import centres
 from evaluation.history.forecasting.closures import learn_closures
 from evaluation.history.forecasting.smoothing import smooth
 from evaluation.history.forecasting.spread import SCENARIOS, Spread, even_draws
@@ -50,7 +50,7 @@ class Forecast:
         self.closures = learn_closures(is_empty, is_known, calendar)
         self._blanks = learn_closures(is_blank, np.ones(count, bool), calendar) if is_blank.any() else None
         smoothed = smooth(quantities, sold_out, calendar.weekday)
-        roots, steady = steadied(centres(smoothed, calendar, horizon), smoothed, calendar)
+        roots, steady = centres(smoothed, calendar, horizon)
         spread_around = functools.partial(
             Spread, sales=quantities, sold_out=sold_out, smoothed=smoothed, weekdays=calendar.weekday, steady=steady
         )
