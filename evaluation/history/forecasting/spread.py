@@ -50,6 +50,7 @@ class Spread:
         days = mornings[:, None] + np.arange(horizon)
         sizes, forecast = centres**_POWER, np.where(centres[:count, 0] > 0, centres[:count, 0], np.nan)
         roots = np.sqrt(np.where(sales > 0, sales, np.nan))
+        roots[np.flatnonzero(sales > 0)[:7]] = np.nan  # The first week's errors are those of weekdays not yet seen.
         for day in np.flatnonzero(sold_out & ~np.isnan(roots - forecast)).tolist():
             scale = smoothed.error[day] * forecast[day]
             roots[day] = forecast[day] + scale * draw_above((roots[day] - forecast[day]) / scale, day)
