@@ -59,8 +59,8 @@ def freeze(demand: Any, field: str) -> Any:
             demand = json.loads(demand)
         except (ValueError, RecursionError):
             raise ValueError(f"{field}: write probabilities as in '[0.2, 0.5, 0.3]'") from None
-    if isinstance(demand, Mapping) and list(demand) == ["cycle"]:
-        return Cycle(demand["cycle"])
+    if isinstance(demand, Mapping) and list(demand) in (["cycle"], ["days"]):  # Gymnasium writes the second.
+        return Cycle(*demand.values())
     if isinstance(demand, Mapping) and list(demand) == ["probabilities"]:
         demand = demand["probabilities"]
     if isinstance(demand, Cycle) or is_distribution(demand):

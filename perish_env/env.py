@@ -1,6 +1,8 @@
 """The Gymnasium environment."""
 
+import copy
 from bisect import bisect_right
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
@@ -8,16 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from perish_env import dynamics, rendering
-from perish_env.interface import RENDER_MODES, Interface, check_render_mode, resolve
+from perish_env.interface import RENDER_MODES, Interface, ProblemLike, check_render_mode, resolve
 from perish_env.problem import Problem
+from perish_env.specs import WritableSpec
 
 
-class PerishableEnv(gymnasium.Env[np.ndarray, Any]):
+class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, Any]):
     """Order one perishable product, period after period.
 
     ## Action Space
     ``Discrete``: action k orders k × ``step``. With ``continuous=True``, a ``Box(-1, 1)`` over the same range,
-    taken to the nearest grid point. An action outside the space raises ``ValueError``.
+    taken to the nearest grid point. An action outside the space raises ``ValueError``. ``action_masks()`` says
+    which orders are allowed now. Any other is cut to the largest allowed one below it.
 
     ## Observation Space
     The state in real units, as float32: stock from oldest to newest, then orders under way, then the day
@@ -28,7 +32,8 @@ class PerishableEnv(gymnasium.Env[np.ndarray, Any]):
     learning that uses the demand model. ``info`` always holds the true cost.
 
     ## Starting State
-    An empty shelf on day 0, or ``reset(options={"stock": [...], "day": d})``.
+    An empty shelf on day 0, or ``reset(options={"stock": [...], "day": d})``. The option ``"problem"`` changes
+    demand or costs from this episode on, as assigning ``problem`` does from the next step.
 
     ## Episode End
     It never terminates. ``gym.make`` truncates after ``max_episode_steps``, 1,000 by default. A
@@ -37,11 +42,12 @@ class PerishableEnv(gymnasium.Env[np.ndarray, Any]):
     ## Information
     ``order``, ``order_cut`` (the units that the limits took off it), ``demand``, ``sales``, ``lost_sales`` and
     ``waste``; ``purchase_cost``, ``fixed_order_cost``, ``holding_cost``, ``shortage_cost``, ``waste_cost``, and
-    their sum ``cost``.
+    their sum ``cost``. After ``reset`` all are zero.
 
     ## Arguments
     ``problem``, or ``Problem``'s keywords as changes to it or to the default problem; ``continuous``;
-    ``expected_reward``; ``render_mode``. ``problem`` may be the name of a published instance.
+    ``expected_reward``; ``render_mode``. ``problem`` may be the name of a published instance, or a dictionary of any
+    of these arguments.
     ``history`` replays recorded demand in place of drawing it: a quantity a period, in multiples of ``step``, or
     a pair (``demand``, ``lifo_demand``) where the problem has both.
     """
@@ -50,7 +56,7 @@ class PerishableEnv(gymnasium.Env[np.ndarray, Any]):
 
     def __init__(
         self,
-        problem: Problem | str | None = None,
+        problem: ProblemLike | None = None,
         *,
         continuous: bool = False,
         expected_reward: bool = False,
@@ -58,23 +64,52 @@ class PerishableEnv(gymnasium.Env[np.ndarray, Any]):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        self.problem = resolve(problem, keywords)
-        self.render_mode = check_render_mode(render_mode)
-        self._interface = Interface(self.problem, continuous, expected_reward)
-        self._grid, self.continuous = self._interface.grid, continuous
+        if isinstance(problem, Mapping):
+            config = dict(problem)
+            continuous = config.pop("continuous", continuous)
+            expected_reward = config.pop("expected_reward", expected_reward)
+            history, render_mode = config.pop("history", history), config.pop("render_mode", render_mode)
+            problem, keywords = config.pop("problem", None), config | keywords
+        self.render_mode, self.continuous = check_render_mode(render_mode), continuous
+        self._recorded, self._time = None if history is None else copy.deepcopy(history), 0
+        self._use(Interface(resolve(problem, keywords), continuous, expected_reward))
         self.observation_space = self._interface.observation_space
         self.action_space = self._interface.action_space
         self._stock, self._day = self._interface.start(None)
-        self._history, self._time = None if history is None else self._interface.read_history(history), 0
         self._blank = self._grid.observe(self._stock, 0)[0]
+
+    def _use(self, interface: Interface) -> None:
+        if interface is not getattr(self, "_interface", None):
+            self._history = None if self._recorded is None else interface.read_history(self._recorded)
+            self._interface, self._grid, self._step = interface, interface.grid, interface.grid.step
+
+    @property
+    def problem(self) -> Problem:
+        """The problem. Assign another, or a dictionary of changes, where it fits the same spaces."""
+        return self._interface.problem
+
+    @problem.setter
+    def problem(self, problem: ProblemLike) -> None:
+        self._use(self._interface.for_problem(problem))
+
+    @property
+    def largest_order(self) -> float:
+        """The order of the largest action, in real units."""
+        return float(self._grid.to_units(self._interface.largest_order))
+
+    def action_masks(self) -> np.ndarray:
+        """Whether each action's order is allowed now."""
+        return np.asarray(self._interface.masks(self._stock[:, :-1])[0])
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        self._stock, self._day = self._interface.start(options)
-        self._time = 0
+        start = self._interface.start(options)
+        if options and "problem" in options:
+            self.problem = options["problem"]
+        (self._stock, self._day), self._time = start, 0
         super().reset(seed=seed)
-        return self._grid.observe(self._stock, self._day)[0], {}
+        return self._grid.observe(self._stock, self._day)[0], dict.fromkeys(dynamics.REPORT, 0.0)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         grid, interface, day = self._grid, self._interface, self._day

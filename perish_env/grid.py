@@ -186,6 +186,12 @@ class Grid:
         """Each order, cut to the largest that is allowed in its state."""
         return dynamics.allowed_orders(states, orders, self.packed_settings)
 
+    def allows(self, states: Integers, orders: Integers) -> np.ndarray:
+        """Whether each order may be placed as it is, given a row of orders for each state, or one row for all."""
+        orders = np.broadcast_to(orders, (len(states), orders.shape[1]))
+        clipped = self.clip_orders(states.repeat(orders.shape[1], axis=0), orders.flatten())
+        return np.asarray(clipped.reshape(orders.shape) == orders)
+
     @property
     def limits(self) -> tuple[int, ...]:
         """All that ``clip_orders`` depends on."""

@@ -1,6 +1,8 @@
 """What the single and vector environments share: their problem, spaces, actions and starting state."""
 
-from typing import Any
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
@@ -10,8 +12,9 @@ from perish_env import dynamics
 from perish_env.caps import largest_action
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import truth, unknown
+from perish_env.grid import UNLIMITED
 from perish_env.instances import instance
-from perish_env.problem import Problem, grid_of
+from perish_env.problem import FORMAT, Problem, check_alike, grid_of, read_problem
 
 DEFAULT_PROBLEM: dict[str, Any] = {
     "lifetime": 3,
@@ -21,12 +24,16 @@ DEFAULT_PROBLEM: dict[str, Any] = {
     "waste_cost": 5,
 }
 RENDER_MODES = ["ansi", "rgb_array"]
+ProblemLike: TypeAlias = Problem | str | Mapping[str, Any]
+_RESET_OPTIONS = ("stock", "day", "problem")
 
 
-def resolve(problem: Problem | str | None, keywords: dict[str, Any]) -> Problem:
-    """The given, named or default problem, with ``keywords`` changed."""
-    if problem is None:
-        return Problem(**DEFAULT_PROBLEM | keywords)
+def resolve(problem: ProblemLike | None, keywords: dict[str, Any], base: Problem | None = None) -> Problem:
+    """The given or named problem, with ``keywords`` changed. A dictionary changes ``base``, or the default problem."""
+    if problem is None or isinstance(problem, Mapping):
+        changes = dict(problem or {}) | keywords
+        changes = FORMAT.upgrade(changes, changes.pop("version", FORMAT.version), "the problem")
+        return read_problem((DEFAULT_PROBLEM if base is None else base._keywords()) | changes, Problem)
     problem = instance(problem) if isinstance(problem, str) else problem
     grid_of(problem)
     return problem.replace(**keywords) if keywords else problem
@@ -40,21 +47,46 @@ def check_render_mode(mode: str | None) -> str | None:
 
 
 class Interface:
-    """The spaces of one copy of the environment, and the meaning of their elements."""
+    """The spaces of one copy of the environment, and the meaning of their elements.
 
-    def __init__(self, problem: Problem, continuous: bool, expected_reward: bool = False) -> None:
+    ``largest_order`` is the top of the action space, in grid steps. By default the problem sets it.
+    """
+
+    def __init__(
+        self, problem: Problem, continuous: bool, expected_reward: bool = False, largest_order: int | None = None
+    ) -> None:
         self.grid = grid = grid_of(problem)
         dynamics.SUPPORT.check(grid.features, "the environment")
         self.continuous = truth("continuous", continuous)
         self.expected_reward = truth("expected_reward", expected_reward)
         self.problem = problem
-        self.largest_order = largest_action(grid)
+        self.largest_order = largest_action(grid) if largest_order is None else largest_order
         high = grid.observe(np.full((1, grid.size), self.largest_order, np.int64), grid.days - 1)[0]
         # Gymnasium warns of a Box with equal bounds, which the single zero of an empty state would give.
         self.observation_space = spaces.Box(np.zeros_like(high), high if high.any() else high + 1)
         self.action_space: spaces.Space[Any] = (
             spaces.Box(-1, 1, (1,), np.float32) if continuous else spaces.Discrete(self.largest_order + 1)
         )
+
+    def for_problem(self, problem: ProblemLike) -> "Interface":
+        """The same spaces for other demand or costs. A dictionary holds changes to the present problem."""
+        other = resolve(problem, {}, self.problem)
+        if other == self.problem:
+            return self
+        check_alike(self.problem, other, "the environment", "make another for it")
+        needed = largest_action(grid_of(other))
+        if needed > self.largest_order:
+            raise ValueError(
+                f"this problem needs orders up to {self.grid.to_units(needed):g}, and the action space ends at "
+                f"{self.grid.to_units(self.largest_order):g}: make the environment with a larger max_order"
+            )
+        return Interface(other, self.continuous, self.expected_reward, self.largest_order)
+
+    def masks(self, states: Integers) -> np.ndarray:
+        """For each state and action, whether the order would be placed as it is."""
+        if self.continuous:
+            raise ValueError("action masks are for discrete actions: leave continuous off")
+        return self.grid.allows(states, np.arange(self.largest_order + 1, dtype=np.int64)[None])
 
     def to_orders(self, actions: ArrayLike, count: int) -> Integers:
         """The order, in grid steps, of each of ``count`` actions."""
@@ -103,18 +135,33 @@ class Interface:
         if not steps.size or steps.shape[1:] != ((2,) if mixed else ()) or not steps.ndim:
             each = "a pair (demand, lifo_demand)" if mixed else "one quantity"
             raise ValueError(f"history must have {each} for each period, not shape {steps.shape}")
-        if mixed:
-            return steps
-        demands = np.zeros((len(steps), 2), np.int64)
-        demands[:, dynamics.FIFO if self.problem.issuing == "fifo" else dynamics.LIFO] = steps
+        demands = steps
+        if not mixed:
+            demands = np.zeros((len(steps), 2), np.int64)
+            demands[:, dynamics.FIFO if self.problem.issuing == "fifo" else dynamics.LIFO] = steps
+        if not self._can_serve(demands):
+            warnings.warn(
+                f"the history reaches {self.grid.to_units(demands.sum(axis=1).max()):g} a period, and the largest "
+                f"action, {self.grid.to_units(self.largest_order):g}, cannot keep up with it: give a larger max_order",
+                stacklevel=4,
+            )
         return demands
+
+    def _can_serve(self, demands: Integers) -> bool:
+        """Whether the largest action, in every period and from a full shelf, would lose no sale."""
+        top, totals = self.largest_order, demands.sum(axis=1)
+        if totals.max() <= top:
+            return True
+        stock = np.full((1, self.grid.size + 1), top, np.int64)
+        settings = self.grid.settings._replace(max_position=UNLIMITED).packed()
+        return not any(dynamics.packed_period(stock, 0, top, total, 0, settings)[dynamics.LOST] for total in totals)
 
     def start(self, options: dict[str, Any] | None) -> tuple[Integers, int]:
         """The state, with its spare slot, and the day that ``reset``'s options ask for."""
         options = options or {}
         for key in options:
-            if key not in ("stock", "day"):
-                raise ValueError(unknown("reset option", key, ["stock", "day"]))
+            if key not in _RESET_OPTIONS:
+                raise ValueError(unknown("reset option", key, _RESET_OPTIONS))
         stock = np.zeros((1, self.grid.size + 1), np.int64)
         if "stock" in options:
             stock[:, :-1] = self.grid.to_states([options["stock"]], "stock")

@@ -132,6 +132,17 @@ def read_problem(stored: dict[str, Any], kind: type[Kind]) -> Kind:
     return kind(**stored)
 
 
+def check_alike(made_for: Problem, problem: Problem, what: str, advice: str) -> None:
+    """Refuse a problem whose states mean something else. Costs and demand may differ."""
+    grid_of(problem)
+    for name in ("lifetime", "lead_time", "step", "cycle_length"):
+        if getattr(made_for, name) != getattr(problem, name):
+            raise ValueError(
+                f"{what} was made for {name} {getattr(made_for, name):g}, and this problem has "
+                f"{getattr(problem, name):g}: {advice}"
+            )
+
+
 def grid_of(problem: Problem) -> Grid:
     """The problem in whole grid steps, which is how all of the library computes."""
     if not isinstance(problem, Problem):

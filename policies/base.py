@@ -13,7 +13,7 @@ from perish_env.features import Support
 from perish_env.grid import Grid
 from perish_env.interface import Interface
 from perish_env.ordering import Ordering
-from perish_env.problem import grid_of
+from perish_env.problem import check_alike, grid_of
 from policies import archive
 
 
@@ -106,10 +106,4 @@ def is_built_in(policy: object) -> bool:
 
 def check_fits(fitted: Problem, problem: Problem, what: str = "the policy") -> None:
     """Refuse a problem whose states mean something else. Costs and demand may differ."""
-    grid_of(problem)
-    for name in ("lifetime", "lead_time", "step", "cycle_length"):
-        if getattr(fitted, name) != getattr(problem, name):
-            raise ValueError(
-                f"{what} was made for {name} {getattr(fitted, name):g}, and this problem has "
-                f"{getattr(problem, name):g}: fit it to this problem"
-            )
+    check_alike(fitted, problem, what, "fit it to this problem")

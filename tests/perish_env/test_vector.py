@@ -72,8 +72,10 @@ def test_autoreset_is_that_of_gymnasiums_own_vector_environments(mode, kind):
     assert isinstance(native, PerishableVectorEnv)
     assert native.metadata["autoreset_mode"] == mode
     assert plain(native.reset(seed=0)) == plain(theirs.reset(seed=0))
-    for _ in range(9):
-        assert plain(native.step(np.array([1, 4]))) == plain(theirs.step(np.array([1, 4])))
+    for time in range(1, 10):
+        *other, info = theirs.step(np.array([1, 4]))
+        only_resets = mode == AutoresetMode.NEXT_STEP and time % 4 == 0
+        assert plain(native.step(np.array([1, 4]))) == plain((*other, {} if only_resets else info))
     theirs.close()
 
 
@@ -94,6 +96,6 @@ def test_bad_input():
         with pytest.raises(ValueError, match="2 numbers, whole"):
             env.step(actions)
     with pytest.raises(ValueError, match="autoreset_mode"):
-        gym.make_vec(ID, 2, autoreset_mode=AutoresetMode.DISABLED)
+        gym.make_vec(ID, 2, autoreset_mode="sometimes")
     with pytest.raises(TooLargeError, match="num_envs"):
         gym.make_vec(ID, 10**9)
