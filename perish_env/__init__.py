@@ -5,10 +5,11 @@ import gymnasium
 from perish_env.demand import Cycle
 from perish_env.env import PerishableEnv
 from perish_env.errors import TooLargeError
+from perish_env.exact.arrays import model_arrays
 from perish_env.instances import instance, suite
 from perish_env.problem import Problem
 
-__all__ = ["Cycle", "PerishableEnv", "Problem", "TooLargeError", "instance", "suite"]
+__all__ = ["Cycle", "PerishableEnv", "Problem", "TooLargeError", "instance", "model_arrays", "suite"]
 
 gymnasium.register(
     id="Perishable-v0",

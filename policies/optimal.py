@@ -1,17 +1,19 @@
 """The policy of least long-run average cost."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perish_env import Problem, TooLargeError, budgets, caps, dynamics
 from perish_env.common import progress
-from perish_env.common.compiled import Integers
+from perish_env.common.compiled import Integers, Reals
 from perish_env.demand import MAX_GRID_POINTS
 from perish_env.errors import real_number, truth, whole_number
 from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, Solution, check_size, solve, space_for
 from perish_env.exact.space import Space
+from perish_env.exact.values import Values
 from perish_env.grid import UNLIMITED
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
@@ -33,6 +35,7 @@ class Optimal(Policy):
     def __init__(self, problem: Problem, solution: Solution) -> None:
         super().__init__(problem)
         self._solution = self._wider = solution
+        self._values = Values(self._grid)
 
     @classmethod
     def fit(
@@ -59,7 +62,9 @@ class Optimal(Policy):
         threads = None if threads is None else whole_number("threads", threads, 1, 1024)
         space = space_for(grid)
         check_size(grid, space, real_number("memory_limit", memory_limit, 0))
-        return cls(problem, solve(grid, space, tolerance, time_limit, threads))
+        policy = cls(problem, solve(grid, space, tolerance, time_limit, threads))
+        policy._values = Values(grid, memory_limit)
+        return policy
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -70,6 +75,29 @@ class Optimal(Policy):
     def converged(self) -> bool:
         """Whether the bounds met. If not, the policy is not known to be optimal."""
         return self._solution.converged
+
+    def values(self, states: ArrayLike, days: ArrayLike = 0) -> Reals:
+        """The optimal cash cost to go from each row of ``states``, less that from an empty shelf on day 0.
+
+        The policy keeps no values until they are asked for, so the first call solves again.
+        """
+        steps = self._grid.to_states(states)
+        return self._values.of_states(steps, self._grid.to_days(days, len(steps)))
+
+    def q_values(self, state: ArrayLike, day: int = 0) -> Reals:
+        """For each action of the environment, the cost to go if it is taken now and optimal orders follow.
+
+        The least is the state's value, and the excess over that is what an order loses. An order that is not allowed
+        has infinity. Large orders need a wider solve, which may raise ``TooLargeError``.
+        """
+        grid, (steps, days) = self._grid, self._read_one(state, day)
+        orders = np.arange(self._interfaces[False].largest_order + 1, dtype=np.int64)
+        orders, result = orders[grid.allows(steps, orders[None])[0]], np.full(orders.size, np.inf)
+        result[orders] = self._values.of_orders(steps.repeat(orders.size, axis=0), orders, days.repeat(orders.size))
+        return result
+
+    def _read_one(self, state: ArrayLike, day: int) -> tuple[Integers, Integers]:
+        return self._grid.to_states(cast(ArrayLike, [state])), self._grid.to_days(day, 1)
 
     def _figures(self) -> dict[str, Any]:
         return {"bounds": self.bounds, "converged": self.converged}

@@ -38,6 +38,7 @@ class Bellman:
         self._buffers = [np.zeros(space.states) for _ in range(min(grid.days, 2))]
         shelf_entries = grid.lifetime - 1
         self._shape = sweep.Shape(space.counts, space.largest_entry, shelf_entries, space.largest_entry, space.size)
+        self._all_orders = self._shape._replace(largest_order=min(space.largest_entry, grid.largest_allowed))
         self._has_lifo_pass = grid.has_lifo and shelf_entries > 0
         self._averaged = np.empty(space.states if self._has_lifo_pass else 0)
         self._mirror = space.ranks_in(space, shelf_entries) if self._has_lifo_pass else np.zeros(0, np.int64)
@@ -57,12 +58,19 @@ class Bellman:
 
     def apply(self, values: Reals, mode: int) -> Reals:
         """TV, in a buffer that the next call overwrites."""
-        shape = self._shape._replace(largest_order=min(self.space.largest_entry, self.grid.largest_allowed))
         for day in reversed(range(self.grid.days)):
             results = self._buffers[day % 2]
-            self._sweep_day(day, mode, values, results, shape)
+            self._sweep_day(day, mode, values, results, self._all_orders)
             values = results
         return values
+
+    def by_day(self, values: Reals) -> Reals:
+        """For each day, the least cost until the end of the cycle, and ``values`` after that."""
+        results = np.empty((self.grid.days, self.space.states))
+        for day in reversed(range(self.grid.days)):
+            self._sweep_day(day, sweep.MINIMISE, values, results[day], self._all_orders)
+            values = results[day]
+        return results
 
     def extend(self, values: Reals, largest_order: int) -> Iterator[None]:
         """From day 0's values where no entry is above ``largest_order``, find all others' under orders up to it.

@@ -52,6 +52,7 @@ class Solution(NamedTuple):
     bounds: tuple[float, float]
     converged: bool
     sweeps: int
+    values: Reals | None = None  # By day and rank, in the solver's own prices, for those who ask.
 
 
 def space_for(grid: Grid, largest_entry: int = 0) -> Space:
@@ -61,9 +62,9 @@ def space_for(grid: Grid, largest_entry: int = 0) -> Space:
     return Space.within(grid.size, max(largest_order, largest_entry), caps.largest_position(grid))
 
 
-def memory_needed(grid: Grid, space: Space) -> int:
+def memory_needed(grid: Grid, space: Space, keep_values: bool = False) -> int:
     """Bytes for a solve: two arrays of values and a table a day, and more for a cycle and for LIFO."""
-    return 8 * space.states * (2 + grid.days + (grid.days > 1) + 2 * grid.has_lifo)
+    return 8 * space.states * (2 + grid.days * (1 + keep_values) + (grid.days > 1) + 2 * grid.has_lifo)
 
 
 def _machine_memory() -> float:
@@ -77,10 +78,14 @@ def _machine_memory() -> float:
 
 
 def check_size(
-    grid: Grid, space: Space, memory_limit: float = MEMORY_LIMIT, most_state_actions: int = MAX_STATE_ACTIONS
+    grid: Grid,
+    space: Space,
+    memory_limit: float = MEMORY_LIMIT,
+    most_state_actions: int = MAX_STATE_ACTIONS,
+    keep_values: bool = False,
 ) -> None:
     """Refuse a solve that would not fit in ``memory_limit`` GB or in the machine, or would take too long."""
-    needed, work = memory_needed(grid, space), space.state_actions * grid.days
+    needed, work = memory_needed(grid, space, keep_values), space.state_actions * grid.days
     limit = min(memory_limit * 1e9, 0.8 * _machine_memory())
     if needed > limit or work > most_state_actions:
         possible = needed <= 0.8 * _machine_memory() and work <= most_state_actions
@@ -93,7 +98,12 @@ def check_size(
 
 
 def solve(
-    grid: Grid, space: Space, tolerance: float, time_limit: float | None = None, threads: int | None = None
+    grid: Grid,
+    space: Space,
+    tolerance: float,
+    time_limit: float | None = None,
+    threads: int | None = None,
+    keep_values: bool = False,
 ) -> Solution:
     """Iterate until the bounds are within ``tolerance`` of each other, relative to the cost, or time is up."""
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
@@ -108,7 +118,8 @@ def solve(
                 _iterate(operator_on(core), core_values, mode, tolerance / 4, deadline, _MOST_CORE_SWEEPS)
             _extend(bellman, values, core, core_values, deadline)
             mode = sweep.CHOOSE
-        return _iterate(bellman, values, mode, tolerance, deadline, MAX_SWEEPS)
+        solution = _iterate(bellman, values, mode, tolerance, deadline, MAX_SWEEPS)
+        return solution._replace(values=bellman.by_day(values)) if keep_values else solution
 
 
 def _iterate(

@@ -75,6 +75,10 @@ class Space:
         """Every state, in order."""
         return _enumerate(self.size, self.largest_entry, self.largest_position, self.states)
 
+    def ranks(self, states: Integers) -> Integers:
+        """The place of each row of ``states``, or −1 if it is outside."""
+        return _rank_each(np.ascontiguousarray(states), self._sums.ravel(), self.largest_entry, self.largest_position)
+
     def ranks_in(self, other: "Space", reversed_entries: int = 0) -> Integers:
         """For each state, its rank in a space that holds it, after its oldest few entries are put in reverse."""
         return _ranks(self.largest_entry, self.largest_position, self.states, other._sums, reversed_entries)
@@ -91,6 +95,14 @@ def _rank(state: Integers, sums: Integers, largest_entry: int, largest_position:
         rank += sums[unsigned(row + budget)] - sums[unsigned(row + budget - units)]
         budget -= units
     return rank
+
+
+@jit_loop
+def _rank_each(states: Integers, sums: Integers, largest_entry: int, largest_position: int) -> Integers:
+    ranks = np.empty(len(states), np.int64)
+    for row in range(len(states)):
+        ranks[row] = _rank(states[row], sums, largest_entry, largest_position)
+    return ranks
 
 
 def _look_up(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:

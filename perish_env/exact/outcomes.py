@@ -1,0 +1,49 @@
+"""Where one period can lead, demand by demand, from the one ``period`` kernel."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from perish_env import dynamics
+from perish_env.common.compiled import Integers, Reals
+from perish_env.features import CLASSIC, Support
+from perish_env.grid import Grid
+
+SUPPORT = Support(CLASSIC, "simulate instead")
+_ENTRIES_AT_ONCE = 1_000_000
+
+
+class Outcomes(NamedTuple):
+    """For some ``rows`` of one day: each demand's chance, and the next states by row and then by demand."""
+
+    rows: Integers
+    chances: Reals
+    states: Integers
+    next_day: int
+
+
+def possible_demands(grid: Grid, day: int) -> tuple[Integers, Reals]:
+    """Every pair of FIFO and LIFO demand that can come, and its chance."""
+    chances = np.outer(grid.fifo.days[day], grid.lifo.days[day])
+    return np.ascontiguousarray(np.argwhere(chances > 0), np.int64), chances[chances > 0]
+
+
+def most_demands(grid: Grid) -> int:
+    """The most such pairs on any day."""
+    pairs = zip(grid.fifo.days, grid.lifo.days, strict=True)
+    return int(max(np.count_nonzero(fifo) * np.count_nonzero(lifo) for fifo, lifo in pairs))
+
+
+def outcomes(grid: Grid, states: Integers, orders: Integers, days: Integers) -> Iterator[Outcomes]:
+    """Those of each state and its order, in parts of bounded size."""
+    SUPPORT.check(grid.features, "a period's outcomes")
+    for day in np.unique(days).tolist():
+        (demands, chances), on_day = possible_demands(grid, day), np.flatnonzero(days == day)
+        size = max(_ENTRIES_AT_ONCE // (len(chances) * (grid.size + dynamics.TALLIES)), 1)
+        for first in range(0, on_day.size, size):
+            rows = on_day[first : first + size]
+            stock = np.pad(states[rows].astype(np.int64), ((0, 0), (0, 1))).repeat(len(chances), axis=0)
+            all_demands = np.tile(demands, (rows.size, 1))
+            dynamics.period_of_all(stock, orders[rows].repeat(len(chances)), all_demands, grid.packed_settings)
+            yield Outcomes(rows, chances, stock[:, :-1], grid.day_after(day))

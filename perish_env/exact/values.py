@@ -1,0 +1,89 @@
+"""The optimal cash cost to go, V, and that of each order, Q.
+
+With g the optimal average cost, Q(x, a) = E[cost − g + V(next state)] and V(x) is the least of them. V is zero for the
+empty shelf on day 0.
+
+The solver charges a purchase when the unit is sold or wasted, and leaves out c × demand. A period's cash cost is that
+plus c × (demand + the growth of the position). So V is the solver's value, less c × the position, plus a constant for
+each day.
+"""
+
+import numpy as np
+
+from perish_env import caps
+from perish_env.common import progress
+from perish_env.common.compiled import Integers, Reals
+from perish_env.exact.outcomes import outcomes
+from perish_env.exact.solve import MAX_STATE_ACTIONS, MEMORY_LIMIT, check_size, solve, space_for
+from perish_env.exact.space import Space
+from perish_env.grid import Grid
+
+_TOLERANCE = 1e-10
+
+
+class Values:
+    """A solve that keeps its values. It is made when first needed, and again over more states where that is needed."""
+
+    def __init__(
+        self, grid: Grid, memory_limit: float = MEMORY_LIMIT, most_state_actions: int = MAX_STATE_ACTIONS
+    ) -> None:
+        self.grid, self._limits = grid, (memory_limit, most_state_actions)
+        self._space: Space | None = None
+
+    def check_size(self) -> None:
+        """Refuse at once where even the smallest solve is too large."""
+        check_size(self.grid, space_for(self.grid), *self._limits, keep_values=True)
+
+    def cover(self, states: Integers, orders: Integers) -> None:
+        """Solve over these states, all that these orders lead to, and all that follows under optimal orders."""
+        grid, known = self.grid, self._space or space_for(self.grid)
+        entry = max(known.largest_entry, int(states.max(initial=0)), int(orders.max(initial=0)))
+        position = max(known.largest_position, int((states.sum(axis=1) + orders).max(initial=0)))
+        if position > known.largest_position or entry > known.largest_entry:
+            position = max(position, caps.largest_position(grid))
+        space = Space.within(grid.size, entry, min(position, grid.max_position))
+        if space == self._space:
+            return
+        check_size(grid, space, *self._limits, keep_values=True)
+        with progress.task("finding the optimal values"):
+            self._solution = solution = solve(grid, space, _TOLERANCE, keep_values=True)
+        self._space, self.average_cost = space, sum(solution.bounds) / 2
+        by_day = grid.settings.purchase * grid.mean_demand - self.average_cost
+        offsets = np.cumsum(by_day[::-1])[::-1]
+        assert solution.values is not None
+        self._table = solution.values
+        self._table += (offsets - offsets[0] - self._table[0, 0])[:, None]
+
+    def of_states(self, states: Integers, days: Integers) -> Reals:
+        """V for each state."""
+        self.cover(states, np.zeros(len(states), np.int64))
+        return self._looked_up(states, days)
+
+    def of_orders(self, states: Integers, orders: Integers, days: Integers) -> Reals:
+        """Q for each state and its order, which must be allowed."""
+        self.cover(states, orders)
+        return self._one_period_on(states, orders, days)
+
+    def _looked_up(self, states: Integers, days: Integers) -> Reals:
+        ranks = self._solution.space.ranks(states)
+        values = self._table[days, ranks] - self.grid.settings.purchase * states.sum(axis=1)
+        beyond = np.flatnonzero(ranks < 0)
+        if beyond.size:  # Stock above max_position, where nothing may be ordered until it has fallen.
+            unique, places = np.unique(np.column_stack([states[beyond], days[beyond]]), axis=0, return_inverse=True)
+            nothing = np.zeros(len(unique), np.int64)
+            values[beyond] = self._one_period_on(unique[:, :-1].copy(), nothing, unique[:, -1].copy())[places.ravel()]
+        return np.asarray(values)
+
+    def _one_period_on(self, states: Integers, orders: Integers, days: Integers) -> Reals:
+        totals = self.grid.expect(states, orders, days) @ self.grid.prices - self.average_cost
+        for part in outcomes(self.grid, states, orders, days):
+            following = self._looked_up(part.states, np.full(len(part.states), part.next_day, np.int64))
+            totals[part.rows] += following.reshape(part.rows.size, -1) @ part.chances
+            progress.refresh()
+        return np.asarray(totals)
+
+    def best_orders(self, states: Integers, days: Integers) -> Integers:
+        """The optimal order in each state."""
+        self.cover(states, np.zeros(len(states), np.int64))
+        ranks = self._solution.space.ranks(states)
+        return np.where(ranks < 0, 0, self._solution.table[days, ranks])
