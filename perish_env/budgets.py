@@ -12,6 +12,7 @@ SECOND = 1e9
 LOOK_UP = 20
 FIXED_LEVEL = 30  # Equation 15, where its level cannot depend on the stock.
 USERS_RULE = 4_000
+AGENT, AGENT_IN_A_BATCH = 60_000, 20_000  # Through its wrappers.
 CALL_FROM_PYTHON = 5_000
 CALL_OF_A_NETWORK = 60_000
 SLOW_ORDER = 50_000  # Past this, the fewest periods outlast a simulated trial.

@@ -16,8 +16,9 @@ class Ordering:
     Attributes:
         orders: The orders for rows of states and their days.
         kernel: The same rule compiled, where there is one.
-        every_period: The order for one state and day, where the rule must be asked in every period. Without it the
-            rule is a function of the state, and its answers may be remembered.
+        every_period: The order for one state and day, where the rule must be asked in every period. It is told
+            the period's demand too, for its next observation. Without it the rule is a function of the state, and its
+            answers may be remembered.
         effort: The work of an order, as ``budgets`` counts it.
         call_effort: The work of each call from Python, which a simulation without a kernel pays.
         states: How many states the rule is known to stay within, if it is a table.
@@ -25,7 +26,7 @@ class Ordering:
 
     orders: Callable[[Integers, Integers], Integers]
     kernel: Kernel | None = None
-    every_period: Callable[[Integers, int], int] | None = None
+    every_period: Callable[[Integers, int, tuple[int, int]], int] | None = None
     effort: float = budgets.LOOK_UP
     call_effort: float = budgets.CALL_FROM_PYTHON
     states: int = 0

@@ -44,7 +44,7 @@ class Run:
         """One period, with the order from Python."""
         state, day = self.stock[0, :-1], self.day
         if self.ordering.every_period is not None:
-            order = self.ordering.every_period(state, day)
+            order = self.ordering.every_period(state, day, (fifo, lifo))
         else:
             key = (state.tobytes(), day)
             order = self._answers.get(key, -1)

@@ -2,6 +2,7 @@
 
 import pkgutil
 
+from policies.agent import Agent
 from policies.balancing import ProportionalBalancing
 from policies.base import Policy
 from policies.base_stock import BaseStock
@@ -21,6 +22,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 __all__ = [
     "EWA",
+    "Agent",
     "BSPLowEW",
     "BaseStock",
     "Externality",

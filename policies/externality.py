@@ -8,6 +8,7 @@ The first part is what the unit costs over its own life. The second is its effec
 stock that it leaves behind: a constant, taken from the best base-stock policy (equation 14).
 """
 
+import html
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -49,19 +50,24 @@ class Explanation:
     expiry_chance: Reals
     shortage_chance: Reals
 
-    def __str__(self) -> str:
+    def _table(self) -> tuple[str, list[list[str]]]:
+        """A title, and rows around the chosen level, under their headings."""
         chosen = int(np.abs(self.levels - self.order_up_to).argmin())
-        lines = [
-            f"Order {self.order:g}. One more unit stops paying at level {self.order_up_to:g}.",
-            f"{'level':>10}{'P(short)':>10}{'P(expire)':>11}{'internal':>10}{'external':>10}{'total':>10}",
-        ]
+        rows = [["level", "P(short)", "P(expire)", "internal", "external", "total", ""]]
         for row in range(max(chosen - _ROWS_SHOWN, 0), min(chosen + _ROWS_SHOWN, self.levels.size)):
-            lines.append(
-                f"{self.levels[row]:>10g}{self.shortage_chance[row]:>10.4f}{self.expiry_chance[row]:>11.4f}"
-                f"{self.internal[row]:>10.4f}{self.external:>10.4f}{self.internal[row] + self.external:>10.4f}"
-                + (" <" if row == chosen else "")
-            )
-        return "\n".join(lines)
+            costs = self.internal[row], self.external, self.internal[row] + self.external
+            figures = [f"{value:.4f}" for value in (self.shortage_chance[row], self.expiry_chance[row], *costs)]
+            rows.append([f"{self.levels[row]:g}", *figures, "<" if row == chosen else ""])
+        return f"Order {self.order:g}. One more unit stops paying at level {self.order_up_to:g}.", rows
+
+    def __str__(self) -> str:
+        title, rows = self._table()
+        return "\n".join([title, *("{:>10}{:>10}{:>11}{:>10}{:>10}{:>10} {}".format(*row).rstrip() for row in rows)])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._table()
+        lines = ["".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows]
+        return f"<p>{title}</p><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 
 
 class Externality(Policy):

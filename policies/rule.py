@@ -15,6 +15,7 @@ from perish_env.common.compiled import Integers
 from perish_env.grid import MAX_QUANTITY, Grid
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
+from policies.agent import Agent
 from policies.base import Policy, check_fits, is_built_in
 
 
@@ -63,7 +64,7 @@ class _Caller:
     def __init__(self, grid: Grid, function: Callable[..., Any]) -> None:
         self.grid, self.call, self.warned = grid, _with_day(function), False
 
-    def order(self, state: Integers, day: int) -> int:
+    def order(self, state: Integers, day: int, demand: object = None) -> int:
         return self._checked(self.call(self.grid.to_units(state), day), state)
 
     def orders(self, states: Integers, days: Integers) -> Integers:
@@ -100,12 +101,14 @@ class _Caller:
 
 def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) -> Ordering:
     """How to run ``policy`` on ``problem``. ``declared`` treats it as a function of the state."""
-    grid, batch = grid_of(problem), False
+    grid, batch, insisted = grid_of(problem), False, declared
     while isinstance(policy, Rule):
         batch, declared = policy.batch, True
         policy = policy.function
     if isinstance(policy, type):
         raise TypeError(f"the policy is the class {policy.__name__}: pass {policy.__name__}.fit(problem)")
+    if isinstance(policy, Agent):
+        return policy.ordering_for(problem, declared, insisted)
     if isinstance(policy, Policy) and hasattr(policy, "problem"):
         check_fits(policy.problem, problem)
     if isinstance(policy, Policy) and is_built_in(policy):

@@ -4,18 +4,19 @@ from typing import Annotated, Any
 
 import typer
 
-from evaluation import catalogue, tables
+from evaluation import catalogue, references, tables
 from evaluation.cli.options import Format, FormatFlag, InstanceFlag, ReportFlag, check_outputs, emit, problem_flags
 from evaluation.compare import compare_with
 from evaluation.evaluate import Scorer
 from evaluation.report.pages import comparison_page, study_page
 from evaluation.suites import score_suite, suite_notes, summarise
+from perish_env import Problem
 from perish_env import suite as suite_by_name
 from perish_env.common.files import write_atomically
 from perish_env.exact.solve import MEMORY_LIMIT
 from perish_env.instances import SUITES
 from perish_env.interface import resolve
-from policies import load
+from policies import Agent, load
 
 _POLICY_HELP = (
     "Add a policy: a saved file, module:function, path/to/file.py:function, all (the quick ones), "
@@ -53,14 +54,23 @@ def command(
         notes = suite_notes(rows)
         emit(output, rows, "\n".join([tables.as_text(summarise(rows)), *map(tables.printable, notes)]), notes)
         return
-    # With no problem given, a saved policy brings its own.
-    problem = load(files[0]).problem if files and not (keywords or instance) else resolve(instance, keywords)
+    problem = resolve(instance, keywords) if keywords or instance else _own_problem(added)
     scorer = Scorer(problem, method, periods, seed)
     fitted = catalogue.fit_with_standard(problem, added, settings, periods)
     result = compare_with(scorer, fitted.policies, fitted.notes)
     emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes)
     if report:
         write_atomically(report, comparison_page(result))
+
+
+def _own_problem(names: list[str]) -> Problem:
+    """That of the first saved policy, or else of the first agent, or else the default one."""
+    for name in filter(catalogue.is_file, names):
+        return load(name).problem
+    for name in filter(references.is_reference, names):
+        if isinstance(found := references.load(name)[1], Agent):
+            return found.problem
+    return resolve(None, {})
 
 
 def suites(

@@ -1,19 +1,20 @@
 """The two rules that order by the forecast, followed through real sales."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evaluation.evaluate import Evaluation
 from evaluation.history.forecasting.forecast import Forecast, summarise
-from evaluation.history.replay import Replay, Shelf
+from evaluation.history.replay import Replay, replay_of
 from evaluation.history.scenario_rules import FORECAST, RULES, days_needed, make_rule
 from perish_env import Problem
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.problem import grid_of
+from perish_env.recorded.shelf import Shelf
 from policies.scenarios import ScenarioBaseStock
 
 _RETUNING = 14  # Days between two tunings of base stock's quantile.
@@ -27,12 +28,19 @@ class Replayed(NamedTuple):
     band: Reals
 
 
+class Placed(NamedTuple):
+    """A policy, and its order on each day, in real units."""
+
+    policy: Any
+    orders: list[float]
+
+
 def reach_for(size: int) -> int:
     """How far the forecast must reach, for states of ``size`` entries."""
     return days_needed(size, whole_weeks=True) + _SPARE_DAYS
 
 
-def _coming(forecast: Forecast, morning: int, count: int, closed: tuple[int, ...]) -> Reals:
+def coming(forecast: Forecast, morning: int, count: int, closed: tuple[int, ...]) -> Reals:
     """Scenarios of the next ``count`` days of the replay, which skips blank days but not ``closed`` weekdays."""
     days = morning + np.arange(forecast.horizon, dtype=np.int64)
     is_closed = np.isin(forecast.calendar.weekday[days], closed)
@@ -51,11 +59,16 @@ def replay_forecast(
     demand: Reals,
     warm_up: int,
     closed: tuple[int, ...],
+    others: Mapping[str, Placed] | None = None,
 ) -> Replayed:
-    """Order on each of ``days`` by that morning's forecast, meet its ``demand``, and count all but ``warm_up``."""
-    grid, shelves = grid_of(problem), {name: Shelf(problem) for name in RULES}
+    """Order on each of ``days`` by that morning's forecast, meet its ``demand``, and count all but ``warm_up``.
+
+    ``others`` have placed their orders already, and get their costs and the scenarios' predictions here.
+    """
+    others = others or {}
+    grid, shelves = grid_of(problem), {name: Shelf(problem) for name in (*RULES, *others)}
     rule_for: Callable[[str, float], Any] = functools.cache(functools.partial(make_rule, keywords))
-    expected: dict[str, list[Reals]] = {name: [] for name in RULES}
+    expected: dict[str, list[Reals]] = {name: [] for name in shelves}
     in_parts, band = shelves[FORECAST].in_parts, []
     sales = progress.each(
         "replaying the forecast", zip(days.tolist(), in_parts(demand).tolist(), strict=True), len(days)
@@ -63,18 +76,21 @@ def replay_forecast(
     for index, (day, sold) in enumerate(sales):
         rules = {name: rule_for(name, forecast.step(day)) for name in RULES}
         retunes = index % _RETUNING == 0 or forecast.step(day) != forecast.step(days[index - 1])
-        scenarios = _coming(forecast, day, days_needed(grid.size, retunes or rules[FORECAST].searches), closed)
+        scenarios = coming(forecast, day, days_needed(grid.size, retunes or rules[FORECAST].searches), closed)
         today = in_parts(scenarios[:, 0])
+        orders = {name: placed.orders[index] for name, placed in others.items()}
         for name, rule in rules.items():
             if retunes and isinstance(rule, ScenarioBaseStock):
                 rule.tune(scenarios)
-            order = int(in_parts(np.array(rule.order(shelves[name].state, scenarios))))
+            orders[name] = rule.order(shelves[name].state, scenarios)
+        for name, units in orders.items():
+            order = int(in_parts(np.array(units)))
             expected[name].append(shelves[name].expect(order, today))
             shelves[name].meet(order, sold)
         band.append(summarise(scenarios[:, :1])[:, 0])
     replays = {}
-    for name, rule in rules.items():
+    for name, rule in (rules | {name: placed.policy for name, placed in others.items()}).items():
         tallies = np.mean(expected[name][warm_up:], axis=0, keepdims=True)
         predicted = Evaluation._from_tallies(grid, tallies, "scenarios", len(days) - warm_up)
-        replays[name] = shelves[name].as_replay(rule, predicted, warm_up)
+        replays[name] = replay_of(shelves[name], rule, predicted, warm_up)
     return Replayed(replays, np.transpose(band[warm_up:]))

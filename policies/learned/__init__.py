@@ -5,10 +5,11 @@ from typing import Any
 
 from perish_env.errors import require
 from policies.learned.helps import with_helps
+from policies.learned.models import sb3_agent
 from policies.learned.policy import Learned, TrainingInterrupted
 from policies.learned.recipe import Recipe
 
-__all__ = ["GapCallback", "Learned", "Recipe", "SB3VecEnv", "TrainingInterrupted", "with_helps"]
+__all__ = ["GapCallback", "Learned", "Recipe", "SB3VecEnv", "TrainingInterrupted", "sb3_agent", "with_helps"]
 _NEED_SB3 = {"SB3VecEnv": "adapter", "GapCallback": "callback"}
 
 

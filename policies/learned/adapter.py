@@ -10,14 +10,23 @@ from perish_env.dynamics import REPORT
 from perish_env.vector import PerishableVectorEnv
 
 
-class SB3VecEnv(VecEnv):
-    """Adapts ``gym.make_vec("perish_env:Perishable-v0", ...)``, in either autoreset mode, for SB3.
+def _row(observations: Any, row: int) -> Any:
+    """A copy of one row, since a wrapper may use its array again."""
+    if isinstance(observations, dict):
+        return {key: _row(column, row) for key, column in observations.items()}
+    return np.array(observations[row])
 
-    The copies are one object, so an attribute or a method is that of all of them.
+
+class SB3VecEnv(VecEnv):
+    """Adapts ``gym.make_vec("perish_env:Perishable-v0", ...)``, in any autoreset mode, for SB3.
+
+    The copies are one object, so an attribute or a method is that of all of them. Only ``problem`` and
+    ``action_masks`` are each copy's own.
 
     Args:
         env: The native vector environment, wrapped or not.
-        infos: Whether each copy's ``info`` holds demand, waste and costs. Leaving them out is faster.
+        infos: Whether each copy's ``info`` holds demand, waste and costs. Leaving them out is faster. What
+            wrappers add is always there.
     """
 
     def __init__(self, env: Any, infos: bool = True) -> None:
@@ -38,20 +47,35 @@ class SB3VecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
-        observations, rewards, _, truncated, info = self.env.step(self._actions)
-        if self._infos:
-            columns = info.get("final_info", info)
-            rows = np.array([columns[key] for key in REPORT]).T.tolist()
-            infos = [dict(zip(REPORT, row, strict=True)) for row in rows]
-        else:
-            infos = [{} for _ in range(self.num_envs)]
-        if truncated[0]:
-            final = info.get("final_obs", observations)
-            if "final_obs" not in info:
-                observations = self.env.reset()[0]
-            for own, last in zip(infos, final, strict=True):
-                own.update({"terminal_observation": last, "TimeLimit.truncated": True})
-        return observations, rewards.astype(np.float32), truncated, infos
+        observations, rewards, terminated, truncated, info = self.env.step(self._actions)
+        infos, done = self._by_copy(info), terminated | truncated
+        if done.any():
+            was_reset = info.get("_final_obs", np.zeros(self.num_envs, bool))
+            for row in np.flatnonzero(done).tolist():
+                own = infos[row]
+                own |= own.pop("final_info", {})
+                own["terminal_observation"] = own.pop("final_obs") if was_reset[row] else _row(observations, row)
+                own["TimeLimit.truncated"] = bool(truncated[row] and not terminated[row])
+            if (waiting := done & ~was_reset).any():
+                observations = self.env.reset(options=None if waiting.all() else {"reset_mask": waiting})[0]
+        return observations, rewards.astype(np.float32), done, infos
+
+    def _by_copy(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        """Gymnasium's columns, with a mask ``_key`` beside each, as a dictionary for each copy."""
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for key, column in info.items():
+            if (key.startswith("_") and key[1:] in info) or (key in REPORT and not self._infos):
+                continue
+            if isinstance(column, dict):
+                column = self._by_copy(column)
+            elif np.ndim(column) == 0:
+                column = [column] * self.num_envs
+            elif isinstance(column, np.ndarray) and column.ndim == 1:
+                column = column.tolist()
+            mask = info.get(f"_{key}")
+            for row in range(self.num_envs) if mask is None else np.flatnonzero(mask).tolist():
+                infos[row][key] = column[row]
+        return infos
 
     def close(self) -> None:
         self.env.close()
@@ -71,18 +95,29 @@ class SB3VecEnv(VecEnv):
     def _each(self, value: Any, indices: Any) -> list[Any]:
         return [value for _ in self._get_indices(indices)]
 
+    def _picked(self, values: Any, indices: Any) -> list[Any]:
+        return [values[row] for row in self._get_indices(indices)]
+
     def _check_all(self, indices: Any) -> None:
         if len(set(self._get_indices(indices))) != self.num_envs:
             raise ValueError("the copies are one object, and cannot be changed one by one: leave out indices")
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        if attr_name == "problem":
+            return self._picked(self.env.unwrapped.problems, indices)
         return self._each(getattr(self._owner(attr_name), attr_name), indices)
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if attr_name == "problem":
+            inner, chosen = self.env.unwrapped, set(self._get_indices(indices))
+            inner.problem = [value if row in chosen else own for row, own in enumerate(inner.problems)]
+            return
         self._check_all(indices)
         setattr(self._owner(attr_name), attr_name, value)
 
     def env_method(self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any) -> list[Any]:
+        if method_name == "action_masks":
+            return self._picked(self._owner(method_name).action_masks(), indices)
         self._check_all(indices)
         return self._each(getattr(self._owner(method_name), method_name)(*method_args, **method_kwargs), indices)
 

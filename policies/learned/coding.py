@@ -9,7 +9,7 @@ from gymnasium import spaces
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
 from perish_env.dynamics import ORDERED
-from perish_env.errors import real_number, truth
+from perish_env.errors import UnsupportedError, real_number, truth
 from perish_env.interface import Interface
 from perish_env.problem import grid_of
 from perish_env.simulation import Run
@@ -115,6 +115,16 @@ class Coding:
         if self.base is not None:
             steps = steps + self.base._ordering().orders(states, days)
         return np.minimum(np.maximum(np.rint(steps), 0), self.interface.largest_order).astype(np.int64)
+
+
+def check_own_actions(problem: Problem, largest_order: float, method: str) -> None:
+    """Refuse an environment whose actions are those of another problem, which it had before."""
+    interface = Interface(problem, False)
+    if interface.grid.to_units(interface.largest_order) != largest_order:
+        raise UnsupportedError(
+            f"{method} needs the problem's own action space, and this one ends at {largest_order:g}: give every "
+            "problem that max_order, or score the agent with policies.Agent"
+        )
 
 
 def _sample_run(problem: Problem) -> tuple[Reals, Reals, Reals]:

@@ -1,5 +1,6 @@
 """From a Stable-Baselines3 model and its environment to plain arrays."""
 
+import copy
 from typing import Any
 
 import gymnasium
@@ -14,11 +15,14 @@ from stable_baselines3.td3.policies import TD3Policy
 from torch import nn
 
 from perish_env.errors import UnsupportedError
+from perish_env.problem import check_alike
 from policies.learned import network
 from policies.learned.adapter import SB3VecEnv
-from policies.learned.coding import Coding
+from policies.learned.coding import Coding, check_own_actions
+from policies.learned.models import has_memory
+from policies.loan import Loan
 
-_INSTEAD = "score it with policies.Rule(function, batch=True), which cannot be saved"
+_INSTEAD = "score it with policies.Agent(act, env), where act gives the action for an observation"
 _HARMLESS = (vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder)
 _ALTERING: tuple[Any, ...] = (gymnasium.ObservationWrapper, gymnasium.ActionWrapper)
 _ALTERING_VECTORS: tuple[Any, ...] = (vector.VectorObservationWrapper, vector.VectorActionWrapper)
@@ -28,12 +32,9 @@ def export(model: Any, env: Any) -> tuple[Coding, network.Layers]:
     """The model's coding and network, checked against the model's own predictions."""
     if not hasattr(model, "policy"):
         raise TypeError(f"from_sb3 takes a Stable-Baselines3 model, not {model!r:.60}")
-    env = model.get_env() if env is None else env
-    if env is None:
-        raise ValueError("the model has no environment: pass the one that it was trained on")
-    coding, normalisers = _read_environment(env)
-    if not normalisers and model.get_vec_normalize_env() is not None:
-        normalisers = [model.get_vec_normalize_env()]
+    if has_memory(model):
+        raise UnsupportedError(f"from_sb3 cannot export a {type(model.policy).__name__}, which has memory: {_INSTEAD}")
+    coding, normalisers = _agreed_reading(model.get_env(), env)
     if (model.observation_space, model.action_space) != (coding.observation_space, coding.action_space):
         raise ValueError(
             f"the model has spaces {model.observation_space} and {model.action_space}, but this environment has "
@@ -47,6 +48,36 @@ def export(model: Any, env: Any) -> tuple[Coding, network.Layers]:
             limit = min(float(normaliser.clip_obs), 1e300)
             layers = [["standardise", mean, deviation], ["clip", -limit, limit], *layers]
     return coding, layers
+
+
+def _agreed_reading(own: Any, given: Any) -> tuple[Coding, list[Any]]:
+    """The coding and the normalisers, from the model's own environment and the one that was passed.
+
+    A plain environment says nothing of helps, so it takes those of the model's. Other helps are refused.
+    """
+    if own is None and given is None:
+        raise ValueError("the model has no environment: pass the one that it was trained on")
+    coding, normalisers = _read_environment(own if given is None else given)
+    if own is None or given is None or given is own:
+        return coding, normalisers
+    trained, trained_normalisers = _read_environment(own)
+    check_alike(trained.problem, coding.problem, "the model", "pass the one that it was trained on")
+    is_plain = coding.base is None and coding.centre is None
+    if _meaning(coding) != _meaning(trained):
+        if not is_plain or coding.problem != trained.problem or coding.continuous != trained.continuous:
+            raise ValueError(
+                "this environment's observations or actions mean something else than the model's own: pass the one "
+                "that it was trained on, or none"
+            )
+        coding = trained
+    return coding, normalisers or trained_normalisers
+
+
+def _meaning(coding: Coding) -> tuple[Any, ...]:
+    """All that decides the agent's input, and the order of its action."""
+    centre = None if coding.centre is None else coding.centre.tolist()
+    base = None if coding.base is None else (repr(coding.base), coding.base.problem)
+    return coding.continuous, coding.low, coding.high, coding.spread, coding.interface.largest_order, centre, base
 
 
 def _read_environment(env: Any) -> tuple[Coding, list[Any]]:
@@ -67,9 +98,35 @@ def _read_environment(env: Any) -> tuple[Coding, list[Any]]:
     for kind in _ALTERING_VECTORS if isinstance(env, SB3VecEnv) else _ALTERING:
         if any(env.env_is_wrapped(kind)):
             raise UnsupportedError(f"from_sb3 cannot reproduce the environment's {kind.__name__}: {_INSTEAD}")
+    if len(set(env.get_attr("problem"))) > 1:
+        raise UnsupportedError(f"from_sb3 exports for one problem, and the copies have several: {_INSTEAD}")
+    if env.has_attr("item"):
+        raise UnsupportedError(f"from_sb3 exports agents of Perishable-v0 itself: {_INSTEAD}")
     if env.has_attr("coding"):
-        return env.get_attr("coding", 0)[0], normalisers
-    return Coding.make(env.get_attr("problem", 0)[0], env.get_attr("continuous", 0)[0]), normalisers
+        codings = env.get_attr("coding")
+    else:
+        problem = env.get_attr("problem", 0)[0]
+        for largest_order in set(env.get_attr("largest_order")):
+            check_own_actions(problem, largest_order, "from_sb3")
+        codings = [Coding.make(problem, env.get_attr("continuous", 0)[0])]
+    if any(_meaning(other) != _meaning(codings[0]) for other in set(codings)):
+        raise UnsupportedError(f"from_sb3 exports one set of helps, and the copies have several: {_INSTEAD}")
+    if not isinstance(env, vec_env.SubprocVecEnv):
+        _check_wrappers(env, codings[0])
+    return codings[0], normalisers
+
+
+def _check_wrappers(env: Any, coding: Coding) -> None:
+    """Any wrapper may change observations or actions within the same spaces, so try these on a short run."""
+    space = copy.deepcopy(env.action_space)
+    space.seed(0)
+    loan, grid = Loan(env, coding.problem), coding.interface.grid
+    for period in loan.trial(lambda _: space.sample()):
+        states, days = period.state[None], np.array([period.day], np.int64)
+        order = coding.orders(np.ravel(period.action), states, days)[0]
+        seen = coding.encode(grid.observe(states, days))[0]
+        if order != period.order or np.shape(period.observation) != seen.shape or (period.observation != seen).any():
+            raise UnsupportedError(f"from_sb3 cannot reproduce the wrappers {', '.join(loan.wrappers)}: {_INSTEAD}")
 
 
 def _modules(policy: Any) -> list[nn.Module]:

@@ -1,6 +1,6 @@
 """Wrappers that make learning easier. ``info`` keeps the true cost, and so does every score."""
 
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
@@ -9,11 +9,11 @@ from gymnasium.vector.utils import batch_space
 
 from perish_env import PerishableEnv
 from perish_env.errors import truth
-from perish_env.shelves import states_and_days
+from perish_env.shelves import allowed, awaiting_reset, states_and_days
 from perish_env.vector import PerishableVectorEnv
 from policies.base import Policy
 from policies.externality import Externality
-from policies.learned.coding import Coding
+from policies.learned.coding import Coding, check_own_actions
 
 
 def with_helps(env: Any, *, scale: bool = False, residual: bool | Policy = False) -> Any:
@@ -29,6 +29,7 @@ def with_helps(env: Any, *, scale: bool = False, residual: bool | Policy = False
         raise TypeError(f"with_helps takes a single or native vector Perishable-v0, not {env!r:.60}")
     if (env.observation_space, env.action_space) != (inner.observation_space, inner.action_space):
         raise ValueError("with_helps must come before any wrapper that changes observations or actions")
+    check_own_actions(inner.problem, inner.largest_order, "with_helps")
     base = residual if isinstance(residual, Policy) else None
     if base is None and truth("residual", residual):
         base = Externality.fit(inner.problem)
@@ -42,6 +43,17 @@ def _translate(coding: Coding, inner: Any, actions: Any) -> np.ndarray:
     checked = coding.interface.checked(actions, len(states), round(coding.high - coding.low))
     orders = coding.orders(checked, states, days)
     return coding.interface.to_actions(orders)
+
+
+def _masks(coding: Coding, inner: Any) -> np.ndarray:
+    """For each copy and each of the agent's actions, whether its order is allowed."""
+    if coding.continuous:
+        raise ValueError("action masks are for discrete actions: leave continuous off")
+    (states, days), count = states_and_days(inner), round(coding.high - coding.low) + 1
+    orders = coding.orders(np.tile(np.arange(count), len(states)), states.repeat(count, axis=0), days.repeat(count))
+    masks = allowed(inner, orders.reshape(len(states), count))
+    masks[~masks.any(axis=1), 0] = True  # Where no correction is allowed, the lowest is cut to an order that is.
+    return masks
 
 
 class HelpedEnv(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -63,6 +75,10 @@ class HelpedEnv(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCon
         scaled = (float(reward) + coding.cost_centre) / coding.cost_spread
         return coding.encode(observation[None])[0], scaled, terminated, truncated, info
 
+    def action_masks(self) -> np.ndarray:
+        """Whether each action's order is allowed now."""
+        return np.asarray(_masks(self.coding, self.unwrapped)[0])
+
 
 class HelpedVectorEnv(VectorWrapper):
     """A native vector environment, seen through ``coding``."""
@@ -79,10 +95,16 @@ class HelpedVectorEnv(VectorWrapper):
         return self.coding.encode(observations), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        coding = self.coding
-        observations, rewards, terminated, truncated, info = self.env.step(_translate(coding, self.unwrapped, actions))
-        if "cost" in info or "final_info" in info:  # A reset step keeps its reward of zero.
-            rewards = (rewards + coding.cost_centre) / coding.cost_spread
+        coding, inner = self.coding, cast(PerishableVectorEnv, self.unwrapped)
+        only_resets = awaiting_reset(inner)
+        observations, rewards, terminated, truncated, info = self.env.step(_translate(coding, inner, actions))
+        rewards = np.where(only_resets, 0.0, (rewards + coding.cost_centre) / coding.cost_spread)
         if "final_obs" in info:
-            info["final_obs"] = np.fromiter(coding.encode(np.stack(info["final_obs"])), object, self.num_envs)
+            ended = info["_final_obs"]
+            final = coding.encode(np.stack(info["final_obs"][ended]))
+            info["final_obs"][ended] = np.fromiter(final, object, len(final))
         return coding.encode(observations), rewards, terminated, truncated, info
+
+    def action_masks(self) -> np.ndarray:
+        """For each copy and action, whether the order is allowed now."""
+        return _masks(self.coding, self.unwrapped)

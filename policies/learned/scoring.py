@@ -9,9 +9,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from perish_env.errors import whole_number
 from perish_env.problem import grid_of
+from policies.agent import Agent
 from policies.base import Policy
 from policies.rule import ordering_of
-from policies.search import Family, by_best_method
+from policies.search import SIMULATED, Family, by_best_method
 
 Snapshot = TypeVar("Snapshot", bound=Policy)
 
@@ -21,7 +22,7 @@ class CostCallback(BaseCallback, Generic[Snapshot]):
 
     Attributes:
         history: A row for each score, with ``steps`` and ``average_cost``.
-        best: The cheapest policy so far.
+        best: The cheapest policy so far. An ``Agent`` changes with its model, and so is never kept.
     """
 
     def __init__(self, every: int, snapshot: Callable[[BaseAlgorithm], Snapshot]) -> None:
@@ -48,9 +49,12 @@ class CostCallback(BaseCallback, Generic[Snapshot]):
         if self._family is None:
             self._family = Family(grid_of(policy.problem), functools.partial(ordering_of, problem=policy.problem))
         family = self._family
-        figures = by_best_method(lambda method: self._figures(policy, family.cost(method)))
+        if isinstance(policy, Agent) and ordering_of(policy, policy.problem).every_period is not None:
+            figures = self._figures(policy, family.cost(SIMULATED))
+        else:
+            figures = by_best_method(lambda method: self._figures(policy, family.cost(method)))
         family.forget(policy)
-        if all(figures["average_cost"] < row["average_cost"] for row in self.history):
+        if not isinstance(policy, Agent) and all(figures["average_cost"] < row["average_cost"] for row in self.history):
             self.best = policy
         self.history.append({"steps": self.model.num_timesteps, **figures})
         for name, value in figures.items():

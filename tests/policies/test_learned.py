@@ -12,6 +12,7 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
 from evaluation import evaluate
+from perish_env.shelves import states_and_days
 from policies import BaseStock, Externality, Learned, Optimal, Recipe, load
 from policies.learned import GapCallback, SB3VecEnv, TrainingInterrupted, training, with_helps
 from tests.perish_env.test_env import ID, VARIANTS
@@ -75,7 +76,7 @@ def assert_acts_like(policy, model, env):
     for _ in range(30):
         inner = env.unwrapped
         plain = inner.env.unwrapped if isinstance(inner, SB3VecEnv) else inner.envs[0].unwrapped
-        wanted = policy.order(plain._stock[0, :-1] * plain.problem.step, plain._day)
+        wanted = policy.order(plain._stock[0, :-1] * plain.problem.step, int(states_and_days(plain)[1][0]))
         observations, _, _, infos = env.step(model.predict(observations, deterministic=True)[0])
         assert infos[0]["order"] == wanted
 

@@ -1,0 +1,1 @@
+"""Stock that meets recorded sales, which need not lie on the grid."""

@@ -1,0 +1,95 @@
+"""The environment on real sales, with a forecast in its observation."""
+
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+
+from perish_env import dynamics
+from perish_env.common.compiled import Reals
+from perish_env.env import PerishableEnv
+from perish_env.errors import unknown
+from perish_env.grid import MAX_QUANTITY, PARTS
+from perish_env.interface import Interface
+from perish_env.recorded.shelf import Shelf
+
+
+class Mornings(NamedTuple):
+    """For each day that can be replayed: its sales, and the part of its observation that follows the stock."""
+
+    demand: Reals
+    outlooks: Reals
+
+
+class SalesEnv(PerishableEnv):
+    """``Perishable-v0`` on real sales. See ``evaluation.history.sales_environments``.
+
+    ## Observation Space
+    The state. Then, for each of the next lead_time + lifetime days, the expected demand; the same for the low and for
+    the high end of its 80% interval; and the weekday as one-hot from Monday. Quantities are in real units.
+
+    ## Rewards
+    Minus the day's cost as a backtest counts it: a purchase is charged when the unit is sold or wasted.
+
+    ## Starting State
+    An empty shelf, with orders under way for the expected demand until a new one can arrive. With a ``window``, the
+    first day is drawn at random.
+
+    ## Episode End
+    It is truncated after ``window`` days, or on its last. The last day has no morning after it, so the final
+    observation then repeats its forecast.
+
+    Attributes:
+        item: The item's name.
+        first_replayed: The first day that training has not seen.
+        orders: What this episode's actions have asked for.
+    """
+
+    def __init__(
+        self,
+        interface: Interface,
+        mornings: Mornings,
+        item: str,
+        first_replayed: str,
+        window: int | None = None,
+        starts_empty: bool = False,
+    ) -> None:
+        super().__init__(interface.problem, continuous=interface.continuous)
+        self._use(interface)
+        self.item, self.first_replayed, self._mornings = item, first_replayed, mornings
+        self._window = min(window or len(mornings.demand), len(mornings.demand))
+        high = np.full(self._grid.size + mornings.outlooks.shape[1], MAX_QUANTITY * self._grid.step, np.float32)
+        high[: self._grid.size], high[-7:] = self.largest_order, 1
+        self.observation_space, self.action_space = gymnasium.spaces.Box(0 * high, high), interface.action_space
+        self._shelf, self._end, self._starts_empty = Shelf(self.problem), 0, starts_empty
+        self.orders: list[float] = []
+
+    def _observation(self) -> np.ndarray:
+        self._stock = (self._shelf.stock + PARTS - 1) // PARTS  # For masks and pictures.
+        outlook = self._mornings.outlooks[min(self._time, len(self._mornings.demand) - 1)]
+        return np.append(self._shelf.state, outlook).astype(np.float32)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        for key in options or {}:
+            if key != "problem":
+                raise ValueError(unknown("reset option", key, ["problem"]))
+        _, info = super().reset(seed=seed, options=options)
+        grid, self._shelf, self.orders = self._grid, Shelf(self.problem), []
+        self._time = int(self.np_random.integers(len(self._mornings.demand) - self._window + 1))
+        self._end = self._time + self._window
+        if not self._starts_empty:
+            expected = np.rint(self._mornings.outlooks[self._time, : grid.lead_time] / grid.step)
+            self._shelf.stock[0, grid.lifetime - 1 : -1] = np.minimum(expected, self._interface.largest_order) * PARTS
+        return self._observation(), info
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._time >= self._end:
+            raise gymnasium.error.ResetNeeded("the days have ended: call reset")
+        order, shelf = int(self._interface.to_orders(action, 1)[0]), self._shelf
+        self.orders.append(self._grid.to_units(order))
+        shelf.meet(order * PARTS, int(shelf.in_parts(self._mornings.demand[self._time])))
+        info = dict(zip(dynamics.REPORT, shelf.report(order * PARTS), strict=True))
+        self._time += 1
+        return self._observation(), -info["cost"], False, self._time == self._end, info
