@@ -6,9 +6,10 @@ from evaluation import shadowing  # noqa: F401
 from evaluation.bound import lower_bound
 from evaluation.compare import Comparison, compare
 from evaluation.evaluate import Evaluation, evaluate
+from evaluation.regret import Regret, regret
 from evaluation.study.run import run_study
 
 # A user's own folder of this name, with no __init__.py, stays importable.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-__all__ = ["Comparison", "Evaluation", "compare", "evaluate", "lower_bound", "run_study"]
+__all__ = ["Comparison", "Evaluation", "Regret", "compare", "evaluate", "lower_bound", "regret", "run_study"]

@@ -66,6 +66,9 @@ class Comparison:
 
     __repr__ = __str__
 
+    def _repr_html_(self) -> str:
+        return tables.as_html(ranking_columns(self.to_rows())) + tables.as_paragraphs(self.notes)
+
 
 def ranking_columns(rows: tables.Rows) -> tables.Columns:
     """The columns of a comparison's table."""

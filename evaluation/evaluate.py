@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from evaluation import tables
 from perish_env import Problem, TooLargeError, budgets
 from perish_env.common.compiled import Reals
 from perish_env.dynamics import AGE_SOLD, CUT, LOST, ORDERED, SOLD, WASTED
@@ -73,6 +74,11 @@ class Evaluation:
         """The figures as one flat row."""
         row = {key: value for key, value in dataclasses.asdict(self).items() if key not in ("costs", "_batch_costs")}
         return row | {f"{kind}_cost": cost for kind, cost in self.costs.items()}
+
+    def _repr_html_(self) -> str:
+        row = self.to_dict()
+        values = [tables.number(value, 4) if isinstance(value, float) else str(value) for value in row.values()]
+        return tables.as_html({"figure": [name.replace("_", " ") for name in row], "value": values})
 
 
 @dataclass(frozen=True)

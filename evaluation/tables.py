@@ -1,10 +1,11 @@
-"""Rows as text, Markdown, CSV and JSON, in which a user's text stays text."""
+"""Rows as text, Markdown, HTML, CSV and JSON, in which a user's text stays text."""
 
 import csv
+import html
 import io
 import json
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rich.cells import cell_len
@@ -55,6 +56,32 @@ def as_markdown(columns: Columns, left: int = 1) -> str:
     rule = ["---" if index < left else "---:" for index in range(len(columns))]
     lines = [list(columns), rule, *zip(*columns.values(), strict=True)]
     return "\n".join("| " + " | ".join(printable(cell).replace("|", "\\|") for cell in line) + " |" for line in lines)
+
+
+def escaped(text: object) -> str:
+    """``text`` as HTML."""
+    return html.escape(printable(text))
+
+
+def as_paragraphs(texts: Iterable[object]) -> str:
+    """An HTML paragraph for each text."""
+    return "".join(f"<p>{escaped(text)}</p>" for text in texts)
+
+
+def as_html(columns: Columns, left: int = 1) -> str:
+    """An HTML table, which in a report scrolls sideways on a narrow screen."""
+
+    def row(tag: str, cells: Iterable[str]) -> str:
+        kinds = [' class="name"'] * left + [""] * len(columns)
+        return (
+            "<tr>"
+            + "".join(f"<{tag}{kind}>{escaped(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=False))
+            + "</tr>"
+        )
+
+    body = "".join(row("td", cells) for cells in zip(*columns.values(), strict=True))
+    # Two classes keep a notebook from reading a name's dollar signs as mathematics.
+    return f'<div class="scroll tex2jax_ignore mathjax_ignore"><table>{row("th", columns)}{body}</table></div>'
 
 
 def _inert(value: Any) -> Any:

@@ -2,6 +2,14 @@
 
 from evaluation.report.history import plot_demand_fit, plot_replay
 from evaluation.report.learning_curve import plot_learning_curve
-from evaluation.report.plots import plot_costs, plot_orders, plot_ranking
+from evaluation.report.plots import plot_costs, plot_orders, plot_ranking, plot_regret
 
-__all__ = ["plot_costs", "plot_demand_fit", "plot_learning_curve", "plot_orders", "plot_ranking", "plot_replay"]
+__all__ = [
+    "plot_costs",
+    "plot_demand_fit",
+    "plot_learning_curve",
+    "plot_orders",
+    "plot_ranking",
+    "plot_regret",
+    "plot_replay",
+]

@@ -15,7 +15,10 @@ _FORMATS = ("png", "svg", "pdf")
 
 def new_figure(width: float, height: float) -> Any:
     """An empty Matplotlib figure, in inches."""
-    return require("matplotlib.figure", "plot").Figure(figsize=(width, height), layout="constrained")
+    require("matplotlib.figure", "plot")
+    from evaluation.report.shown_figure import ShownFigure
+
+    return ShownFigure(figsize=(width, height), layout="constrained")
 
 
 def colour(index: int) -> str:

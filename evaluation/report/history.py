@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from evaluation import tables
 from evaluation.history.backtesting import BASELINE, Backtest, backtest_columns, total_rows
 from evaluation.history.sales import WEEKDAYS
 from evaluation.report import html, plots
@@ -94,14 +95,14 @@ def backtest_page(result: Backtest, notes: list[str]) -> str:
     parts = []
     if len(result.items) > 1:
         total = sorted(total_rows(result.items.values()), key=lambda row: row["average_cost"])
-        parts += [html.heading(f"Total of all {len(result.items)} items"), html.table(backtest_columns(total))]
-    parts.append(html.paragraphs([*result.summary, *notes, *missing, *drawn]))
+        parts += [html.heading(f"Total of all {len(result.items)} items"), tables.as_html(backtest_columns(total))]
+    parts.append(tables.as_paragraphs([*result.summary, *notes, *missing, *drawn]))
     for index, (item, own) in enumerate(result.items.items()):
         rows = sorted(own.to_rows(), key=lambda row: row["average_cost"])
         parts += [
             html.heading(item),
-            html.paragraphs([f"Fitted: {own.fit}.", *own.notes]),
-            html.table(backtest_columns(rows)),
+            tables.as_paragraphs([f"Fitted: {own.fit}.", *own.notes]),
+            tables.as_html(backtest_columns(rows)),
         ]
         if index < MOST_SECTIONS:
             policies = {name: replay.policy for name, replay in own.replays.items()}

@@ -1,12 +1,11 @@
-"""One self-contained page: no script, and nothing to fetch. Every text is escaped here."""
+"""One self-contained page: no script, and nothing to fetch."""
 
 import base64
-import html
 from collections.abc import Iterable
 from typing import Any
 
 from evaluation.report.figures import to_bytes
-from evaluation.tables import Columns, printable
+from evaluation.tables import escaped
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: #fff; margin: 0 auto; padding: 1rem;
@@ -22,35 +21,15 @@ figure { margin: 0 0 1.5rem; break-inside: avoid } figcaption { font-weight: 600
 """
 
 
-def _text(text: object) -> str:
-    return html.escape(printable(text))
-
-
 def heading(text: str) -> str:
     """A section's heading."""
-    return f"<h2>{_text(text)}</h2>"
-
-
-def paragraphs(texts: Iterable[object]) -> str:
-    """A paragraph for each text."""
-    return "".join(f"<p>{_text(text)}</p>" for text in texts)
-
-
-def table(columns: Columns, left: int = 1) -> str:
-    """A table that scrolls sideways on a narrow screen."""
-
-    def row(tag: str, cells: Iterable[str]) -> str:
-        kinds = [' class="name"'] * left + [""] * len(columns)
-        return "<tr>" + "".join(f"<{tag}{kind}>{_text(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=False))
-
-    body = "".join(row("td", cells) for cells in zip(*columns.values(), strict=True))
-    return f'<div class="scroll"><table>{row("th", columns)}{body}</table></div>'
+    return f"<h2>{escaped(text)}</h2>"
 
 
 def figures(captioned: dict[str, Any]) -> str:
     """Figures by caption, side by side where there is room."""
     parts = [
-        f'<figure><figcaption>{_text(caption)}</figcaption><img alt="{_text(caption)}" '
+        f'<figure><figcaption>{escaped(caption)}</figcaption><img alt="{escaped(caption)}" '
         f'src="data:image/png;base64,{base64.b64encode(to_bytes(figure)).decode()}"></figure>'
         for caption, figure in captioned.items()
     ]
@@ -64,7 +43,7 @@ def page(title: str, parts: Iterable[str]) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; """
         """style-src 'unsafe-inline'">"""
-        f"<title>{_text(title)}</title><style>{_STYLE}</style></head>\n<body><h1>{_text(title)}</h1>\n"
+        f"<title>{escaped(title)}</title><style>{_STYLE}</style></head>\n<body><h1>{escaped(title)}</h1>\n"
         + "\n".join(parts)
         + "\n</body></html>\n"
     )

@@ -6,10 +6,15 @@ from typing import Any
 
 from evaluation import tables
 from evaluation.compare import Comparison, ranking_columns
+from evaluation.regret import regret_of
 from evaluation.report import html, plots
 from evaluation.suites import summarise
-from perish_env import Problem
+from perish_env import Problem, TooLargeError, budgets
+from perish_env.errors import NotConvergedError, UnsupportedError
+from perish_env.exact.values import Values
 from perish_env.grid import COST_KINDS
+from perish_env.problem import grid_of
+from policies.rule import ordering_of
 
 MOST_SECTIONS = 12  # Each adds about a second and 200 kB.
 _FIELDS = [field.name for field in dataclasses.fields(Problem)]
@@ -27,8 +32,37 @@ def comparison_page(result: Comparison) -> str:
         "Cost by kind": plots.plot_costs(rows),
         "Orders, with no other stock": plots.plot_orders(result.problem, result.policies),
     }
-    parts = [html.paragraphs([result.problem]), html.table(ranking_columns(rows)), html.paragraphs(result.notes)]
-    return html.page("Policies compared", [*parts, html.figures(figures)])
+    parts = [
+        tables.as_paragraphs([result.problem]),
+        tables.as_html(ranking_columns(rows)),
+        tables.as_paragraphs(result.notes),
+    ]
+    return html.page("Policies compared", [*parts, html.figures(figures), *_regrets(result)])
+
+
+def _regrets(result: Comparison) -> list[str]:
+    """A section on where each exactly scored policy loses, if there is an optimum."""
+    if not result.reference_is_optimal:
+        return []
+    problem, parts = result.problem, [html.heading("Where the gap comes from")]
+    values, figures = Values(grid_of(problem), most_state_actions=budgets.WIDER_SOLVE_PAIRS), {}
+    for name in [row["policy"] for row in _ranked(result.to_rows()) if row["policy"] != result.reference][
+        :MOST_SECTIONS
+    ]:
+        try:
+            if result[name].method != "exact":
+                raise UnsupportedError("it was not scored exactly")
+            own = regret_of(problem, ordering_of(result.policies[name], problem, declared=True), values)
+        except TooLargeError:
+            parts.append(tables.as_paragraphs([f"{name} is left out: its values would take long. Call regret."]))
+        except (UnsupportedError, NotConvergedError) as reason:
+            parts.append(tables.as_paragraphs([f"{name} is left out: {reason}."]))
+        else:
+            parts.append(tables.as_paragraphs([f"{name}: {' '.join(own.summary)}"]))
+            if own.losses.any():
+                parts.append(tables.as_html(own.columns()))
+                figures[f"Where {name} loses"] = plots.plot_regret(own)
+    return [*parts, html.figures(figures)]
 
 
 def study_page(rows: tables.Rows, title: str = "Study") -> str:
@@ -48,7 +82,7 @@ def study_page(rows: tables.Rows, title: str = "Study") -> str:
         notes.append(f"{len(missing):,} rows have no result. The first: {missing[0]['policy']}: {missing[0]['reason']}")
     if len(problems) > MOST_SECTIONS:
         notes.append(f"The first {MOST_SECTIONS} problems are drawn below.")
-    parts = [html.paragraphs(notes), html.table(summarise(rows, "rows"))]
+    parts = [tables.as_paragraphs(notes), tables.as_html(summarise(rows, "rows"))]
     parts.append(html.figures({"Mean gap": plots.plot_ranking(means)}))
     for name, own in list(problems.items())[:MOST_SECTIONS]:
         shown = _ranked(
@@ -63,5 +97,10 @@ def study_page(rows: tables.Rows, title: str = "Study") -> str:
         maps = {row["policy"]: row["order_map"] for row in shown}
         figures = {"Cost by kind": plots.plot_costs(paid), "Orders, with no other stock": plots.draw_order_maps(maps)}
         seed = [f"Seed {own[0]['seed']}."] if "seed" in own[0] else []
-        parts += [html.heading(name), html.paragraphs(seed), html.table(ranking_columns(shown)), html.figures(figures)]
+        parts += [
+            html.heading(name),
+            tables.as_paragraphs(seed),
+            tables.as_html(ranking_columns(shown)),
+            html.figures(figures),
+        ]
     return html.page(title, parts)

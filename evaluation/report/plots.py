@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from evaluation.order_map import order_map
+from evaluation.regret import Regret
 from evaluation.report.figures import colour, label, new_figure, tidy
 from evaluation.tables import Rows
 from perish_env import Problem
+from perish_env.common.compiled import Reals
 from perish_env.grid import COST_KINDS
+from perish_env.problem import grid_of
 from policies.rule import PolicyLike
 
 WIDTH = 6.0  # Inches: narrow enough that the text can still be read on a phone.
 _LONGEST_NAME = 28
+_MOST_CELLS, _NEGLIGIBLE_SHARE = 40, 1e-9
 
 
 def _short(name: str) -> str:
@@ -56,6 +60,38 @@ def plot_costs(rows: Rows) -> Any:
     axes.set_xlabel("cost a period")
     if axes.patches:
         figure.legend(loc="outside upper right", ncols=5, frameon=False, columnspacing=1, handlelength=1)
+    return figure
+
+
+def plot_regret(result: Regret) -> Any:
+    """Where the losses of ``regret`` fall: by the state's two newest entries, and by how far the order is off."""
+    figure, step = new_figure(WIDTH, 5.4), result.problem.step
+    by_state, by_error = figure.subplots(2, height_ratios=[3, 2])
+    names, counted = grid_of(result.problem).entry_names[-2:], result.shares > _NEGLIGIBLE_SHARE
+    entries, losses = result.states[counted][:, -2:].T, result.losses[counted]
+
+    def edges(values: Reals) -> Reals:
+        """Of at most _MOST_CELLS cells, each a whole number of steps wide."""
+        first, last = round(values.min() / step), round(values.max() / step)
+        width = (last - first) // _MOST_CELLS + 1
+        return np.asarray(step * (np.arange(first, last + width + 1, width) - 0.5))
+
+    if len(names) == 2:
+        cells = [edges(entries[1]), edges(entries[0])]
+        totals = np.histogram2d(entries[1], entries[0], cells, weights=losses)[0]
+        mesh = by_state.pcolormesh(*cells, totals.T, cmap="Oranges", vmin=0, vmax=totals.max() or 1)
+        figure.colorbar(mesh, ax=by_state, label="loss a period")
+        by_state.set(xlabel=f"units: {names[1]}", ylabel=f"units: {names[0]}")
+    elif names:
+        by_state.hist(entries[0], edges(entries[0]), weights=losses, color=colour(1))
+        by_state.set(xlabel=f"units: {names[0]}", ylabel="loss a period")
+    else:
+        by_state.bar(result.days, result.losses, color=colour(1))
+        by_state.set(xlabel="day", ylabel="loss a period")
+    errors = (result.orders - result.optimal_orders)[counted]
+    by_error.hist(errors, edges(np.append(errors, [-step, step])), weights=losses, color=colour(0), rwidth=0.9)
+    by_error.set(xlabel="order less the optimal order", ylabel="loss a period")
+    tidy(by_error)
     return figure
 
 
