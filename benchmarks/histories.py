@@ -1,6 +1,6 @@
 """Each policy's cost on real histories, as a share of base stock's: python benchmarks/histories.py yaz.csv bakery.csv
 
-A cell is the geometric mean over a file's items. A column named hours_sold_out marks the days that sold out.
+A cell is the geometric mean over a file's items. A file with a column hours_sold_out is run with and without it.
 """
 
 import sys
@@ -16,8 +16,9 @@ MARKS = "hours_sold_out"
 
 if __name__ == "__main__":
     print("history", "lifetime, lead time", *POLICIES, "loses on", "worst item", "80% range covers", sep=" | ")
-    for path in map(Path, sys.argv[1:]):
-        sales = read_sales(path, sold_out_column=MARKS if MARKS in path.read_text()[:200] else None)
+    runs = [(path, None) for path in sys.argv[1:]]
+    for path, marks in runs + [(path, MARKS) for path in sys.argv[1:] if MARKS in Path(path).read_text()[:200]]:
+        sales = read_sales(path, sold_out_column=marks)
         for lifetime, lead_time in ((1, 0), (2, 0), (3, 1)):
             items = backtest(sales, lifetime=lifetime, lead_time=lead_time, processes=2, **COSTS).items.values()
             costs = {
@@ -28,4 +29,4 @@ if __name__ == "__main__":
             covered = np.concatenate([(item.band[1] <= item.demand) & (item.demand <= item.band[2]) for item in items])
             cells = [f"{np.exp(np.log(share).mean()):.3f}" for share in shares]
             cells += [f"{(shares[-1] > 1).sum()} of {len(items)}", f"{shares[-1].max():.2f}", f"{covered.mean():.0%}"]
-            print(path, f"{lifetime}, {lead_time}", *cells, sep=" | ", flush=True)
+            print(path + ", marked" * bool(marks), f"{lifetime}, {lead_time}", *cells, sep=" | ", flush=True)

@@ -8,9 +8,9 @@ import typer
 
 from evaluation.cli.options import flag_group, problem_flags, say
 from evaluation.history import Sales, read_forecast, read_sales
-from evaluation.history.backtesting import check_keywords
 from evaluation.history.reading.layout import is_expected
 from evaluation.history.sales import name_key
+from evaluation.history.split import check_keywords
 from perish_env.common.compiled import default_threads
 from perish_env.interface import DEFAULT_PROBLEM
 

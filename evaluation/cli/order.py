@@ -21,23 +21,16 @@ from evaluation.cli.history import (
 from evaluation.cli.options import Format, FormatFlag, InstanceFlag, check_outputs, emit, say
 from evaluation.history import Sales
 from evaluation.history.advice import advise, in_words, look_up_table
-from evaluation.history.backtesting import fit_problem
 from evaluation.history.outlook import Outlook, OutOfReachError
 from evaluation.history.sales import WEEKDAYS, weekday_of
 from evaluation.history.scenario_rules import FORECAST, RULES, make_rule
+from evaluation.history.split import fit_problem
 from perish_env import Problem
 from perish_env.common.files import write_atomically
 from perish_env.errors import real_number
 from perish_env.interface import resolve
 from policies import Policy, load
 from policies.heuristic import best_heuristic
-
-
-def _only_item(sales: Sales) -> str:
-    names = sales.items
-    if len(names) != 1:
-        raise ValueError(f"choose an item with --item: {', '.join(names[:20])}{', ...' * (len(names) > 20)}")
-    return names[0]
 
 
 def _read_stock(text: str | None, size: int) -> list[float]:
@@ -202,7 +195,7 @@ def order_command(
 
     keywords, assumptions = with_defaults(keywords)
     history = read_aloud(sales, reading)
-    item = _only_item(history) if item is None else history.find(item)
+    item = history.choose(item)
     question, notes = question._replace(item=item), [assumptions]
     if date is not None and history.start is None:
         notes.insert(0, "The sales have no dates, so --date has no effect.")

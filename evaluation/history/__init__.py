@@ -2,8 +2,19 @@
 
 from evaluation.history.backtesting import Backtest, backtest
 from evaluation.history.demand_fit import DemandFit, fit_demand
+from evaluation.history.environments import sales_environments
 from evaluation.history.forecasting.forecast import forecast_demand
 from evaluation.history.reader import read_forecast, read_sales
 from evaluation.history.sales import Sales
 
-__all__ = ["Backtest", "DemandFit", "Sales", "backtest", "fit_demand", "forecast_demand", "read_forecast", "read_sales"]
+__all__ = [
+    "Backtest",
+    "DemandFit",
+    "Sales",
+    "backtest",
+    "fit_demand",
+    "forecast_demand",
+    "read_forecast",
+    "read_sales",
+    "sales_environments",
+]

@@ -1,29 +1,31 @@
 """A backtest: fit on the earlier days, then replay the rest as they happened."""
 
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from evaluation import catalogue, tables
-from evaluation.history.demand_fit import DemandFit, fit_demand
+from evaluation import catalogue, references, tables
+from evaluation.history.demand_fit import DemandFit
+from evaluation.history.environments import agent_orders, agents_by_item, is_sales_agent, mornings_of
 from evaluation.history.forecast_replay import reach_for, replay_forecast
 from evaluation.history.forecasting.calendar import calendar_of
 from evaluation.history.forecasting.forecast import Forecast
 from evaluation.history.replay import Replay, replay
 from evaluation.history.sales import Sales
 from evaluation.history.scenario_rules import RULES
+from evaluation.history.split import check_keywords, first_replayed, fit_problem, split_days
 from evaluation.sharing import share
 from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
-from perish_env.errors import NotConvergedError, real_number, whole_number
+from perish_env.errors import NotConvergedError, whole_number
 from perish_env.exact.solve import check_size, space_for
 from perish_env.problem import grid_of
 from perish_env.simulation import BATCHES, half_width
-from policies import Optimal
+from policies import Agent, Optimal
 from policies.externality import roughly_tuned
 
 _DAYS_A_BATCH = 14
@@ -39,7 +41,7 @@ class ItemBacktest:
         days, demand: The days replayed, as indices, and their sales.
         replays: The replay of each policy that was fitted to ``problem``.
         notes: The policies that were left out, and how much the user's forecast covers.
-        forecast_replays: The replays of ``forecast`` and ``forecast-base-stock``.
+        forecast_replays: The replays of ``forecast``, ``forecast-base-stock`` and the agents that see the forecast.
         band: Three rows, with each day's expected demand and the ends of its 80% interval, as of that morning.
     """
 
@@ -169,21 +171,31 @@ class Backtest:
             else "Sales understate demand on days that sold out: mark them with --sold-out-column.",
         ]
 
-    def __str__(self) -> str:
-        blocks = [
-            "\n".join(
-                [
-                    tables.printable(f"{item}: {result.fit}"),
-                    tables.as_text(backtest_columns(result.to_rows())),
-                    *map(tables.printable, result.notes),
-                ]
-            )
-            for item, result in self.items.items()
+    def _sections(self) -> list[tuple[str, tables.Columns, list[str]]]:
+        """A title, a table and notes for the total and for each item."""
+        sections = [
+            (f"{item}: {own.fit}", backtest_columns(own.to_rows()), own.notes) for item, own in self.items.items()
         ]
         if len(self.items) > 1:
-            total = tables.as_text(backtest_columns(total_rows(self.items.values())))
-            blocks.insert(0, f"Total of all {len(self.items)} items\n{total}")
+            total = backtest_columns(total_rows(self.items.values()))
+            sections.insert(0, (f"Total of all {len(self.items)} items", total, []))
+        return sections
+
+    def __str__(self) -> str:
+        blocks = [
+            "\n".join([tables.printable(title), tables.as_text(columns), *map(tables.printable, notes)])
+            for title, columns, notes in self._sections()
+        ]
         return "\n\n".join([*blocks, "\n".join(self.summary)])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        blocks = [
+            tables.as_paragraphs([title]) + tables.as_html(columns) + tables.as_paragraphs(notes)
+            for title, columns, notes in self._sections()
+        ]
+        return "".join(blocks) + tables.as_paragraphs(self.summary)
 
 
 def _half_width(daily: Reals) -> float | None:
@@ -192,25 +204,6 @@ def _half_width(daily: Reals) -> float | None:
         return None
     batches = np.array_split(daily, min(max(daily.size // _DAYS_A_BATCH, 4), BATCHES))
     return half_width(np.array([batch.mean() for batch in batches]))
-
-
-def check_keywords(keywords: dict[str, Any]) -> None:
-    """Refuse bad costs once, and not once for each item."""
-    for name in ("demand", "lifo_demand"):
-        if name in keywords:
-            raise TypeError(f"demand is fitted to the sales: leave out {name}")
-    limits = ("max_order", "max_position")  # Whether these lie on the grid depends on each item's step.
-    for name in limits:
-        real_number(name, keywords.get(name) or 0, 0)
-    Problem(demand=[1], **{key: value for key, value in keywords.items() if key not in limits and value is not None})
-
-
-def fit_problem(sales: Sales, item: str, days: int, keywords: dict[str, Any]) -> tuple[DemandFit, Problem]:
-    """The item's demand, from its first ``days`` days alone, and its problem."""
-    weekdays = sales.weekdays
-    fit = fit_demand(sales.checked(item)[:days], None if weekdays is None else weekdays[:days], keywords.get("step"))
-    others = {key: value for key, value in keywords.items() if key != "step"}
-    return fit, Problem(demand=fit.demand, step=fit.step, **others)
 
 
 def _affordable_optimum(problem: Problem) -> Optimal:
@@ -241,16 +234,11 @@ def _backtest_item(
     extra: list[str],
     holidays: str | None,
     expected: Sales | None,
+    agents: dict[str, dict[str, Agent]],
 ) -> ItemBacktest:
     fit, problem = fit_problem(sales, item, split, keywords)
-    weekdays = sales.weekdays if fit.by_weekday and sales.weekdays is not None else np.zeros(sales.days, np.int64)
-    quantities = sales.quantities[item].copy()
-    quantities[np.isnan(quantities) & np.isin(weekdays, fit.closed)] = 0  # Stock ages while the shop is shut.
-    known = np.flatnonzero(~np.isnan(quantities))
-    # The last fitted days fill the shelf, so that the replay does not start empty.
-    warm_up, replayed = known[known < split][-3 * (problem.state_size + 1) :], known[known >= split]
-    if not replayed.size:
-        raise ValueError("none of its replayed days has known sales")
+    quantities, weekdays, earlier, replayed = split_days(sales, item, fit, split)
+    warm_up = earlier[-3 * (problem.state_size + 1) :]  # These fill the shelf, so that the replay does not start empty.
     days = np.concatenate([warm_up, replayed])
     fitted = _fit_policies(problem, extra)
     replays = {
@@ -258,7 +246,11 @@ def _backtest_item(
         for name, policy in fitted.policies.items()
     }
     forecast = Forecast(sales, item, reach_for(problem.state_size), holidays, expected)
-    by_forecast = replay_forecast(problem, keywords, forecast, days, quantities[days], warm_up.size, fit.closed)
+    others = {}
+    if item in agents:
+        mornings = mornings_of(problem, forecast, days, quantities[days], fit.closed)
+        others = {name: agent_orders(own, problem, mornings, sales.label(split)) for name, own in agents[item].items()}
+    by_forecast = replay_forecast(problem, keywords, forecast, days, quantities[days], warm_up.size, fit.closed, others)
     notes = list(fitted.notes)
     if expected is not None:
         covered = np.count_nonzero(~np.isnan(forecast.given[replayed]))
@@ -284,6 +276,7 @@ def backtest(
     policies: Iterable[str] = (),
     holidays: str | None = None,
     forecast: Sales | None = None,
+    agents: Mapping[str, Agent | Iterable[Agent]] | None = None,
     processes: int = 1,
     **keywords: Any,
 ) -> Backtest:
@@ -299,25 +292,39 @@ def backtest(
         policies: More policies, by name.
         holidays: A country or region whose public holidays the forecast heeds, such as ``"DE"`` or ``"DE-BW"``.
         forecast: Your own means, from ``read_forecast``. They replace ours on the days that they cover.
+        agents: By a row's name, an ``Agent`` on one of ``sales_environments``, or a list of those for several items.
         processes: How many cores share the items. With more than one, a script must call this under
             ``if __name__ == "__main__":``. A policy of your own keeps all the work in this process.
         **keywords: ``Problem``'s keywords, but for demand. Without ``step``, each item gets one that suits it.
     """
     check_keywords(keywords)
-    if not 0 < real_number("replay_share", replay_share) < 1:
-        raise ValueError(f"replay_share must be above 0 and below 1, not {replay_share}")
+    split = first_replayed(sales, replay_share)
     calendar_of(sales.start, 1, holidays)  # Refuses a bad country once, and not for each item.
-    extra = [name for name in policies if name not in RULES]
-    for name in extra:
+    extra, agents = [], dict(agents or {})
+    for name in [name for name in policies if name not in RULES]:
         catalogue.maker(name)
+        if (
+            name not in catalogue.BUILT_IN
+            and not catalogue.is_file(name)
+            and is_sales_agent(own := references.load(name)[1])
+        ):
+            agents[name] = own
+        else:
+            extra.append(name)
+    by_item = agents_by_item(sales, agents, taken={*catalogue.BUILT_IN, *RULES, *extra})
     wanted = [items] if isinstance(items, str) else items
     names = sales.items if wanted is None else list(dict.fromkeys(map(sales.find, wanted)))
-    split = sales.days - max(round(sales.days * replay_share), 1)
     processes = whole_number("processes", processes, 1, 1_024)
-    if not set(extra) <= catalogue.BUILT_IN.keys():
+    if by_item or not set(extra) <= catalogue.BUILT_IN.keys():
         processes = 1
     work = functools.partial(
-        _result_or_reason, split=split, keywords=keywords, extra=extra, holidays=holidays, expected=forecast
+        _result_or_reason,
+        split=split,
+        keywords=keywords,
+        extra=extra,
+        holidays=holidays,
+        expected=forecast,
+        agents=by_item,
     )
     outcomes = dict(zip(names, share("backtest", work, [sales.only(name) for name in names], processes), strict=True))
     results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, ItemBacktest)}

@@ -17,6 +17,7 @@ REACH = 28  # Days from the last sales to the day of an order.
 _GIVEN_REACH = 366  # The same, for a day that the user's forecast covers.
 _DAYS_SHOWN = (7, 14)
 _LONG_SILENCE = 14  # Days with no sale or no record that call for a note.
+_MOSTLY_SOLD_OUT = 11  # Days out of that many.
 _WEEKS_CITED = 10
 
 
@@ -132,6 +133,9 @@ class Outlook:
             notes.append(f"{item} has not sold for {_days(silence)}.{advice}")
         if unknown >= _LONG_SILENCE:
             notes.append(f"Its last {_days(unknown)} have no record, so the forecast may be out of date.")
+        sold_out = np.count_nonzero(self._sales.sold_out.get(item, [])[: self._morning][-_LONG_SILENCE:])
+        if sold_out >= _MOSTLY_SOLD_OUT:
+            notes.append(f"It sold out on {sold_out} of its last {_LONG_SILENCE} days, so demand is largely a guess.")
         if (on_sale := int(np.count_nonzero(known >= sold[0]))) < FEWEST_DAYS:
             notes.append(f"It has only {_days(on_sale)} since its first sale, so the forecast is rough.")
         return notes

@@ -80,6 +80,15 @@ class Sales:
 
         return Sales(own(self.quantities), self.start, [], own(self.errors), own(self.sold_out))
 
+    def choose(self, item: str | None) -> str:
+        """``find``, or with None the only item."""
+        if item is not None:
+            return self.find(item)
+        names = self.items
+        if len(names) != 1:
+            raise ValueError(f"choose an item with --item: {', '.join(names[:20])}{', ...' * (len(names) > 20)}")
+        return names[0]
+
     def find(self, item: str) -> str:
         """The item's name as the file has it, whatever the letter case."""
         if item in self.quantities:

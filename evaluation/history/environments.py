@@ -1,0 +1,126 @@
+"""Gymnasium environments on one item's real sales, and the agents of those as rows of a backtest."""
+
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from evaluation.history.forecast_replay import Placed, coming, reach_for
+from evaluation.history.forecasting.forecast import Forecast, summarise
+from evaluation.history.reader import read_sales
+from evaluation.history.sales import Sales
+from evaluation.history.split import check_keywords, first_replayed, fit_problem, split_days
+from perish_env import Problem
+from perish_env.caps import largest_action
+from perish_env.common.compiled import Integers, Reals
+from perish_env.common.files import PathLike
+from perish_env.errors import truth, whole_number
+from perish_env.interface import Interface
+from perish_env.problem import check_alike, grid_of
+from perish_env.recorded.env import Mornings, SalesEnv
+from policies import Agent
+
+_ROUGH_DAYS = 28  # The first forecasts are poor, and training leaves them out where it can.
+_HEADROOM, _HIGH_DAY = 2, 0.99  # The largest action is at least so many times that quantile of the fitted days.
+
+
+def mornings_of(
+    problem: Problem, forecast: Forecast, days: Integers, demand: Reals, closed: tuple[int, ...]
+) -> Mornings:
+    """What is known on each of ``days``, from the sales before it."""
+    outlooks = [
+        np.append(summarise(coming(forecast, day, problem.state_size + 1, closed)), np.arange(7) == weekday)
+        for day, weekday in zip(days.tolist(), forecast.calendar.weekday[days].tolist(), strict=True)
+    ]
+    return Mornings(demand, np.array(outlooks))
+
+
+def sales_environments(
+    sales: Sales | PathLike,
+    item: str | None = None,
+    *,
+    replay_share: float = 0.3,
+    window: int = 56,
+    continuous: bool = False,
+    holidays: str | None = None,
+    forecast: Sales | None = None,
+    **keywords: Any,
+) -> tuple[SalesEnv, SalesEnv]:
+    """A training environment on an item's fitted days, and a test environment on the days that ``backtest`` replays.
+
+    Nothing in the first depends on a replayed day: neither its sales, nor its forecasts, nor its spaces.
+
+    Args:
+        sales: A sales file, or what ``read_sales`` made of one.
+        item: The item, if there are several.
+        replay_share: The share of the days, at the end, that is kept for the test.
+        window: The days of a training episode.
+        continuous: Whether actions are a ``Box(-1, 1)`` over the same orders.
+        holidays, forecast: As for ``backtest``.
+        **keywords: ``Problem``'s keywords, but for demand.
+    """
+    check_keywords(keywords)
+    window, sales = whole_number("window", window, 1), sales if isinstance(sales, Sales) else read_sales(sales)
+    item, split = sales.choose(item), first_replayed(sales, replay_share)
+    fit, problem = fit_problem(sales, item, split, keywords)
+    quantities, _, fitted, replayed = split_days(sales, item, fit, split)
+    largest = largest_action(grid_of(problem))
+    if problem.max_order is None:
+        largest = max(largest, int(np.ceil(_HEADROOM * np.quantile(quantities[fitted], _HIGH_DAY) / problem.step)))
+    interface = Interface(problem, truth("continuous", continuous), largest_order=largest)
+
+    def environment(known: Sales, days: Integers, window: int | None) -> SalesEnv:
+        made = Forecast(known, item, reach_for(problem.state_size), holidays, forecast)
+        mornings = mornings_of(problem, made, days, quantities[days], fit.closed)
+        return SalesEnv(interface, mornings, item, sales.label(split), window)
+
+    marks = {item: sales.sold_out[item][:split]} if item in sales.sold_out else {}
+    earlier = dataclasses.replace(sales, quantities={item: sales.quantities[item][:split]}, sold_out=marks)
+    skipped = min(_ROUGH_DAYS, fitted.size // 4)
+    return environment(earlier, fitted[skipped:], window), environment(sales, replayed, None)
+
+
+def is_sales_agent(policy: object) -> bool:
+    """Whether ``policy`` is an agent of one of ``sales_environments``."""
+    return isinstance(policy, Agent) and isinstance(policy.innermost, SalesEnv)
+
+
+def agents_by_item(
+    sales: Sales, agents: Mapping[str, Agent | Iterable[Agent]], taken: Collection[str]
+) -> dict[str, dict[str, Agent]]:
+    """Each item's agents, by the names of their rows."""
+    by_item: dict[str, dict[str, Agent]] = {}
+    for name, given in agents.items():
+        if name in taken:
+            raise ValueError(f"{name!r} is the name of another row: give the agent one of its own")
+        for agent in given if isinstance(given, Iterable) else [given]:
+            if not isinstance(agent, Agent) or not isinstance(agent.innermost, SalesEnv):
+                raise TypeError(f"agents takes policies.Agent(act, env), with an env from sales_environments: {name}")
+            if by_item.setdefault(sales.find(agent.innermost.item), {}).setdefault(name, agent) is not agent:
+                raise ValueError(f"{name} has two agents for {agent.innermost.item}: give each a name of its own")
+    return by_item
+
+
+def agent_orders(agent: Agent, problem: Problem, mornings: Mornings, first_replayed: str) -> Placed:
+    """An agent's orders on these mornings, from an empty shelf, through its own wrappers."""
+    trained = agent.innermost
+    assert isinstance(trained, SalesEnv)
+    if (len(first_replayed), first_replayed) < (len(trained.first_replayed), trained.first_replayed):
+        raise ValueError(
+            f"the agent was trained on days up to {trained.first_replayed}, and the replay starts on {first_replayed}: "
+            "use the same replay_share"
+        )
+    check_alike(trained.problem, problem, "the agent", "backtest it with the keywords of its environment")
+    largest = round(trained.largest_order / problem.step)
+    stand_in = SalesEnv(
+        Interface(problem, trained.continuous, False, largest),
+        mornings,
+        trained.item,
+        first_replayed,
+        starts_empty=True,
+    )
+    orders = agent.orders_on(stand_in)
+    if len(orders) < len(mornings.demand):
+        raise ValueError("a wrapper of the agent's environment ended the replay early")
+    return Placed(agent, orders)
