@@ -10,6 +10,7 @@ test: .venv/dev
 	$(BIN)/pytest -n 2 -q
 
 test-all: .venv/dev
+	$(BIN)/pip install --quiet --constraint constraints.txt --requirement tests/requirements-slow.txt
 	$(BIN)/pytest -n 2 -q -m ""
 
 lint: .venv/dev
