@@ -6,13 +6,12 @@ rule, taking them as independent. An empty day so counts for whichever cause exp
 zeros are chance, and a steady seller's third in a row is a break.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.history.forecasting.calendar import NO_DAY, YEAR, Calendar
-from perish_env.common.compiled import Integers, Reals
+from evaluation.history.forecasting.calendar import YEAR, Calendar
+from perish_env.common.compiled import Integers, Reals, jit, jit_loop
 
 _KEPT = 0.95  # The share of its closing days on which a shop is in fact closed.
 _HOLIDAYS = 7  # They are one more weekday.
@@ -62,51 +61,62 @@ def learn_closures(is_empty: np.ndarray, is_known: np.ndarray, calendar: Calenda
     active = np.flatnonzero(is_known & ~is_empty)
     first = int(active[0]) if active.size else count
     learned.breaks[: first + 1, -1] = 1
-    weekly, breaks = [_WEEKDAY[0]] * 7 + [_HOLIDAY[0]], np.zeros(3)
+    _follow(learned, np.ascontiguousarray(is_empty), np.ascontiguousarray(is_known), first)
+    return learned
+
+
+@jit_loop
+def _follow(learned: Closures, is_empty: np.ndarray, is_known: np.ndarray, first: int) -> None:
+    """Fill in ``learned``, from the day ``first`` on."""
+    calendar, horizon = learned.calendar, len(learned.yearly)
+    weekly, breaks, beliefs = np.full(8, _WEEKDAY[0]), np.zeros(3), np.zeros(4)
+    weekly[_HOLIDAYS] = _HOLIDAY[0]
     empty_days, open_days = _FIRST_EMPTY_DAYS, _FIRST_DAYS
     # After each day, the belief that its date and that its occasion are closed each year. NO_DAY finds the last, 0.
     of_date, of_occasion = np.zeros(horizon + 1), np.zeros(horizon + 1)
     for day in range(first, horizon):
         date = of_date[day] = of_date[calendar.same_date[day]]
-        is_occasion = calendar.is_occasion[day] and calendar.same_occasion[day] != NO_DAY
-        occasion = of_occasion[day] = of_occasion[calendar.same_occasion[day]] if is_occasion else 0.0
+        occasion = of_occasion[day] = of_occasion[calendar.same_occasion[day]] * calendar.is_occasion[day]
         learned.yearly[day] = 1 - (1 - date) * (1 - occasion)
-        if day >= count:
+        if day >= len(is_empty):
             continue
         if is_known[day]:
             weekday, is_holiday = calendar.weekday[day], calendar.holiday[day]
-            beliefs = [
-                weekly[weekday],
-                weekly[_HOLIDAYS] * is_holiday,
-                max(date, _ANY_DATE) if date or not calendar.often_closed[day] else _LIKELY_DATE,
-                max(occasion, _ANY_DATE) if occasion else _LIKELY_DATE * calendar.is_occasion[day],
-            ]
-            chance = max(empty_days / open_days, _LEAST_CHANCE)
-            open_share = math.prod(1 - _KEPT * belief for belief in beliefs) * (1 - breaks.sum())
+            beliefs[0], beliefs[1] = weekly[weekday], weekly[_HOLIDAYS] * is_holiday
+            beliefs[2] = max(date, _ANY_DATE) if date or not calendar.often_closed[day] else _LIKELY_DATE
+            beliefs[3] = max(occasion, _ANY_DATE) if occasion else _LIKELY_DATE * calendar.is_occasion[day]
+            chance, open_share = max(empty_days / open_days, _LEAST_CHANCE), 1 - breaks.sum()
+            for belief in beliefs:
+                open_share *= 1 - _KEPT * belief
             sells = open_share * (1 - chance)
-            after = [_updated(belief, sells, is_empty[day]) for belief in beliefs]
-            weekly[weekday] = _drifted(after[0], _WEEKDAY)
+            weekly[weekday] = _drifted(_updated(beliefs[0], sells, is_empty[day]), _WEEKDAY)
             if is_holiday:
-                weekly[_HOLIDAYS] = _drifted(after[1], _HOLIDAY)
-            of_date[day], of_occasion[day] = after[2:]
+                weekly[_HOLIDAYS] = _drifted(_updated(beliefs[1], sells, is_empty[day]), _HOLIDAY)
+            of_date[day] = _updated(beliefs[2], sells, is_empty[day])
+            of_occasion[day] = _updated(beliefs[3], sells, is_empty[day])
             was_open = open_share * chance / (1 - sells) if is_empty[day] else 1.0
-            breaks = breaks / (1 - sells) * is_empty[day]
+            for kind in range(breaks.size):
+                breaks[kind] *= is_empty[day] / (1 - sells)
             memory = _CHANCE_MEMORY**was_open
             empty_days, open_days = memory * empty_days + was_open * is_empty[day], memory * open_days + was_open
-        breaks = breaks * _BREAK_LASTS
-        learned.chance[day + 1], learned.weekly[day + 1] = empty_days / open_days, weekly
-        learned.breaks[day + 1] = breaks
-        if is_known[day]:
-            breaks = breaks + (1 - breaks.sum()) * _BREAK_STARTS
-    return learned
+        learned.chance[day + 1] = empty_days / open_days
+        for kind in range(weekly.size):
+            learned.weekly[day + 1, kind] = weekly[kind]
+        for kind in range(breaks.size):
+            breaks[kind] = learned.breaks[day + 1, kind] = breaks[kind] * _BREAK_LASTS[kind]
+        may_start = (1 - breaks.sum()) * is_known[day]
+        for kind in range(breaks.size):
+            breaks[kind] += may_start * _BREAK_STARTS[kind]
 
 
+@jit
 def _updated(belief: float, sells: float, is_empty: bool) -> float:
     """The belief in one cause after a day, which had the chance ``sells`` of selling."""
     ratio = (1 - _KEPT) / (1 - _KEPT * belief)  # How this cause changes that chance, if it holds.
     return belief * ((1 - sells * ratio) / (1 - sells) if is_empty else ratio)
 
 
+@jit
 def _drifted(belief: float, habit: tuple[float, float, float]) -> float:
     _, starts, ceases = habit
     return belief * (1 - ceases) + (1 - belief) * starts

@@ -1,8 +1,10 @@
 """Means and regressions that are made afresh on each morning, from the days before it."""
 
+import math
+
 import numpy as np
 
-from perish_env.common.compiled import Reals
+from perish_env.common.compiled import Reals, jit_loop
 
 _BLOCK = 64
 
@@ -31,8 +33,39 @@ def coefficients_before(features: Reals, targets: Reals, memory: float, prior: R
 
     Each coefficient has a normal prior with mean ``prior`` and standard deviation ``spread``.
     """
-    known = ~np.isnan(targets)
-    rows = np.where(known[:, None], features, 0)
-    precision = sums_before(rows[:, :, None] * rows[:, None, :], memory) + np.diag(spread**-2.0)
-    evidence = sums_before(rows * np.where(known, targets, 0)[:, None], memory) + prior / spread**2
-    return np.asarray(np.linalg.solve(precision, evidence[:, :, None])[:, :, 0])
+    coefficients = np.empty((len(features) + 1, features.shape[1]))
+    _regress(
+        np.ascontiguousarray(features), np.ascontiguousarray(targets), memory, prior.copy(), spread**-2.0, coefficients
+    )
+    return coefficients
+
+
+@jit_loop
+def _regress(features: Reals, targets: Reals, memory: float, prior: Reals, precision: Reals, results: Reals) -> None:
+    size = prior.size
+    products, evidence, factor = np.zeros((size, size)), np.zeros(size), np.zeros((size, size))
+    for time in range(len(results)):
+        solution = results[time]
+        # Cholesky's factor of products + precision, with the forward substitution on the way.
+        for row in range(size):
+            for column in range(row + 1):
+                rest = products[row, column] + (precision[row] if row == column else 0.0)
+                for earlier in range(column):
+                    rest -= factor[row, earlier] * factor[column, earlier]
+                factor[row, column] = 1 / math.sqrt(rest) if row == column else rest * factor[column, column]
+            rest = evidence[row] + prior[row] * precision[row]
+            for earlier in range(row):
+                rest -= factor[row, earlier] * solution[earlier]
+            solution[row] = rest * factor[row, row]  # The diagonal holds reciprocals.
+        for row in range(size - 1, -1, -1):
+            solution[row] *= factor[row, row]
+            for earlier in range(row):
+                solution[earlier] -= factor[row, earlier] * solution[row]
+        if time < len(targets):
+            is_known = not math.isnan(targets[time])
+            for row in range(size):
+                value = features[time, row] if is_known else 0.0
+                evidence[row] = memory * evidence[row] + (value * targets[time] if is_known else 0.0)
+                for column in range(row + 1):
+                    added = value * features[time, column] if is_known else 0.0
+                    products[row, column] = memory * products[row, column] + added

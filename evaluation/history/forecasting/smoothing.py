@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals
+from perish_env.common.compiled import Integers, Reals, jit, jit_loop
 
 LEVEL_RATES = np.array([0.12, 1.0, 0.4, 0.03, 0.008, 0.0])  # The weight of the newest day. The first is the base.
 INDEX_RATES = np.array([0.06, 0.25, 0.01])  # The same for a weekday's index.
@@ -55,94 +55,111 @@ def draw_above(bound: float, day: int) -> float:
     return max(LOGISTIC_SCALE * math.log(1 / tail - 1), bound)
 
 
-class _State:
-    """Means with fading weights, so that the first days count fully and no starting value lingers."""
+class _State(NamedTuple):
+    """Means with fading weights, so that the first days count fully and no starting value lingers.
 
-    def __init__(self) -> None:
-        self.levels, self.level_weights = np.zeros(LEVEL_RATES.size), np.zeros(LEVEL_RATES.size)
-        self.raw_indices, self.index_weights = np.ones((INDEX_RATES.size, 7)), np.zeros((INDEX_RATES.size, 7))
-        self.indices = np.ones((INDEX_RATES.size, 7))
-        self.error, self.error_weight = FIRST_ERROR, _FIRST_ERROR_WEIGHT
+    ``error`` holds the mean absolute error, and its weight.
+    """
 
-    def start(self, roots: Reals, weekdays: Integers) -> None:
-        """Estimate everything from the first few days."""
-        if roots.size > 2:
-            ratios = roots / np.sort(roots)[roots.size // 2]
-            usual = (ratios < _FREAK_RATIO) & (ratios > 1 / _FREAK_RATIO)
-            roots, weekdays = roots[usual], weekdays[usual]
-        counts = np.bincount(weekdays, minlength=7)
-        means = np.bincount(weekdays, roots, 7) / np.maximum(counts, 1)
-        self.raw_indices[:], self.index_weights[:] = np.where(counts, means / roots.mean(), 1), counts
-        repeats = counts[weekdays]
-        errors = np.abs(roots / means[weekdays] - 1) * np.sqrt(repeats / np.maximum(repeats - 1, 1))
-        self.error_weight = _FIRST_ERROR_WEIGHT + np.count_nonzero(repeats > 1)
-        self.error = (FIRST_ERROR * _FIRST_ERROR_WEIGHT + errors.sum()) / self.error_weight
-        self._shrink_indices()
-        self.levels[:] = self.level_weights[:] = 0
-        for root, weekday in zip(roots, weekdays, strict=True):
-            self._add_to_levels(root, weekday)
+    levels: Reals
+    level_weights: Reals
+    indices: Reals
+    raw_indices: Reals
+    index_weights: Reals
+    error: Reals
 
-    def add(self, root: float, weekday: int, error: float) -> None:
-        """Take in a later day, and its relative error."""
-        self.error_weight = (1 - _ERROR_RATE) * self.error_weight + 1
-        self.error = max(self.error + (error - self.error) / self.error_weight, _LEAST_ERROR)
-        self._add_to_levels(root, weekday)
-        weights = self.index_weights[:, weekday] = (1 - INDEX_RATES) * self.index_weights[:, weekday] + 1
-        self.raw_indices[:, weekday] += (root / self.levels[0] - self.raw_indices[:, weekday]) / weights
-        self._shrink_indices()
 
-    def _add_to_levels(self, root: float, weekday: int) -> None:
-        index = self.indices[0, weekday]
-        self.level_weights = (1 - LEVEL_RATES) * self.level_weights + index**2
-        self.levels += index * (root - self.levels * index) / self.level_weights
+def _start(state: _State, roots: Reals, weekdays: Integers) -> None:
+    """Estimate everything from the first few days."""
+    if roots.size > 2:
+        ratios = roots / np.sort(roots)[roots.size // 2]
+        usual = (ratios < _FREAK_RATIO) & (ratios > 1 / _FREAK_RATIO)
+        roots, weekdays = roots[usual], weekdays[usual]
+    counts = np.bincount(weekdays, minlength=7)
+    means = np.bincount(weekdays, roots, 7) / np.maximum(counts, 1)
+    state.raw_indices[:], state.index_weights[:] = np.where(counts, means / roots.mean(), 1), counts
+    repeats = counts[weekdays]
+    errors = np.abs(roots / means[weekdays] - 1) * np.sqrt(repeats / np.maximum(repeats - 1, 1))
+    weight = _FIRST_ERROR_WEIGHT + np.count_nonzero(repeats > 1)
+    state.error[:] = (FIRST_ERROR * _FIRST_ERROR_WEIGHT + errors.sum()) / weight, weight
+    _shrink_indices(state)
+    state.levels[:] = state.level_weights[:] = 0
+    for root, weekday in zip(roots.tolist(), weekdays.tolist(), strict=True):
+        _add_to_levels(state, root, weekday)
 
-    def _shrink_indices(self) -> None:
-        """Keep of each weekday's difference the share that noise does not explain."""
-        weights, noise = self.index_weights, math.pi / 2 * self.error**2
-        total = weights.sum(axis=1, keepdims=True)
-        differences = self.raw_indices / ((weights * self.raw_indices).sum(axis=1, keepdims=True) / total) - 1
-        excess = (weights[0] @ differences[0] ** 2 - np.count_nonzero(weights[0]) * noise) / total[0, 0]
-        signal = max(excess, _LEAST_WEEKLY_VARIANCE) * weights
-        self.indices = 1 + differences * signal / (signal + noise)
+
+@jit_loop
+def _add(state: _State, root: float, weekday: int, error: float) -> None:
+    """Take in a later day, and its relative error."""
+    weight = state.error[1] = (1 - _ERROR_RATE) * state.error[1] + 1
+    state.error[0] = max(state.error[0] + (error - state.error[0]) / weight, _LEAST_ERROR)
+    _add_to_levels(state, root, weekday)
+    for kind in range(INDEX_RATES.size):
+        weight = state.index_weights[kind, weekday] = (1 - INDEX_RATES[kind]) * state.index_weights[kind, weekday] + 1
+        state.raw_indices[kind, weekday] += (root / state.levels[0] - state.raw_indices[kind, weekday]) / weight
+    _shrink_indices(state)
+
+
+@jit
+def _add_to_levels(state: _State, root: float, weekday: int) -> None:
+    index = state.indices[0, weekday]
+    for kind in range(LEVEL_RATES.size):
+        weight = state.level_weights[kind] = (1 - LEVEL_RATES[kind]) * state.level_weights[kind] + index**2
+        state.levels[kind] += index * (root - state.levels[kind] * index) / weight
+
+
+@jit
+def _shrink_indices(state: _State) -> None:
+    """Keep of each weekday's difference the share that noise does not explain."""
+    noise, variance = math.pi / 2 * state.error[0] ** 2, 0.0
+    for kind in range(INDEX_RATES.size):
+        weights, raw = state.index_weights[kind], state.raw_indices[kind]
+        total = mean = excess = 0.0
+        for day in range(7):
+            total, mean = total + weights[day], mean + weights[day] * raw[day]
+        mean /= total
+        for day in range(7):
+            excess += weights[day] * (raw[day] / mean - 1) ** 2 - noise * (weights[day] > 0)
+        if kind == 0:
+            variance = max(excess / total, _LEAST_WEEKLY_VARIANCE)
+        for day in range(7):
+            signal = variance * weights[day]
+            state.indices[kind, day] = 1 + (raw[day] / mean - 1) * signal / (signal + noise)
 
 
 def smooth(sales: Reals, sold_out: np.ndarray, weekdays: Integers) -> Smoothed:
     """Follow a history. A day with no sales, or unknown ones, changes nothing."""
-    count, state = len(sales), _State()
-    roots = np.sqrt(np.where(sales > 0, sales, np.nan))
-    result = Smoothed(
-        np.zeros((count + 1, LEVEL_RATES.size)),
-        np.ones((count + 1, INDEX_RATES.size, 7)),
-        np.full(count + 1, FIRST_ERROR),
-        roots,
-        roots.copy(),
+    levels, indices = np.zeros(LEVEL_RATES.size), np.ones((INDEX_RATES.size, 7))
+    state = _State(
+        levels, 0 * levels, indices, indices.copy(), 0 * indices, np.array([FIRST_ERROR, _FIRST_ERROR_WEIGHT])
     )
-    selling = np.flatnonzero(sales > 0)
+    roots = np.sqrt(np.where(sales > 0, sales, np.nan))
+    tamed, selling = roots.copy(), np.flatnonzero(sales > 0)
+    states = [(levels.copy(), indices.copy(), FIRST_ERROR)]  # After each day that sold.
     streak = 0  # Outliers in a row: positive above the forecast, and negative below.
-    for seen, day in enumerate(selling.tolist()):
-        expected = state.levels[0] * state.indices[0, weekdays[day]]
-        scale, error = state.error * expected, roots[day] - expected
+    previous = 0
+    for seen, (day, weekday) in enumerate(zip(selling.tolist(), weekdays[selling].tolist(), strict=True)):
+        expected = levels.item(0) * indices.item(0, weekday)
+        scale, error = state.error.item(0) * expected, roots.item(day) - expected
         drawn = error
         if sold_out[day] and seen:
             error, drawn = scale * mean_above(error / scale), scale * draw_above(error / scale, day)
-            roots[day] = result.tamed[day] = expected + error
+            roots[day] = expected + error
         if seen < _FIRST_DAYS:
-            state.start(roots[selling[: seen + 1]], weekdays[selling[: seen + 1]])
-            result.tamed[day] = min(roots[day], _FREAK_RATIO * state.levels[0])
+            _start(state, roots[selling[: seen + 1]], weekdays[selling[: seen + 1]])
+            tamed[day] = min(roots[day], _FREAK_RATIO * levels[0])
         else:
-            if day - selling[seen - 1] > _LONG_GAP:
-                state.level_weights = np.minimum(state.level_weights, 1)
+            if day - previous > _LONG_GAP:
+                np.minimum(state.level_weights, 1, out=state.level_weights)
             # One outlier is a freak. Several on one side are a new level, so each is trusted more than the last.
             side = 1 if error > 0 else -1
             streak = streak if streak * side > 0 else 0
             limit = max(_OUTLIER * scale, _LEAST_OUTLIER * expected) * 2 ** min(abs(streak), 30)
             streak = streak + side if abs(error) > _OUTLIER * scale else 0
-            result.tamed[day] = expected + min(max(error, -limit), limit)
-            state.add(result.tamed[day], weekdays[day], min(abs(drawn), limit, expected) / expected)
-        mornings = slice(day + 1, selling[seen + 1] + 1 if seen + 1 < selling.size else None)
-        result.levels[mornings], result.indices[mornings], result.error[mornings] = (
-            state.levels,
-            state.indices,
-            state.error,
-        )
-    return result
+            tamed[day] = root = expected + min(max(error, -limit), limit)
+            _add(state, root, weekday, min(abs(drawn), limit, expected) / expected)
+        states.append((levels.copy(), indices.copy(), state.error.item(0)))
+        previous = day
+    by_morning = np.searchsorted(selling, np.arange(len(sales) + 1))
+    all_levels, all_indices, errors = (np.array(own)[by_morning] for own in zip(*states, strict=True))
+    return Smoothed(all_levels, all_indices, errors, roots, tamed)
