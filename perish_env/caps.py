@@ -7,7 +7,8 @@ is on the shelf under any issuing rule. So with S_j = P(D_1 + … + D_j < a), th
     h·(S_1 + … + S_m) + (θ + c)·S_m − (r − c)·(1 − S_m),
 
 and no order need reach the first a where that is not negative. Dropping a unit breaks no limit and adds no
-fixed cost, so this holds with either.
+fixed cost, so this holds with either. Case packs and ``min_order`` forbid dropping one unit, but every unit above that
+cap can still be dropped, down to the first allowed order at or above it. Order days change nothing.
 
 **Position.** With FIFO, no lead time, no fixed cost, the same demand every day and no limit on the order, a
 unit above the newsvendor level for costs h and r − c is better bought a period later, and fresher.
@@ -20,10 +21,10 @@ import numpy as np
 
 from perish_env.demand import quantile
 from perish_env.demand_sums import running_sums
-from perish_env.features import CLASSIC, LIMITS, Support
+from perish_env.features import CLASSIC, LIMITS, ORDER_RULES, Support
 from perish_env.grid import UNLIMITED, Grid
 
-ORDER_SUPPORT = Support(CLASSIC, "set max_order")
+ORDER_SUPPORT = Support(CLASSIC | ORDER_RULES, "set max_order")
 POSITION_SUPPORT = Support(LIMITS)
 
 
@@ -39,6 +40,11 @@ def newsvendor_level(grid: Grid) -> int | None:
 
 def largest_order(grid: Grid, waiting: int = 0, days: Sequence[int] | None = None, budget: float = math.inf) -> int:
     """The largest order worth placing on any of ``days``, if it must also cover ``waiting`` periods of demand."""
+    largest = _largest_without_rules(grid, waiting, days, budget)
+    return grid.round_up(largest) if waiting else min(grid.round_up(largest), grid.largest_allowed)
+
+
+def _largest_without_rules(grid: Grid, waiting: int, days: Sequence[int] | None, budget: float) -> int:
     ORDER_SUPPORT.check(grid.features, "the cap on orders")
     days = range(grid.days) if days is None else days
     limit = largest_position(grid)
@@ -76,7 +82,8 @@ def largest_action(grid: Grid) -> int:
     """
     if grid.max_order != UNLIMITED:
         return max(grid.max_order, 1)
-    return max(largest_order(grid, grid.lead_time), *(quantile(mass, 0.99) for mass in grid.demand.days), 1)
+    usual = max(quantile(mass, 0.99) for mass in grid.demand.days)
+    return grid.round_up(max(largest_order(grid, grid.lead_time), usual, 1))
 
 
 def likely_order(grid: Grid) -> int:

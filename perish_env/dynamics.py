@@ -1,6 +1,6 @@
 """One period, written once, and the compiled loops that run it. All quantities are in grid steps.
 
-1. The order, cut to the limits, joins the end of the state. The first ``lifetime`` entries are on the shelf.
+1. The order, cut to one that is allowed, joins the end of the state. The first ``lifetime`` entries are on the shelf.
 2. FIFO demand takes the oldest units and LIFO demand the newest. What is unmet is lost. The order of the two
    streams does not matter: either they empty the shelf or they take different units.
 3. Costs fall on what was ordered, left, lost and expired.
@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_loop, jit_phase, unsigned
-from perish_env.features import CLASSIC, Support
+from perish_env.features import CLASSIC, ORDER_RULES, Support
 
-SUPPORT = Support(CLASSIC, "its rules are not part of a period")
-EXPECTATION_SUPPORT = Support(CLASSIC, "simulate instead")
+SUPPORT = Support(CLASSIC | ORDER_RULES, "its rules are not part of a period")
+EXPECTATION_SUPPORT = Support(CLASSIC | ORDER_RULES, "simulate instead")
 
 # What is counted each period. The first five are priced.
 ORDERED, PLACED, HELD, LOST, WASTED, SOLD, AGE_SOLD, ANY_WASTE, EMPTIED, CUT = range(10)
@@ -46,10 +46,17 @@ class Settings(NamedTuple):
     waste: float
     numerator: float
     denominator: float
+    case_pack: int
+    smallest_order: int
 
     def packed(self) -> Reals:
         """The same as an array, for calls made every period: passing a record costs a third of ``env.step``."""
         return np.array(self, np.float64)
+
+    def packed_by_day(self, order_days: np.ndarray) -> list[Reals]:
+        """``packed`` for each day. On one that is no order day, the largest order is 0."""
+        closed, usual = self._replace(max_order=0).packed(), self.packed()
+        return [usual if may_order else closed for may_order in order_days]
 
     def prices(self) -> Reals:
         """The price of each of the first five tallies."""
@@ -70,6 +77,8 @@ def _unpack(packed: Reals) -> Settings:
         waste=packed[8],
         numerator=packed[9],
         denominator=packed[10],
+        case_pack=int(packed[11]),
+        smallest_order=int(packed[12]),
     )
 
 
@@ -85,7 +94,10 @@ def day_after(day: int, periods: int, days: int) -> int:
 @jit
 def allowed_order(wanted: int, position: int, settings: Settings) -> int:
     """The largest order up to ``wanted`` that may be placed, with ``position`` in stock and under way."""
-    return max(min(wanted, settings.max_order, settings.max_position - position), 0)
+    order = min(wanted, settings.max_order, settings.max_position - position)
+    if settings.case_pack > 1:
+        order -= order % settings.case_pack
+    return order if order >= settings.smallest_order else 0
 
 
 @jit
@@ -226,6 +238,7 @@ def run(
     demands: Integers,
     day: int,
     packed: Reals,
+    order_days: np.ndarray,
     totals: Integers,
 ) -> int:
     """Follow a compiled rule through ``demands``, adding to ``totals``. Returns the periods that it ran.
@@ -237,7 +250,7 @@ def run(
         order = rule(state, day, own_integers, own_reals)
         if order < 0:
             return time
-        tally = period(stock, 0, order, demands[time, FIFO], demands[time, LIFO], settings)
+        tally = period(stock, 0, order * order_days[day], demands[time, FIFO], demands[time, LIFO], settings)
         for kind in range(CUT):
             totals[kind] += tally[kind]
         day = day_after(day, 1, settings.days)
@@ -254,6 +267,7 @@ def look_ahead(
     orders: Integers,
     futures: Integers,
     packed: Reals,
+    order_days: np.ndarray,
 ) -> Reals:
     """For each order, the cost but for purchases, over all futures, of placing it and then following the rule.
 
@@ -284,7 +298,7 @@ def look_ahead(
                 if not different:
                     break
                 today = day_after(today, 1, settings.days)
-                order = max(rule(pointer, today, own_integers, own_reals), 0)
+                order = max(rule(pointer, today, own_integers, own_reals), 0) if order_days[today] else 0
             totals[index] += costs.sum()
     return totals
 

@@ -40,7 +40,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, Any]):
     ``history`` truncates at its last period.
 
     ## Information
-    ``order``, ``order_cut`` (the units that the limits took off it), ``demand``, ``sales``, ``lost_sales`` and
+    ``order``, ``order_cut`` (the units that were not allowed), ``demand``, ``sales``, ``lost_sales`` and
     ``waste``; ``purchase_cost``, ``fixed_order_cost``, ``holding_cost``, ``shortage_cost``, ``waste_cost``, and
     their sum ``cost``. After ``reset`` all are zero.
 
@@ -99,7 +99,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, Any]):
 
     def action_masks(self) -> np.ndarray:
         """Whether each action's order is allowed now."""
-        return np.asarray(self._interface.masks(self._stock[:, :-1])[0])
+        return np.asarray(self._interface.masks(self._stock[:, :-1], self._day)[0])
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -132,7 +132,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, Any]):
             raise gymnasium.error.ResetNeeded("the history has ended: call reset to replay it")
 
         observation = self._blank.copy()
-        report = dynamics.step(self._stock, order, fifo, lifo, grid.packed_settings, observation)
+        report = dynamics.step(self._stock, order, fifo, lifo, grid.settings_by_day[day], observation)
         if grid.days > 1:
             observation[-1] = self._day = grid.day_after(day)
         reward = -report[-1] if expected is None else float(expected[0])

@@ -17,11 +17,15 @@ FIXED_COST = "a fixed_order_cost"
 CYCLE = "a Cycle of demand"
 MAX_ORDER = "max_order"
 MAX_POSITION = "max_position"
+CASE_PACK = "case_pack"
+MIN_ORDER = "min_order"
+ORDER_DAYS = "order_days"
 
 # These groups are closed. A new feature is added to each method that has been checked against it, and not here.
 LIMITS = frozenset({MAX_ORDER, MAX_POSITION})
 ONE_QUEUE = LIMITS | {LEAD_TIME, CYCLE}  # Units leave in the order in which they came, and each is priced alike.
 CLASSIC = ONE_QUEUE | {LIFO_ISSUING, MIXED_ISSUING, FIXED_COST}
+ORDER_RULES = frozenset({CASE_PACK, MIN_ORDER, ORDER_DAYS})
 
 
 @dataclass(frozen=True)

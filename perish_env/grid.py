@@ -1,6 +1,7 @@
 """A problem in whole grid steps, and the conversions between those and real units."""
 
 import hashlib
+import math
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, Self
@@ -24,6 +25,12 @@ PARTS = 10**6  # Real sales lie off the grid, so they are counted in millionths 
 COST_KINDS = ("purchase", "fixed_order", "holding", "shortage", "waste")  # In the order of their tallies.
 
 
+def days_between_orders(order_days: np.ndarray) -> Integers:
+    """For each day of a cycle, the days until the next one on which an order may be placed."""
+    days, open_days = np.arange(order_days.size), np.flatnonzero(np.tile(order_days, 2))
+    return np.asarray(open_days[np.searchsorted(open_days, days, "right")] - days, np.int64)
+
+
 def _as_ratio(step: float) -> tuple[float, float]:
     """3 × 1 / 10 is the float that a user writes as 0.3, and 3 × 0.1 is not."""
     ratio = Fraction(step).limit_denominator(10**9)
@@ -37,6 +44,7 @@ class Grid:
         features: What the problem has beyond the paper's model.
         fifo, lifo: The two streams of demand. One that is absent is always zero.
         demand: Both streams together.
+        case_pack, smallest_order, order_days: The order rules. Without any, the first two are 1.
         holding, underage, overage: h, r − c and θ + c for one grid step. Charging the purchase when a unit
             is sold or wasted changes every policy's long-run cost by the same c × mean demand.
         prices: The cash cost of one of each tally that ``dynamics`` keeps.
@@ -50,10 +58,16 @@ class Grid:
         self._numerator, self._denominator = _as_ratio(step)
         self.max_order = self._limit("max_order", problem.max_order)
         self.max_position = self._limit("max_position", problem.max_position)
+        self.case_pack = self._case_pack(problem.case_pack)
+        fewest_packs = math.ceil(round((problem.min_order or 0) / step / self.case_pack, 9))
+        self.smallest_order = max(fewest_packs, 1) * self.case_pack
+        if self.smallest_order > MAX_LIFETIME_DEMAND:
+            raise TooLargeError(f"case_pack or min_order is over {MAX_LIFETIME_DEMAND:,} grid steps: use a larger step")
 
         fifo, lifo = self._streams(problem)
         both = [convolve(*day) for day in zip(fifo, lifo, strict=True)]
         self.days, self.width = len(both), max(mass.size for mass in both)
+        self.order_days = np.array(problem.order_days or [True] * self.days, bool)
         self.fifo, self.lifo, self.demand = (DemandTable(days, self.width) for days in (fifo, lifo, both))
         self.has_lifo = any(mass.size > 1 for mass in lifo)
         self.mean_demand = self.fifo.means + self.lifo.means
@@ -79,8 +93,10 @@ class Grid:
             waste=problem.waste_cost * step,
             numerator=self._numerator,
             denominator=self._denominator,
+            case_pack=self.case_pack,
+            smallest_order=self.smallest_order,
         )
-        self.packed_settings = settings.packed()
+        self.packed_settings, self.settings_by_day = settings.packed(), settings.packed_by_day(self.order_days)
         self.prices = np.pad(settings.prices(), (0, dynamics.TALLIES - len(COST_KINDS)))
         self.features = self._features(problem)
 
@@ -93,8 +109,20 @@ class Grid:
             features.CYCLE: self.days > 1,
             features.MAX_ORDER: problem.max_order is not None,
             features.MAX_POSITION: problem.max_position is not None,
+            features.CASE_PACK: self.case_pack > 1,
+            features.MIN_ORDER: self.smallest_order > self.case_pack,
+            features.ORDER_DAYS: not self.order_days.all(),
         }
-        return frozenset([*(feature for feature in has if has[feature]), *later_keywords(problem)])
+        return frozenset(feature for feature in (*has, *later_keywords(problem)) if has.get(feature, True))
+
+    def _case_pack(self, units: float | None) -> int:
+        """In grid steps. Where a step is itself whole cases, every order on the grid is."""
+        if units is None or abs(self.step / units - round(self.step / units)) < 1e-9 * self.step / units:
+            return 1
+        steps = int(self.to_steps(units, "case_pack"))
+        if not steps:
+            raise ValueError(f"case_pack must be in multiples of step ({self.step:g}), not {units:g}")
+        return steps
 
     def _streams(self, problem: Keywords) -> tuple[list[Reals], list[Reals]]:
         """The probabilities of FIFO demand and of LIFO demand, for each day of their common cycle."""
@@ -105,6 +133,16 @@ class Grid:
             raise ValueError(
                 f"demand cycles over {len(first)} days and lifo_demand over {len(second)}: make them equal"
             )
+        if problem.order_days is not None:
+            if days not in (1, len(problem.order_days)):
+                raise ValueError(
+                    f"demand cycles over {days} days and order_days has {len(problem.order_days)}: make them equal"
+                )
+            days = len(problem.order_days)
+            if max(mass.size for mass in (*first, *second)) * days > MAX_CYCLE_POINTS:
+                raise TooLargeError(
+                    f"demand needs over {MAX_CYCLE_POINTS:,} grid points over order_days: use a larger step"
+                )
         first, second = first * (days // len(first)), second * (days // len(second))
         return (first, second) if problem.issuing == "fifo" else (second, first)
 
@@ -149,6 +187,8 @@ class Grid:
             shortage=own.shortage / parts,
             waste=own.waste / parts,
             denominator=own.denominator * parts,
+            case_pack=own.case_pack * parts if own.case_pack > 1 else 1,
+            smallest_order=own.smallest_order * parts if own.smallest_order > 1 else 1,
         )
 
     def day_after(self, day: int, periods: int = 1) -> int:
@@ -182,25 +222,30 @@ class Grid:
         """The expected tallies of one period, a row for each state and order."""
         return dynamics.expect(states, orders, days, self.lifetime, self._chances)
 
-    def clip_orders(self, states: Integers, orders: Integers) -> Integers:
-        """Each order, cut to the largest that is allowed in its state."""
-        return dynamics.allowed_orders(states, orders, self.packed_settings)
+    def clip_orders(self, states: Integers, orders: Integers, days: Integers | int) -> Integers:
+        """Each order, cut to the largest that is allowed in its state and on its day."""
+        return np.asarray(dynamics.allowed_orders(states, orders, self.packed_settings) * self.order_days[days])
 
-    def allows(self, states: Integers, orders: Integers) -> np.ndarray:
-        """Whether each order may be placed as it is, given a row of orders for each state, or one row for all."""
-        orders = np.broadcast_to(orders, (len(states), orders.shape[1]))
-        clipped = self.clip_orders(states.repeat(orders.shape[1], axis=0), orders.flatten())
-        return np.asarray(clipped.reshape(orders.shape) == orders)
+    def allows(self, states: Integers, orders: Integers, day: int) -> np.ndarray:
+        """For each state, whether each of ``orders`` may be placed as it is."""
+        wanted = np.tile(orders, len(states))
+        return np.reshape(
+            self.clip_orders(states.repeat(orders.size, axis=0), wanted, day) == wanted, (-1, orders.size)
+        )
+
+    def round_up(self, order: int) -> int:
+        """The least order from ``order`` up that is whole cases and no less than ``min_order``, or is nothing."""
+        return max(-(-order // self.case_pack) * self.case_pack, self.smallest_order) if order > 0 else 0
 
     @property
     def limits(self) -> tuple[int, ...]:
         """All that ``clip_orders`` depends on."""
-        return self.max_order, self.max_position
+        return self.max_order, self.max_position, self.case_pack, self.smallest_order, *self.order_days.tolist()
 
     @cached_property
     def largest_allowed(self) -> int:
         """The largest order that is allowed in any state."""
-        return int(self.clip_orders(np.zeros((1, self.size), np.int64), np.array([UNLIMITED], np.int64))[0])
+        return int(dynamics.allowed_orders(np.zeros((1, 0), np.int64), np.array([UNLIMITED]), self.packed_settings)[0])
 
     def to_units(self, steps: Any) -> Any:
         """Grid steps as real units."""

@@ -82,11 +82,11 @@ class Interface:
             )
         return Interface(other, self.continuous, self.expected_reward, self.largest_order)
 
-    def masks(self, states: Integers) -> np.ndarray:
+    def masks(self, states: Integers, day: int) -> np.ndarray:
         """For each state and action, whether the order would be placed as it is."""
         if self.continuous:
             raise ValueError("action masks are for discrete actions: leave continuous off")
-        return self.grid.allows(states, np.arange(self.largest_order + 1, dtype=np.int64)[None])
+        return self.grid.allows(states, np.arange(self.largest_order + 1, dtype=np.int64), day)
 
     def to_orders(self, actions: ArrayLike, count: int) -> Integers:
         """The order, in grid steps, of each of ``count`` actions."""
@@ -125,7 +125,10 @@ class Interface:
     def expected_rewards(self, stock: Integers, orders: Integers, day: int) -> Reals:
         """Minus the expected cost of the coming period, for each row of stock and its order."""
         grid, states = self.grid, np.ascontiguousarray(stock[:, :-1])
-        return -grid.expect(states, grid.clip_orders(states, orders), np.full(len(states), day, np.int64)) @ grid.prices
+        return (
+            -grid.expect(states, grid.clip_orders(states, orders, day), np.full(len(states), day, np.int64))
+            @ grid.prices
+        )
 
     def read_history(self, history: ArrayLike) -> Integers:
         """Recorded demand as rows of FIFO and LIFO demand."""
@@ -153,7 +156,7 @@ class Interface:
         if totals.max() <= top:
             return True
         stock = np.full((1, self.grid.size + 1), top, np.int64)
-        settings = self.grid.settings._replace(max_position=UNLIMITED).packed()
+        settings = self.grid.settings._replace(max_position=UNLIMITED, case_pack=1, smallest_order=1).packed()
         return not any(dynamics.packed_period(stock, 0, top, total, 0, settings)[dynamics.LOST] for total in totals)
 
     def start(self, options: dict[str, Any] | None) -> tuple[Integers, int]:

@@ -1,11 +1,13 @@
 """The keywords of a problem, each with its default and its check. ``Problem`` documents them."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from perish_env.demand import Demand, freeze
 from perish_env.errors import real_number, unknown, whole_number
+from perish_env.weekdays import read_order_days
 
 MAX_PERIODS = 365
 MAX_COST = 1e12
@@ -33,6 +35,9 @@ class Keywords:
     lifo_demand: Demand | None = None
     max_order: float | None = None
     max_position: float | None = None
+    case_pack: float | None = None
+    min_order: float | None = None
+    order_days: Sequence[bool] | str | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -44,9 +49,13 @@ class Keywords:
         }
         for name in ("holding_cost", "shortage_cost", "purchase_cost", "fixed_order_cost"):
             checked[name] = real_number(name, getattr(self, name), 0, MAX_COST)
-        for name in ("max_order", "max_position"):
+        for name in ("max_order", "max_position", "min_order"):
             if getattr(self, name) is not None:
                 checked[name] = real_number(name, getattr(self, name), 0)
+        if self.case_pack is not None:
+            checked["case_pack"] = real_number("case_pack", self.case_pack, 1e-9)
+        if self.order_days is not None:
+            checked["order_days"] = read_order_days(self.order_days)
         if checked["waste_cost"] + checked["purchase_cost"] < 0:
             raise ValueError(
                 f"waste_cost must be at least -purchase_cost ({0 - checked['purchase_cost']:g}), not "

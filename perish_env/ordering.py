@@ -41,6 +41,6 @@ class Ordering:
         """The ordering of a compiled rule, cut to the grid's limits."""
 
         def orders(states: Integers, days: Integers) -> Integers:
-            return grid.clip_orders(states, dynamics.decide(*kernel.arguments(), states, days))
+            return grid.clip_orders(states, dynamics.decide(*kernel.arguments(), states, days), days)
 
         return cls(orders, kernel, effort=effort)

@@ -39,6 +39,10 @@ class Problem(Keywords):
         lifo_demand: A second, independent stream that takes the newest stock, beside FIFO ``demand``.
         max_order: The most that one order may be.
         max_position: The most that stock, orders under way and the new order may add up to.
+        case_pack: What every order is a multiple of.
+        min_order: The least that an order may be, if anything is ordered.
+        order_days: Whether one may order on each day of the cycle, which it sets if demand has none. Text such as
+            ``"mon,wed,fri"`` gives a week from Monday.
     """
 
     def __post_init__(self) -> None:
@@ -117,7 +121,7 @@ def _brief(value: Any) -> str:
     if isinstance(value, Cycle):
         return f"Cycle([{', '.join(map(_brief, value.days))}])"
     if isinstance(value, tuple) and len(value) > 12:
-        return f"<{len(value)} probabilities>"
+        return f"<{len(value)} {'days' if isinstance(value[0], bool) else 'probabilities'}>"
     if is_distribution(value):
         return f"<SciPy {name_of(value)} with mean {value.mean():g}>"
     return f"{value:.12g}" if isinstance(value, float) else repr(value)

@@ -75,7 +75,7 @@ class Script:
         orders, demands = env._interface.to_orders(actions, count), np.array([self.demand] * count, np.int64)
         self.orders.append(int(orders[0]))
         unused = np.zeros((count, max(grid.size, 1)), np.float32)
-        reports = dynamics.step_all(env._stock, orders, demands, grid.packed_settings, unused)
+        reports = dynamics.step_all(env._stock, orders, demands, grid.settings_by_day[self.day], unused)
         self._set_day(env, grid.day_after(self.day))
         return self._returned(env, grid.day_after(self.day), reports)
 

@@ -33,7 +33,9 @@ class Run:
         if kernel is None:
             return totals + np.sum([self._ask(fifo, lifo) for fifo, lifo in demands.tolist()], axis=0)
         while len(demands):
-            done = dynamics.run(*kernel.arguments(), self.stock, demands, self.day, grid.packed_settings, totals)
+            done = dynamics.run(
+                *kernel.arguments(), self.stock, demands, self.day, grid.packed_settings, grid.order_days, totals
+            )
             self.day = grid.day_after(self.day, done)
             if done < len(demands):
                 totals += self._ask(*demands[done].tolist())
@@ -53,7 +55,7 @@ class Run:
                 if len(self._answers) * (state.size + 20) < _REMEMBERED_ENTRIES:
                     self._answers[key] = order
         self.day = self.grid.day_after(day)
-        return dynamics.packed_period(self.stock, 0, order, fifo, lifo, self.grid.packed_settings)
+        return dynamics.packed_period(self.stock, 0, order, fifo, lifo, self.grid.settings_by_day[day])
 
 
 def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: int | None = None) -> Reals:

@@ -189,8 +189,8 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
     def action_masks(self) -> np.ndarray:
         """For each copy and action, whether the order is allowed now."""
         masks = np.empty((self.num_envs, self._interface.largest_order + 1), bool)
-        for interface, _, rows in self._groups(self._everywhere):
-            masks[rows] = interface.masks(self._stock[rows, :-1])
+        for interface, day, rows in self._groups(self._everywhere):
+            masks[rows] = interface.masks(self._stock[rows, :-1], day)
         return masks
 
     def _groups(self, where: np.ndarray) -> Iterator[tuple[Interface, int, Integers]]:
@@ -208,7 +208,9 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         """Step rows of ``stock`` that are alike. Returns their observations but for the day, rewards and reports."""
         grid, observations = interface.grid, self._blank[: len(stock)].copy()
         expected = interface.expected_rewards(stock, orders, day) if interface.expected_reward else None
-        reports = dynamics.step_all(stock, orders, grid.invert(uniforms, day, 0), grid.packed_settings, observations)
+        reports = dynamics.step_all(
+            stock, orders, grid.invert(uniforms, day, 0), grid.settings_by_day[day], observations
+        )
         return observations, -reports[-1] if expected is None else expected, reports
 
     def _step_alike(self, actions: Any) -> tuple[np.ndarray, Reals, Reals]:

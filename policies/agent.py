@@ -74,8 +74,9 @@ class Agent(Policy):
     def orders(self, states: ArrayLike, days: ArrayLike = 0) -> Reals:
         """The same for each row of ``states``."""
         grid, steps = self._grid, self._grid.to_states(states)
-        orders = self._first_orders(self._loan(self.problem), steps, grid.to_days(days, len(steps)))
-        return np.asarray(grid.to_units(grid.clip_orders(steps, orders)))
+        each_day = grid.to_days(days, len(steps))
+        orders = self._first_orders(self._loan(self.problem), steps, each_day)
+        return np.asarray(grid.to_units(grid.clip_orders(steps, orders, each_day)))
 
     def ordering_for(self, problem: Problem, declared: bool, insisted: bool) -> Ordering:
         """How the evaluator runs it on ``problem``. Where it is ``insisted`` to have no memory and has, it refuses."""

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from typing import Any, Self, TypeAlias
 
 import numpy as np
-from numba import carray
 
 from perish_env import Problem, TooLargeError, budgets, caps
-from perish_env.common.compiled import Kernel, Pointer
-from perish_env.features import CLASSIC, Support
-from perish_env.grid import Grid
+from perish_env.common.compiled import Integers, Reals
+from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.grid import Grid, days_between_orders
 from perish_env.ordering import Ordering
 from policies.base import Policy
+from policies.level_kernels import level_kernel
 from policies.search import MOST_FREE_DAYS, Family, Point
 
 _SCANNED_LEVELS = 24
@@ -26,16 +26,7 @@ Levels: TypeAlias = float | Sequence[float] | np.ndarray  # In real units: one, 
 
 
 def _ordering(grid: Grid, levels: Point) -> Ordering:
-    return Ordering.compiled(grid, Kernel.pack(_order, [grid.size, grid.days, levels]), budgets.level_rule(grid.size))
-
-
-def _order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
-    size, days = integers[0], integers[1]
-    levels = carray(integers, 2 + days)[2:]
-    order: int = levels[day]
-    for entry in range(size):
-        order -= state[entry]
-    return max(order, 0)
+    return Ordering.compiled(grid, level_kernel(grid.size, grid.settings, levels), budgets.level_rule(grid.size))
 
 
 def level_family(grid: Grid) -> Family:
@@ -43,15 +34,26 @@ def level_family(grid: Grid) -> Family:
     return Family(grid, functools.partial(_ordering, grid))
 
 
+def days_covered(grid: Grid, order_days: np.ndarray) -> Integers:
+    """From each day of a cycle, the days until the delivery after its order's, or until that order expires."""
+    return grid.lead_time + np.minimum(days_between_orders(order_days), grid.lifetime)
+
+
+def until_next_delivery(grid: Grid, demands: Reals, order_days: np.ndarray) -> Reals:
+    """The demand of ``days_covered``, for days along the last axis."""
+    spans = days_covered(grid, order_days)
+    return np.sum([np.roll(demands, -ahead, axis=-1) * (ahead < spans) for ahead in range(spans.max())], axis=0)
+
+
 def level_candidates(grid: Grid) -> tuple[list[Point], int]:
     """Levels from zero to the largest of any use, shaped by each day's demand, and the stride between them."""
-    covered = sum(np.roll(grid.mean_demand, -ahead) for ahead in range(grid.lead_time + 1))
+    covered = until_next_delivery(grid, grid.mean_demand, grid.order_days)
     days = [int(np.argmax(covered))] if grid.days > MOST_FREE_DAYS else None
     try:
         highest = caps.largest_order(grid, grid.lead_time, days, budgets.DEMAND_SUMS)
     except TooLargeError:  # This only starts a search, which may go higher.
         highest = min(math.ceil((grid.size + 1) * grid.mean_demand.max()), grid.max_position)
-    shape = np.asarray(covered) - np.mean(covered)
+    shape = covered - np.mean(covered[grid.order_days])
     stride = -(-highest // _SCANNED_LEVELS) or 1
     shaped = [
         tuple(np.maximum(np.rint(level + shape), 0).astype(np.int64).tolist())
@@ -78,8 +80,10 @@ def read_levels(grid: Grid, level: Levels, name: str = "level") -> Point:
 
 
 def show_levels(grid: Grid, levels: Point) -> Any:
-    """Levels in real units: a number, or a tuple where demand cycles."""
-    units = tuple(grid.to_units(level) for level in levels)
+    """Levels in real units: a number, or a tuple where demand cycles. On a day without orders it is 0."""
+    units = tuple(
+        grid.to_units(level * may_order) for level, may_order in zip(levels, grid.order_days.tolist(), strict=True)
+    )
     return units if grid.days > 1 else units[0]
 
 
@@ -100,10 +104,10 @@ class LevelPolicy(Policy):
 
 
 class BaseStock(LevelPolicy):
-    """Order what brings stock and orders under way up to ``level``."""
+    """Order what brings stock and orders under way up to ``level``, rounded up to an allowed order."""
 
     _kind = "base-stock"
-    _support = Support(CLASSIC)
+    _support = Support(CLASSIC | ORDER_RULES)
 
     @classmethod
     def fit(cls, problem: Problem) -> Self:

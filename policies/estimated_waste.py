@@ -6,7 +6,9 @@ problem issues it. It is zero without a lead time. With position x, and α = 1 �
     EWA (Broekmeulen and van Donselaar, 2009):   q = S − x + EW
     BSP-low-EW (Haijema and Minner, 2019):       q = S1 − α·x + EW if x < b, and S2 − x + EW otherwise
 
-Both go to the nearest grid point, and are never below zero. docs/policies.md says where the definitions are from.
+Both go to the nearest grid point, and are never below zero. With R periods until the next order day, EW covers
+L + R − 1 periods. With a case pack Q and a smallest order M, a positive q becomes Q·⌊(q − 1 + M)/Q⌋.
+docs/policies.md says where the definitions are from.
 """
 
 import math
@@ -17,8 +19,8 @@ from numba import carray
 
 from perish_env import Problem, budgets
 from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit
-from perish_env.features import CLASSIC, Support
-from perish_env.grid import Grid
+from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.grid import Grid, days_between_orders
 from perish_env.ordering import Ordering
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
 from policies.search import Family, Point
@@ -30,25 +32,43 @@ class _Rule(NamedTuple):
     lifetime: int
     lead_time: int
     threshold: int
+    case_pack: int
+    smallest_order: int
     low_levels: Integers
     levels: Integers
     next_day: Integers
+    waste_periods: Integers
     fifo_means: Reals
     lifo_means: Reals
 
 
 def _ordering(grid: Grid, low_levels: Point, levels: Point, threshold: int) -> Ordering:
-    integers = [grid.days, grid.lifetime, grid.lead_time, threshold, low_levels, levels, grid.next_day]
-    kernel = Kernel.pack(_order, integers, [grid.fifo.means, grid.lifo.means])
-    return Ordering.compiled(grid, kernel, budgets.estimated_waste_rule(grid.size, grid.lifetime, grid.lead_time))
+    periods = np.minimum(grid.lead_time + days_between_orders(grid.order_days) - 1, grid.size)
+    header = [grid.days, grid.lifetime, grid.lead_time, threshold, grid.case_pack, grid.smallest_order]
+    kernel = Kernel.pack(
+        _order, [*header, low_levels, levels, grid.next_day, periods], [grid.fifo.means, grid.lifo.means]
+    )
+    return Ordering.compiled(grid, kernel, budgets.estimated_waste_rule(grid.size, grid.lifetime, int(periods.max())))
 
 
 @jit
 def _unpack(integers: Pointer, reals: Pointer) -> _Rule:
     days, lifetime, lead_time, threshold = integers[0], integers[1], integers[2], integers[3]
-    by_day, means = carray(integers, 4 + 3 * days)[4:], carray(reals, 2 * days)
-    low_levels, levels, next_day = by_day[:days], by_day[days : 2 * days], by_day[2 * days :]
-    return _Rule(lifetime, lead_time, threshold, low_levels, levels, next_day, means[:days], means[days:])
+    case_pack, smallest_order = integers[4], integers[5]
+    by_day, means = carray(integers, 6 + 4 * days)[6:], carray(reals, 2 * days)
+    return _Rule(
+        lifetime,
+        lead_time,
+        threshold,
+        case_pack,
+        smallest_order,
+        low_levels=by_day[:days],
+        levels=by_day[days : 2 * days],
+        next_day=by_day[2 * days : 3 * days],
+        waste_periods=by_day[3 * days :],
+        fifo_means=means[:days],
+        lifo_means=means[days:],
+    )
 
 
 @jit
@@ -64,9 +84,10 @@ def _estimated_waste(state: Pointer, day: int, rule: _Rule) -> float:
     stock, waste = np.empty(rule.lifetime + rule.lead_time - 1), 0.0
     for entry in range(stock.size):
         stock[entry] = state[entry]
-    for oldest in range(rule.lead_time):
-        _take(stock, oldest, 1, rule.lifetime, rule.fifo_means[day])
-        _take(stock, oldest + rule.lifetime - 1, -1, rule.lifetime, rule.lifo_means[day])
+    for oldest in range(rule.waste_periods[day]):
+        on_shelf = min(rule.lifetime, stock.size - oldest)
+        _take(stock, oldest, 1, on_shelf, rule.fifo_means[day])
+        _take(stock, oldest + on_shelf - 1, -1, on_shelf, rule.lifo_means[day])
         waste += stock[oldest]
         day = rule.next_day[day]
     return waste
@@ -76,17 +97,20 @@ def _order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
     rule, position = _unpack(integers, reals), 0
     for entry in range(rule.lifetime + rule.lead_time - 1):
         position += state[entry]
-    waste = _estimated_waste(state, day, rule) if rule.lead_time else 0.0
+    waste = _estimated_waste(state, day, rule) if rule.waste_periods[day] else 0.0
     low_level, level = rule.low_levels[day], rule.levels[day]
     target = low_level + (level - low_level) * position / rule.threshold if position < rule.threshold else level
-    return max(math.floor(target - position + waste + 0.5 + 1e-9), 0)
+    order = max(math.floor(target - position + waste + 0.5 + 1e-9), 0)
+    if order == 0 or rule.smallest_order == 1:
+        return order
+    return (order - 1 + rule.smallest_order) // rule.case_pack * rule.case_pack
 
 
 class EWA(LevelPolicy):
     """Order up to ``level``, not counting the stock that is expected to expire before the order arrives."""
 
     _kind = "ewa"
-    _support = Support(CLASSIC)
+    _support = Support(CLASSIC | ORDER_RULES)
 
     @classmethod
     def fit(cls, problem: Problem) -> Self:
@@ -103,7 +127,7 @@ class BSPLowEW(LevelPolicy):
     """EWA with ``level`` (S2), which falls in a straight line from position ``threshold`` (b) to ``low_level`` (S1)."""
 
     _kind = "bsp-low-ew"
-    _support = Support(CLASSIC)
+    _support = Support(CLASSIC | ORDER_RULES)
 
     def __init__(self, problem: Problem, low_level: Levels, level: Levels, threshold: float) -> None:
         super().__init__(problem, level)

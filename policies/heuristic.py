@@ -25,6 +25,10 @@ def best_heuristic(problem: Problem, most_effort: float = math.inf) -> Policy:
     with contextlib.suppress(UnsupportedError):
         if Myopic.fit(problem)._ordering().effort <= most_effort:
             return Externality.fit(problem, tune=True)
-    rules = [BaseStock.fit(problem), BSPLowEW.fit(problem), *([ReorderPoint.fit(problem)] if grid.fixed else [])]
+    rules = [
+        BaseStock.fit(problem),
+        BSPLowEW.fit(problem),
+        *([ReorderPoint.fit(problem)] if grid.fixed or grid.smallest_order > 1 else []),
+    ]
     family = Family(grid, functools.partial(ordering_of, problem=problem))
     return by_best_method(lambda method: min(rules, key=family.cost(method)))

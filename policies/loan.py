@@ -193,7 +193,7 @@ class Loan:
                 action = act(copy.deepcopy(observation))
                 order, following, ended = self.play(state, day, action, (fifo, lifo))
                 periods.append(Period(state, day, observation, action, order))
-                dynamics.packed_period(stock, 0, order, fifo, lifo, grid.packed_settings)
+                dynamics.packed_period(stock, 0, order, fifo, lifo, grid.settings_by_day[day])
                 observation, day = following, grid.day_after(day)
         return periods
 

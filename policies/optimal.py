@@ -92,7 +92,7 @@ class Optimal(Policy):
         """
         grid, (steps, days) = self._grid, self._read_one(state, day)
         orders = np.arange(self._interfaces[False].largest_order + 1, dtype=np.int64)
-        orders, result = orders[grid.allows(steps, orders[None])[0]], np.full(orders.size, np.inf)
+        orders, result = orders[grid.allows(steps, orders, int(days[0]))[0]], np.full(orders.size, np.inf)
         result[orders] = self._values.of_orders(steps.repeat(orders.size, axis=0), orders, days.repeat(orders.size))
         return result
 
@@ -137,7 +137,7 @@ class Optimal(Policy):
             outside = outside[states[outside].sum(axis=1) < caps.largest_position(self._grid)]
         if outside.size and caps.largest_order(self._grid):
             orders[outside] = self._beyond_table(states[outside], days[outside])
-        return self._grid.clip_orders(states, orders)
+        return self._grid.clip_orders(states, orders, days)
 
     def _beyond_table(self, states: Integers, days: Integers) -> Integers:
         grid = self._grid

@@ -3,41 +3,26 @@
 import math
 from typing import Any, Self
 
-from numba import carray
-
 from perish_env import Problem, budgets
-from perish_env.common.compiled import Integers, Kernel, Pointer
-from perish_env.features import CLASSIC, Support
+from perish_env.features import CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
+from policies.level_kernels import reorder_kernel
 from policies.search import Family, Point
 
 
-def reorder_kernel(size: int, points: Point | Integers, levels: Point | Integers) -> Kernel:
-    """The compiled rule for states of ``size`` entries, with a pair for each day."""
-    return Kernel.pack(_order, [size, len(levels), points, levels])
-
-
 def _ordering(grid: Grid, points: Point, levels: Point) -> Ordering:
-    return Ordering.compiled(grid, reorder_kernel(grid.size, points, levels), budgets.level_rule(grid.size))
-
-
-def _order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
-    size, days = integers[0], integers[1]
-    by_day = carray(integers, 2 + 2 * days)[2:]
-    points, levels = by_day[:days], by_day[days:]
-    position = 0
-    for entry in range(size):
-        position += state[entry]
-    return max(levels[day] - position, 0) if position <= points[day] else 0
+    return Ordering.compiled(
+        grid, reorder_kernel(grid.size, grid.settings, points, levels), budgets.level_rule(grid.size)
+    )
 
 
 class ReorderPoint(LevelPolicy):
     """(s, S): when stock and orders under way are at or below ``reorder_point``, order up to ``level``."""
 
     _kind = "s-s"
-    _support = Support(CLASSIC)
+    _support = Support(CLASSIC | ORDER_RULES)
 
     def __init__(self, problem: Problem, reorder_point: Levels, level: Levels) -> None:
         super().__init__(problem, level)

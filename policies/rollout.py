@@ -11,7 +11,7 @@ from perish_env import Problem, budgets, caps, dynamics
 from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
 from perish_env.errors import TooLargeError, whole_number
 from perish_env.exact.space import Space
-from perish_env.features import CLASSIC, Support
+from perish_env.features import CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 from policies.base import Policy
@@ -70,7 +70,7 @@ class Rollout(Policy):
     """
 
     _kind = "rollout"
-    _support = Support(CLASSIC)
+    _support = Support(CLASSIC | ORDER_RULES)
 
     def __init__(self, problem: Problem, base: PolicyLike, uniforms: np.ndarray) -> None:
         super().__init__(problem)
@@ -147,9 +147,13 @@ class Rollout(Policy):
 
     def _best_order(self, state: Integers, day: int) -> int:
         grid, futures = self._grid, self._demands[day]
-        allowed = int(grid.clip_orders(state[None], np.array([self._largest_order], np.int64))[0])
+        allowed = int(grid.clip_orders(state[None], np.array([self._largest_order], np.int64), day)[0])
+        if not allowed:
+            return 0
 
         def costs(orders: Integers) -> Reals:
-            return dynamics.look_ahead(*self._kernel.arguments(), state, day, orders, futures, self._settings)
+            return dynamics.look_ahead(
+                *self._kernel.arguments(), state, day, orders, futures, self._settings, grid.order_days
+            )
 
-        return cheapest_order(costs, allowed, grid.fixed > 0)
+        return cheapest_order(costs, grid, allowed)

@@ -12,8 +12,9 @@ from scipy.special import ndtr, ndtri
 from perish_env import budgets, dynamics
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals
-from perish_env.grid import Grid
-from policies.reorder_point import reorder_kernel
+from perish_env.grid import Grid, days_between_orders
+from policies.base_stock import until_next_delivery
+from policies.level_kernels import reorder_kernel
 from policies.search import Point, cheapest_order, descend
 
 _PARTS = 1_000  # Of a step, since scenarios need not lie on the grid.
@@ -22,11 +23,6 @@ _SCANNED = range(100, 351, 25)
 _LAST_QUANTILE = 2.5  # In normal deviates. Scenarios say little beyond it.
 _PARTS_OF_A_DAY = 4
 _LIFETIMES_AHEAD = 3
-
-
-def covers(scenarios: Reals, lead_time: int) -> Reals:
-    """Demand from each day until the end of the day on which its order arrives."""
-    return np.sum([np.roll(scenarios, -ahead, axis=1) for ahead in range(lead_time + 1)], axis=0)
 
 
 def levels_at(sorted_covers: Reals, safety: float) -> Reals:
@@ -38,14 +34,20 @@ def levels_at(sorted_covers: Reals, safety: float) -> Reals:
 
 
 class ScenarioRun:
-    """Scenarios, in grid steps, as demand for the compiled loops. ``periods`` bounds how many of them are run."""
+    """Scenarios, in grid steps, as demand for the compiled loops. ``periods`` bounds how many of them are run.
 
-    def __init__(self, grid: Grid, scenarios: Reals, periods: int) -> None:
-        self.grid, self.days = grid, scenarios.shape[1]
-        self._covers = np.sort(covers(scenarios, grid.lead_time), axis=0)
+    ``order_days`` says on which of their days one may order.
+    """
+
+    def __init__(self, grid: Grid, scenarios: Reals, order_days: np.ndarray, periods: int) -> None:
+        self.grid, self.days, self._order_days = grid, scenarios.shape[1], order_days
+        covers = until_next_delivery(grid, scenarios, order_days)
+        self._covers = np.sort(covers, axis=0)
         self._means = scenarios.mean(axis=0)
         count = min(max(periods // self.days, budgets.FEWEST_SCENARIOS), len(scenarios))
-        chosen = scenarios[np.arange(count) * len(scenarios) // count]
+        # Evenly over the ranks of what the first order must cover, and then back in their own, unsorted, order.
+        ranked = np.argsort(covers[:, 0], kind="stable")[(2 * np.arange(count) + 1) * len(scenarios) // (2 * count)]
+        chosen = scenarios[np.sort(ranked)]
         # With few scenarios, the empty shelf at the start would count for too much.
         chosen = np.tile(chosen, (-(-budgets.FEWEST_SCENARIOS // count), 1))
         self._demands = np.zeros((*chosen.shape, 2), np.int64)
@@ -68,12 +70,14 @@ class ScenarioRun:
         for day in range(math.ceil(further)):
             levels += min(further - day, 1) * np.roll(self._means, -self.grid.lead_time - 1 - day)
         points = needed.astype(np.int64) * _PARTS - 1
-        return reorder_kernel(self.grid.size, points, np.rint(levels).astype(np.int64) * _PARTS)
+        return reorder_kernel(self.grid.size, self._settings, points, np.rint(levels).astype(np.int64) * _PARTS)
 
     def _cost(self, parameters: Point) -> float:
         stock, totals = np.zeros((1, self.grid.size + 1), np.int64), np.zeros(dynamics.TALLIES, np.int64)
         demands, settings = self._demands.reshape(-1, 2), self._settings
-        dynamics.run(*self._rule(parameters).arguments(), stock, demands, 0, settings.packed(), totals)
+        dynamics.run(
+            *self._rule(parameters).arguments(), stock, demands, 0, settings.packed(), self._order_days, totals
+        )
         return float(totals[: len(settings.prices())] @ settings.prices())
 
     def _best(self, candidates: list[Point], stride: int) -> Point:
@@ -85,6 +89,7 @@ class ScenarioRun:
         """That of the cheapest base stock, for ``levels_at``."""
         return self._safety(self._best([(_NEWSVENDOR,), *((first,) for first in _SCANNED)], 8)[0])
 
+    @functools.cached_property
     def _later_orders(self) -> Kernel:
         """The best base stock, or (s, S) under a fixed cost."""
         grid = self.grid
@@ -95,29 +100,35 @@ class ScenarioRun:
         return self._rule(self._best(candidates, 8))
 
     def chances(self, state: Reals, order: float) -> tuple[float, float]:
-        """That demand goes unmet on the day of the order's arrival, and that any of it expires."""
-        rule, packed, count = self._later_orders(), self._settings.packed(), len(self._demands)
+        """That demand goes unmet from the order's arrival until the next delivery, and that any of it expires."""
+        grid, rule, count = self.grid, self._later_orders, len(self._demands)
+        settings = self._settings.packed_by_day(self._order_days)
         stock = np.tile(np.rint(np.append(state, 0) * _PARTS).astype(np.int64), (count, 1))
-        orders = np.full(count, round(order * _PARTS), np.int64)
-        for day in range(self.grid.size + 1):
-            if day:
+        orders, runs_out = np.full(count, round(order * _PARTS), np.int64), np.zeros(count, bool)
+        next_delivery = grid.lead_time + int(days_between_orders(self._order_days)[0])
+        for time in range(max(grid.size + 1, next_delivery)):
+            day = time % self.days
+            if time:
                 orders = dynamics.decide(*rule.arguments(), stock, np.full(count, day, np.int64))
-            tallies = dynamics.period_of_all(stock, orders, np.ascontiguousarray(self._demands[:, day]), packed)
-            if day == self.grid.lead_time:
-                runs_out = float(np.mean(tallies[:, dynamics.LOST] > 0))
-        return runs_out, float(tallies[:, dynamics.ANY_WASTE].mean())
+            tallies = dynamics.period_of_all(stock, orders, np.ascontiguousarray(self._demands[:, day]), settings[day])
+            if grid.lead_time <= time < next_delivery:
+                runs_out |= tallies[:, dynamics.LOST] > 0
+            if time == grid.size:
+                expires = float(tallies[:, dynamics.ANY_WASTE].mean())
+        return float(runs_out.mean()), expires
 
     def best_order(self, state: Reals) -> int:
         """The cheapest first order, in steps, where a tuned level rule places the later ones."""
-        grid, rule = self.grid, self._later_orders()
+        grid, rule = self.grid, self._later_orders
         horizon = _LIFETIMES_AHEAD * (grid.size + 1)
         laps = [np.roll(self._demands, -lap, axis=0) for lap in range(-(-horizon // self.days))]
         futures = np.ascontiguousarray(np.concatenate(laps, axis=1)[:, :horizon])
         parts, packed = np.rint(state * _PARTS).astype(np.int64), self._settings.packed()
-        useful = futures[:, grid.lead_time : grid.size + 1].sum(axis=(1, 2)).max() + _PARTS - 1
+        sellable = int(futures[:, grid.lead_time : grid.size + 1].sum(axis=(1, 2)).max())
+        useful = grid.round_up(-(-sellable // _PARTS)) * _PARTS
         allowed = int(dynamics.allowed_orders(parts[None], np.array([useful], np.int64), packed)[0]) // _PARTS
 
         def costs(orders: Integers) -> Reals:
-            return dynamics.look_ahead(*rule.arguments(), parts, 0, orders * _PARTS, futures, packed)
+            return dynamics.look_ahead(*rule.arguments(), parts, 0, orders * _PARTS, futures, packed, self._order_days)
 
-        return cheapest_order(costs, allowed, grid.fixed > 0)
+        return cheapest_order(costs, grid, allowed)

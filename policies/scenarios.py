@@ -14,24 +14,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from perish_env import Problem, budgets
+from perish_env import Problem, budgets, dynamics
 from perish_env.common.compiled import Reals
 from perish_env.errors import TooLargeError, real_number
-from perish_env.features import FIXED_COST, LEAD_TIME, LIFO_ISSUING, LIMITS, Support
+from perish_env.features import CYCLE, FIXED_COST, LEAD_TIME, LIFO_ISSUING, LIMITS, ORDER_RULES, Support
 from perish_env.grid import MAX_QUANTITY
 from perish_env.problem import grid_of
 from policies import effective_demand
+from policies.base_stock import days_covered
 from policies.scenario_search import ScenarioRun, levels_at
 
-SUPPORT = Support(LIMITS | {LEAD_TIME, LIFO_ISSUING, FIXED_COST}, "fit a policy to a Problem instead")
+SUPPORT = Support(
+    LIMITS | ORDER_RULES | {CYCLE, LEAD_TIME, LIFO_ISSUING, FIXED_COST}, "fit a policy to a Problem instead"
+)
 MAX_SCENARIO_DAYS = 20_000_000
 
 
 class Chances(NamedTuple):
-    """That demand goes unmet on the day of an order's arrival, and that its last unit expires."""
+    """That demand goes unmet from an order's arrival until the next delivery, and that its last unit expires."""
 
     shortage: float
     expiry: float
+
+
+class _Future(NamedTuple):
+    """Scenarios in grid steps, of which they may hold fractions, and on which of their days one may order."""
+
+    demand: Reals
+    order_days: np.ndarray
 
 
 class ScenarioRule:
@@ -69,8 +79,8 @@ class ScenarioRule:
             raise ValueError(f"{name} must lie between 0 and {MAX_QUANTITY * self._grid.step:g}, with no NaN")
         return np.asarray(steps)
 
-    def _read(self, state: ArrayLike, scenarios: ArrayLike) -> tuple[Reals, Reals]:
-        """Both in grid steps, of which they may hold fractions."""
+    def _read(self, state: ArrayLike, scenarios: ArrayLike, day: ArrayLike) -> tuple[Reals, _Future]:
+        """Both in grid steps."""
         size, stock, demand = self._grid.size, self._steps(state, "state"), self._steps(scenarios, "scenarios")
         if stock.shape != (size,):
             raise ValueError(
@@ -82,13 +92,26 @@ class ScenarioRule:
                 f"scenarios must have a row for each scenario, and a column for each of at least {size + 1} days "
                 f"(lead_time + lifetime) from the day of the order, not shape {demand.shape}"
             )
-        return stock, demand
+        grid, columns = self._grid, demand.shape[1]
+        if grid.order_days.all():
+            return stock, _Future(demand, np.ones(columns, bool))
+        days = grid.to_days(day, columns)
+        if np.ndim(day) == 0:
+            columns -= columns % grid.days  # The days are taken as a cycle, which must repeat the order days.
+            days = (days[:columns] + np.arange(columns)) % grid.days
+        if columns <= size or not grid.order_days[days].any():
+            raise ValueError(
+                f"with order_days, scenarios must cover lead_time + lifetime in whole cycles of {grid.days} days, "
+                f"not {demand.shape[1]} days"
+            )
+        return stock, _Future(demand[:, :columns], grid.order_days[days])
 
     def _allowed(self, stock: Reals, order: int) -> float:
         """The order within the limits, in real units."""
         whole_steps = np.zeros((1, self._grid.size), np.int64)
         whole_steps[0, :1] = math.ceil(stock.sum() - 1e-9)
-        return float(self._grid.to_units(int(self._grid.clip_orders(whole_steps, np.array([order], np.int64))[0])))
+        allowed = dynamics.allowed_orders(whole_steps, np.array([order], np.int64), self._grid.packed_settings)
+        return float(self._grid.to_units(int(allowed[0])))
 
     def _outflows(self, stock: Reals, demand: Reals) -> tuple[Reals, Reals]:
         """O_L + D and O_{L+m} in each scenario."""
@@ -103,31 +126,33 @@ class ScenarioRule:
                 gone = np.maximum(gone, oldest[day])
         return on_arrival, gone
 
-    def order(self, state: ArrayLike, scenarios: ArrayLike) -> float:
+    def order(self, state: ArrayLike, scenarios: ArrayLike, day: ArrayLike = 0) -> float:
         """The order, a multiple of ``step``.
 
         Args:
             state: Stock from oldest to newest, then orders under way. It need not lie on the grid.
             scenarios: Equally likely rows of demand, from the day of the order, for at least lead_time + lifetime days.
+            day: With ``order_days``, the place in their cycle of the first column, or of each.
         """
-        stock, demand = self._read(state, scenarios)
-        return self._allowed(stock, self._wanted(stock, demand) if self._grid.underage > 0 else 0)
+        stock, future = self._read(state, scenarios, day)
+        is_worthwhile = self._grid.underage > 0 and future.order_days[0]
+        return self._allowed(stock, self._wanted(stock, future) if is_worthwhile else 0)
 
-    def _wanted(self, stock: Reals, demand: Reals) -> int:
+    def _wanted(self, stock: Reals, future: _Future) -> int:
         raise NotImplementedError
 
-    def chances(self, state: ArrayLike, scenarios: ArrayLike, order: float) -> Chances:
+    def chances(self, state: ArrayLike, scenarios: ArrayLike, order: float, day: ArrayLike = 0) -> Chances:
         """An order's chances. Under LIFO they depend on later orders, which a tuned level rule places."""
-        grid, (stock, demand) = self._grid, self._read(state, scenarios)
+        grid, (stock, future) = self._grid, self._read(state, scenarios, day)
         steps = float(self._steps(real_number("order", order), "order"))
         if effective_demand.OUTFLOW_SUPPORT.covers(grid.features):
-            (on_arrival, gone), level = self._outflows(stock, demand), stock.sum() + steps
+            (on_arrival, gone), level = self._outflows(stock, future.demand), stock.sum() + steps
             return Chances(float(np.mean(on_arrival > level + 1e-9)), float(np.mean(gone < level - 1e-9)))
-        return Chances(*ScenarioRun(grid, demand, budgets.SCENARIO_TUNING_PERIODS).chances(stock, steps))
+        return Chances(*ScenarioRun(grid, *future, budgets.SCENARIO_TUNING_PERIODS).chances(stock, steps))
 
 
 class ScenarioPolicy(ScenarioRule):
-    """Equation 15 over anyone's scenarios. Under LIFO or a fixed cost, a search over orders on the same scenarios.
+    """Equation 15 over anyone's scenarios. Under LIFO, a fixed cost or order rules, a search over allowed orders.
 
     The search looks three times lifetime + lead_time ahead, and takes the scenarios' days as a cycle to get there. So
     give it whole weeks where weekdays differ.
@@ -153,11 +178,11 @@ class ScenarioPolicy(ScenarioRule):
     def externality(self) -> float | None:
         return None if self.searches else self._grid.overage / self._grid.step * self.w_ex
 
-    def _wanted(self, stock: Reals, demand: Reals) -> int:
+    def _wanted(self, stock: Reals, future: _Future) -> int:
         grid = self._grid
         if self.searches:
-            return ScenarioRun(grid, demand, budgets.SCENARIO_SEARCH_PERIODS).best_order(stock)
-        on_arrival, gone = self._outflows(stock, demand)
+            return ScenarioRun(grid, *future, budgets.SCENARIO_SEARCH_PERIODS).best_order(stock)
+        on_arrival, gone = self._outflows(stock, future.demand)
         shortage, constant = grid.holding + grid.underage, grid.holding + grid.overage * self.w_ex
         tie = 1e-11 * (shortage + grid.overage)
         samples = np.concatenate([on_arrival, gone])
@@ -173,18 +198,18 @@ class ScenarioPolicy(ScenarioRule):
 
 
 class ScenarioBaseStock(ScenarioRule):
-    """Order up to a quantile of demand until the order's day of arrival, whatever the age of the stock."""
+    """Order up to a quantile of demand until the next delivery, whatever the age of the stock."""
 
     safety: float | None = None
 
-    def tune(self, scenarios: ArrayLike) -> None:
+    def tune(self, scenarios: ArrayLike, day: ArrayLike = 0) -> None:
         """Take the quantile that costs least over these scenarios. Until then each order finds its own."""
-        self.safety = self._best_safety(self._read(np.zeros(self._grid.size), scenarios)[1])
+        self.safety = self._best_safety(self._read(np.zeros(self._grid.size), scenarios, day)[1])
 
-    def _best_safety(self, demand: Reals) -> float:
-        return ScenarioRun(self._grid, demand, budgets.SCENARIO_TUNING_PERIODS).best_safety()
+    def _best_safety(self, future: _Future) -> float:
+        return ScenarioRun(self._grid, *future, budgets.SCENARIO_TUNING_PERIODS).best_safety()
 
-    def _wanted(self, stock: Reals, demand: Reals) -> int:
-        cover = np.sort(demand[:, : self._grid.lead_time + 1].sum(axis=1))
-        level = levels_at(cover, self._best_safety(demand) if self.safety is None else self.safety)
-        return max(round(float(level - stock.sum())), 0)
+    def _wanted(self, stock: Reals, future: _Future) -> int:
+        cover = np.sort(future.demand[:, : days_covered(self._grid, future.order_days)[0]].sum(axis=1))
+        level = levels_at(cover, self._best_safety(future) if self.safety is None else self.safety)
+        return self._grid.round_up(round(float(level - stock.sum())))

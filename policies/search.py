@@ -228,17 +228,23 @@ def descend(
     return best
 
 
-def cheapest_order(costs_of: Callable[[Integers], Reals], largest: int, has_fixed_cost: bool) -> int:
-    """The best order up to ``largest``, from a coarse range and then ever finer ones around the best."""
+def cheapest_order(costs_of: Callable[[Integers], Reals], grid: Grid, largest: int) -> int:
+    """The best allowed order up to ``largest``, from a coarse range and then ever finer ones around the best."""
+
+    def orders_at(places: Integers) -> Integers:
+        return np.where(places > 0, grid.smallest_order + (places - 1) * grid.case_pack, 0)
+
     costs: dict[int, float] = {}
-    low, high = 0, largest
+    last = max((largest - grid.smallest_order) // grid.case_pack + 1, 0)
+    # A fixed cost or a minimum makes ordering nothing a dip of its own, so refine around the best real order.
+    has_dip = grid.fixed > 0 or grid.smallest_order > grid.case_pack
+    low, high = 0, last
     while True:
         stride = max(-(-(high - low) // (ORDERS_AT_ONCE - 1)), 1)
-        orders = np.array(sorted({*range(low, high, stride), high} - set(costs)), np.int64)
-        costs |= dict(zip(orders.tolist(), costs_of(orders).tolist(), strict=True))
+        places = np.array(sorted({*range(low, high, stride), high} - set(costs)), np.int64)
+        costs |= dict(zip(places.tolist(), costs_of(orders_at(places)).tolist(), strict=True))
         best = min(sorted(costs), key=costs.__getitem__)
         if stride == 1:
-            return best
-        # A fixed cost makes ordering nothing a dip of its own, so refine around the best real order.
-        centre = min(sorted(set(costs) - {0}), key=costs.__getitem__) if has_fixed_cost else best
-        low, high = max(centre - stride + 1, 0), min(centre + stride - 1, largest)
+            return int(orders_at(np.array(best)))
+        centre = min(sorted(set(costs) - {0}), key=costs.__getitem__) if has_dip else best
+        low, high = max(centre - stride + 1, 0), min(centre + stride - 1, last)

@@ -26,6 +26,9 @@ class Model:
     lead_time: int = 0
     max_order: int | None = None
     max_position: int | None = None
+    case_pack: int | None = None
+    min_order: int | None = None
+    order_days: tuple | None = None
 
     @property
     def size(self):
@@ -55,19 +58,26 @@ class Model:
             lead_time=self.lead_time,
             max_order=self.max_order,
             max_position=self.max_position,
+            case_pack=self.case_pack,
+            min_order=self.min_order,
+            order_days=self.order_days,
             **streams,
         )
 
-    def allowed(self, state, order):
+    def allowed(self, state, order, day=0):
+        if self.order_days is not None and not self.order_days[day]:
+            return 0
         if self.max_order is not None:
             order = min(order, self.max_order)
         if self.max_position is not None:
             order = min(order, max(self.max_position - sum(state), 0))
+        while order and (order % (self.case_pack or 1) or order < (self.min_order or 0)):
+            order -= 1
         return order
 
-    def period(self, state, wanted, fifo, lifo):
+    def period(self, state, wanted, fifo, lifo, day=0):
         """The next state, and what happened."""
-        order = self.allowed(state, int(wanted))
+        order = self.allowed(state, int(wanted), day)
         queue = [*state, order]
         shelf = [life + 1 for life in range(self.lifetime) for _ in range(queue[life])]
         sold = [shelf.pop(0) for _ in range(fifo) if shelf] + [shelf.pop() for _ in range(lifo) if shelf]
@@ -91,7 +101,7 @@ class Model:
     def outcomes(self, state, day, order):
         for (fifo, p), (lifo, q) in itertools.product(enumerate(self.fifo[day]), enumerate(self.lifo[day])):
             if p * q > 0:
-                following, facts = self.period(state, order, fifo, lifo)
+                following, facts = self.period(state, order, fifo, lifo, day)
                 yield p * q, (following, (day + 1) % self.days), facts
 
     def occupancy(self, rule):
@@ -127,7 +137,7 @@ class Model:
         index = {key: n for n, key in enumerate(itertools.product(entries, range(self.days)))}
         owners, orders, costs, edges = [], [], [], []
         for state, day in index:
-            for order in range(self.allowed(state, largest) + 1):
+            for order in sorted({self.allowed(state, wanted, day) for wanted in range(largest + 1)}):
                 outcomes = list(self.outcomes(state, day, order))
                 edges += [(chance, len(costs), index[following]) for chance, following, _ in outcomes]
                 costs.append(sum(chance * facts["cost"] for chance, _, facts in outcomes))

@@ -14,9 +14,19 @@ def probabilities(largest):
     return weights.map(lambda values: tuple(value / sum(values) for value in values))
 
 
+def order_rules(days):
+    return st.fixed_dictionaries(
+        {
+            "case_pack": st.sampled_from([None, 2, 3]),
+            "min_order": st.sampled_from([None, None, 3, 4]),
+            "order_days": st.none() | st.tuples(*[st.booleans()] * days).filter(any),
+        }
+    )
+
+
 @st.composite
-def models(draw, *, lead_time=True, issuing=True, fixed=True, cycle=True, limits=True, size=3):
-    """Problems that mix every feature that is left on."""
+def models(draw, *, lead_time=True, issuing=True, fixed=True, cycle=True, limits=True, size=3, rules=False):
+    """Problems that mix every feature that is on."""
     lifetime = draw(st.sampled_from([*range(2, size + 2), 1]))
     days = draw(st.sampled_from([1, 1, 2, 3])) if cycle else 1
     kind = draw(st.sampled_from(["fifo", "lifo", "mixed"])) if issuing else "fifo"
@@ -40,6 +50,7 @@ def models(draw, *, lead_time=True, issuing=True, fixed=True, cycle=True, limits
         fixed=draw(st.sampled_from([0, 0, 2, 7])) if fixed else 0,
         max_order=draw(limit),
         max_position=draw(limit),
+        **(draw(order_rules(days)) if rules else {}),
     )
 
 

@@ -29,6 +29,9 @@ CHANGES = {
     features.CYCLE: {"fifo": (DEMAND, LIGHT), "lifo": (NO_DEMAND,) * 2},
     features.MAX_ORDER: {"max_order": 2},
     features.MAX_POSITION: {"max_position": 2},
+    features.CASE_PACK: {"case_pack": 2},
+    features.MIN_ORDER: {"min_order": 2},
+    features.ORDER_DAYS: {"fifo": (DEMAND,) * 2, "lifo": (NO_DEMAND,) * 2, "order_days": (False, True)},
 }
 LARGEST = 9  # More than all the demand of a lifetime.
 RULE = arbitrary_rule(5, largest=2)
@@ -93,7 +96,7 @@ def simulation(model, problem):
 
 def expected_cost(model, problem):
     grid, state = grid_of(problem), np.ones((1, model.size), np.int64)
-    tallies = grid.expect(state, grid.clip_orders(state, np.array([3])), np.zeros(1, np.int64))
+    tallies = grid.expect(state, grid.clip_orders(state, np.array([3]), 0), np.zeros(1, np.int64))
     expected = sum(chance * facts["cost"] for chance, _, facts in model.outcomes((1,) * model.size, 0, 3))
     assert tallies[0] @ grid.prices == pytest.approx(expected)
 
@@ -105,7 +108,7 @@ def environments(model, problem):
     state = (0,) * model.size
     for time, demand in enumerate(grid_of(problem).draw(np.random.default_rng(0), 30)):
         order = RULE(state, time % model.days)
-        state, facts = model.period(state, order, *demand)
+        state, facts = model.period(state, order, *demand, time % model.days)
         assert (single.step(order)[1], *vector.step([order])[1]) == pytest.approx([-facts["cost"]] * 2)
 
 
@@ -116,7 +119,7 @@ METHODS = {name: scored_truly(kind) for name, kind in storage.KINDS.items()} | {
         *(exact_chain, simulation, expected_cost, environments),
     )
 }
-BEYOND_ONE_QUEUE = {features.LIFO_ISSUING, features.MIXED_ISSUING, features.FIXED_COST}
+BEYOND_ONE_QUEUE = {features.LIFO_ISSUING, features.MIXED_ISSUING, features.FIXED_COST, *features.ORDER_RULES}
 REFUSED = dict.fromkeys(["externality", "myopic", "balancing", "marginal_costs", "preprocessing"], BEYOND_ONE_QUEUE)
 REFUSED["position_cap"] = {*BEYOND_ONE_QUEUE, features.LEAD_TIME, features.CYCLE, features.MAX_ORDER}
 
@@ -126,7 +129,7 @@ REFUSED["position_cap"] = {*BEYOND_ONE_QUEUE, features.LEAD_TIME, features.CYCLE
 def test_a_method_refuses_a_feature_or_agrees_with_the_reference(method, feature):
     model = dataclasses.replace(PLAIN, **CHANGES.get(feature, {}))
     problem = model.problem() if feature in CHANGES else LaterProblem(**model.problem().to_dict(), theft=0.1)
-    assert grid_of(problem).features == {feature} - {"none"}
+    assert grid_of(problem).features - ({features.CYCLE} if model.order_days else set()) == {feature} - {"none"}
     if feature == "theft" or feature in REFUSED.get(method, ()):
         with pytest.raises(UnsupportedError, match=feature):
             METHODS[method](model, problem)

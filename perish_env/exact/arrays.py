@@ -53,7 +53,7 @@ def model_arrays(problem: Problem) -> ModelArrays:
     counts = np.minimum(space.largest_entry, space.largest_position - states.sum(axis=1)) + 1
     owners = np.arange(len(states), dtype=np.int64).repeat(counts)
     orders = np.arange(owners.size, dtype=np.int64) - (counts.cumsum() - counts)[owners]
-    is_allowed = grid.clip_orders(states[owners], orders) == orders
+    is_allowed = grid.clip_orders(states[owners], orders, days[owners]) == orders
     owners, orders = owners[is_allowed], orders[is_allowed]
     blocks = []
     for part in outcomes(grid, states[owners], orders, days[owners]):

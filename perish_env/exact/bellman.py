@@ -49,12 +49,15 @@ class Bellman:
         left_over = grid.demand.left_over.take(within, axis=1) + (shelf - within)
         newsvendor = (grid.holding + grid.overage) * left_over + grid.underage * grid.demand.short.take(within, axis=1)
         self.scale = float(np.abs(newsvendor).max()) + grid.fixed
+        orders = np.arange(space.largest_entry + 1, dtype=np.int64)
+        is_allowed = grid.allows(np.zeros((1, grid.size), np.int64), orders, int(np.argmax(grid.order_days)))[0]
+        ordering = np.where(is_allowed, grid.fixed * (orders > 0), sweep.FORBIDDEN)
         self._costs = [
-            sweep.Costs(fifo_cdf[day], newsvendor[day], grid.overage * lifo_cdf[day], grid.fixed, 1e-14 * self.scale)
+            sweep.Costs(fifo_cdf[day], newsvendor[day], grid.overage * lifo_cdf[day], ordering, 1e-14 * self.scale)
             for day in range(grid.days)
         ]
         free = np.zeros(shelf.size)
-        self._lifo_costs = [sweep.Costs(cdf, free, free, 0.0, 0.0) for cdf in lifo_cdf]
+        self._lifo_costs = [sweep.Costs(cdf, free, free, np.zeros(orders.size), 0.0) for cdf in lifo_cdf]
 
     def apply(self, values: Reals, mode: int) -> Reals:
         """TV, in a buffer that the next call overwrites."""
@@ -93,6 +96,8 @@ class Bellman:
             average = sweep.Pass(sweep.AVERAGE, values, self._averaged, choices, self._mirror)
             self._walk(average, self._lifo_costs[day], self._shape)
             values = self._averaged
+        if not self.grid.order_days[day]:
+            shape = shape._replace(largest_order=0)
         work = sweep.Pass(mode, values, results, choices, self._mirror)
         if self.space.size == 0:
             _solve_newsvendor(work, self._costs[day], shape.largest_order)
@@ -134,8 +139,7 @@ class Bellman:
 
 def _solve_newsvendor(work: sweep.Pass, costs: sweep.Costs, largest_order: int) -> None:
     """Where the state is empty, the order is the oldest stock."""
-    totals = costs.newsvendor[: largest_order + 1].copy()
-    totals[1:] += costs.fixed
+    totals = costs.newsvendor[: largest_order + 1] + costs.ordering[: largest_order + 1]
     work.choices[:] = np.argmax(totals <= totals.min() + costs.tie)
     work.results[:] = work.values + totals.min()
 

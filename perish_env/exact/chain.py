@@ -14,11 +14,11 @@ import numpy as np
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals, jit, jit_loop, unsigned
 from perish_env.errors import TooLargeError
-from perish_env.features import CLASSIC, Support
+from perish_env.features import CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 
-SUPPORT = Support(CLASSIC, 'use method="simulate"')
+SUPPORT = Support(CLASSIC | ORDER_RULES, 'use method="simulate"')
 # A node's key is the stock, then these three.
 _DAY, _STAGE, _DEMAND = -3, -2, -1
 _STATE, _FIFO, _LIFO = range(3)
@@ -202,7 +202,7 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int) -> 
             seen, reached = int(nodes[-1]) + 1, reached + nodes.size
             states, days = graph.keys[nodes, :_DAY].astype(np.int64), graph.keys[nodes, _DAY].astype(np.int64)
             wanted = ordering.orders(states, days)
-            orders = grid.clip_orders(states, wanted)
+            orders = grid.clip_orders(states, wanted, days)
             waves.append((nodes, orders, orders < wanted))
             while True:
                 done, waiting, count = _expand(graph, model, nodes, orders, waiting, count)

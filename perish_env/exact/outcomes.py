@@ -7,10 +7,10 @@ import numpy as np
 
 from perish_env import dynamics
 from perish_env.common.compiled import Integers, Reals
-from perish_env.features import CLASSIC, Support
+from perish_env.features import CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid
 
-SUPPORT = Support(CLASSIC, "simulate instead")
+SUPPORT = Support(CLASSIC | ORDER_RULES, "simulate instead")
 _ENTRIES_AT_ONCE = 1_000_000
 
 
@@ -45,5 +45,5 @@ def outcomes(grid: Grid, states: Integers, orders: Integers, days: Integers) -> 
             rows = on_day[first : first + size]
             stock = np.pad(states[rows].astype(np.int64), ((0, 0), (0, 1))).repeat(len(chances), axis=0)
             all_demands = np.tile(demands, (rows.size, 1))
-            dynamics.period_of_all(stock, orders[rows].repeat(len(chances)), all_demands, grid.packed_settings)
+            dynamics.period_of_all(stock, orders[rows].repeat(len(chances)), all_demands, grid.settings_by_day[day])
             yield Outcomes(rows, chances, stock[:, :-1], grid.day_after(day))

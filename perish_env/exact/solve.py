@@ -29,10 +29,10 @@ from perish_env.exact import sweep
 from perish_env.exact.bellman import Bellman
 from perish_env.exact.drift import Drift
 from perish_env.exact.space import Space
-from perish_env.features import CLASSIC, FIXED_COST, ONE_QUEUE, Support
+from perish_env.features import CLASSIC, FIXED_COST, ONE_QUEUE, ORDER_RULES, Support
 from perish_env.grid import Grid
 
-SUPPORT = Support(CLASSIC)
+SUPPORT = Support(CLASSIC | ORDER_RULES)
 MAX_STATE_ACTIONS = 50_000_000_000
 MEMORY_LIMIT = 4.0  # GB, unless the user gives more.
 MAX_SWEEPS = 100_000

@@ -29,6 +29,7 @@ from perish_env.common.compiled import IS_COMPILED, Integers, Reals, jit_loop, j
 
 MINIMISE, CHOOSE, AVERAGE = range(3)
 ORDERS_AT_ONCE = 64  # Keeps the matrix in the processor's cache.
+FORBIDDEN = 1e200  # The cost of an order that is not allowed.
 _BLOCK = 8
 
 
@@ -47,12 +48,12 @@ class Pass(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """One day's F(z), newsvendor cost of z and (θ + c)·F_lifo(s), the fixed cost, and what counts as a tie."""
+    """One day's F(z), newsvendor cost of z and (θ + c)·F_lifo(s), each order's own cost, and a tie's width."""
 
     cdf: Reals
     newsvendor: Reals
     expiry: Reals
-    fixed: float
+    ordering: Reals
     tie: float
 
 
@@ -203,7 +204,7 @@ def _start_batch(
             for z in range(column.size):
                 column[z] = costs.newsvendor[z] + value
         for z in range(column.size):
-            slots.costs[(root * column.size + z) * lanes + lane] = column[z] + (costs.fixed if order else 0.0)
+            slots.costs[(root * column.size + z) * lanes + lane] = column[z] + costs.ordering[order]
         slots.values[root, lane], slots.ranks[root, lane], slots.changes[lane] = value, rank, 0.0
         previous = value
         rank += shape.counts[root, largest_position - order]

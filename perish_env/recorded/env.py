@@ -67,6 +67,7 @@ class SalesEnv(PerishableEnv):
     def _observation(self) -> np.ndarray:
         self._stock = (self._shelf.stock + PARTS - 1) // PARTS  # For masks and pictures.
         outlook = self._mornings.outlooks[min(self._time, len(self._mornings.demand) - 1)]
+        self._day = int(np.argmax(outlook[-7:])) % self._grid.days
         return np.append(self._shelf.state, outlook).astype(np.float32)
 
     def reset(
@@ -89,7 +90,7 @@ class SalesEnv(PerishableEnv):
             raise gymnasium.error.ResetNeeded("the days have ended: call reset")
         order, shelf = int(self._interface.to_orders(action, 1)[0]), self._shelf
         self.orders.append(self._grid.to_units(order))
-        shelf.meet(order * PARTS, int(shelf.in_parts(self._mornings.demand[self._time])))
+        shelf.meet(order * PARTS, int(shelf.in_parts(self._mornings.demand[self._time])), self._day)
         info = dict(zip(dynamics.REPORT, shelf.report(order * PARTS), strict=True))
         self._time += 1
         return self._observation(), -info["cost"], False, self._time == self._end, info

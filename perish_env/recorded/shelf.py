@@ -13,7 +13,7 @@ class Shelf:
 
     def __init__(self, problem: Problem) -> None:
         self.grid, self._is_fifo = grid_of(problem), problem.issuing == "fifo"
-        self._settings = self.grid.settings_in(PARTS).packed()
+        self._settings = self.grid.settings_in(PARTS).packed_by_day(self.grid.order_days)
         self.stock = np.zeros((1, self.grid.size + 1), np.int64)
         self.tallies: list[tuple[int, ...]] = []
 
@@ -35,9 +35,9 @@ class Shelf:
         """A demand as FIFO and LIFO demand."""
         return (demand, 0) if self._is_fifo else (0, demand)
 
-    def meet(self, order: int, demand: int) -> None:
-        """Run one day."""
-        self.tallies.append(dynamics.packed_period(self.stock, 0, order, *self.streams(demand), self._settings))
+    def meet(self, order: int, demand: int, day: int) -> None:
+        """Run one day, which has the place ``day`` in the problem's cycle."""
+        self.tallies.append(dynamics.packed_period(self.stock, 0, order, *self.streams(demand), self._settings[day]))
 
     def report(self, wanted: int) -> list[float]:
         """The last day as an environment reports it, given the order that was asked for."""
@@ -47,13 +47,13 @@ class Shelf:
         costs = (as_charged(tally) * self.grid.prices)[: len(COST_KINDS)]
         return [*units.tolist(), *costs.tolist(), float(costs.sum())]
 
-    def expect(self, order: int, demands: Integers) -> Reals:
+    def expect(self, order: int, demands: Integers, day: int) -> Reals:
         """The mean tallies of the coming day over equally likely demands, in steps."""
         streams = np.zeros((len(demands), 2), np.int64)
         streams[:, dynamics.FIFO if self._is_fifo else dynamics.LIFO] = demands
         shelves, orders = self.stock.repeat(len(demands), axis=0), np.full(len(demands), order, np.int64)
         return as_charged(
-            np.ones(len(demands)) @ dynamics.period_of_all(shelves, orders, streams, self._settings)
+            np.ones(len(demands)) @ dynamics.period_of_all(shelves, orders, streams, self._settings[day])
         ) / len(demands)
 
 

@@ -9,7 +9,7 @@ from perish_env import Problem, budgets
 from perish_env.common import progress as progress_display
 from perish_env.common.compiled import Integers
 from perish_env.errors import require, whole_number
-from perish_env.features import CLASSIC, Support
+from perish_env.features import CLASSIC, ORDER_RULES, Support
 from perish_env.ordering import Ordering
 from policies.base import Policy
 from policies.learned import network
@@ -28,7 +28,7 @@ class Learned(Policy):
     """
 
     _kind = "learned"
-    _support = Support(CLASSIC)
+    _support = Support(CLASSIC | ORDER_RULES)
 
     def __init__(self, coding: Coding, layers: network.Layers, training: dict[str, Any] | None = None) -> None:
         super().__init__(coding.problem)
@@ -108,7 +108,7 @@ class Learned(Policy):
         coding = self._coding
         outputs = network.forward(self._layers, coding.encode(self._grid.observe(states, days)))
         actions = np.clip(outputs[:, 0], -1, 1) if coding.continuous else outputs.argmax(axis=1)
-        return self._grid.clip_orders(states, coding.orders(actions, states, days))
+        return self._grid.clip_orders(states, coding.orders(actions, states, days), days)
 
 
 class TrainingInterrupted(KeyboardInterrupt):

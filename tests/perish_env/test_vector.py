@@ -26,7 +26,7 @@ class Script:
         return next(self.values)
 
 
-@given(models(size=4), st.booleans(), st.booleans())
+@given(models(size=4, rules=True), st.booleans(), st.booleans())
 def test_each_copy_moves_as_a_single_environment_does(model, continuous, expected_reward):
     options = {"problem": model.problem(), "continuous": continuous, "expected_reward": expected_reward}
     vector, singles = PerishableVectorEnv(3, **options), [PerishableEnv(**options) for _ in range(3)]
@@ -46,7 +46,7 @@ def test_each_copy_moves_as_a_single_environment_does(model, continuous, expecte
             assert own == {key: info[key][row] for key in own}
 
 
-@given(models(), st.data())
+@given(models(rules=True), st.data())
 def test_the_expected_reward_is_the_mean_of_the_true_one(model, data):
     env = PerishableEnv(model.problem(), expected_reward=True)
     entries = st.integers(0, int(env.action_space.n) - 1)

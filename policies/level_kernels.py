@@ -1,0 +1,46 @@
+"""Base stock and (s, S), compiled. Both round up to whole cases, and to the smallest order that is allowed."""
+
+from numba import carray
+
+from perish_env.common.compiled import Integers, Kernel, Pointer, jit
+from perish_env.dynamics import Settings
+from policies.search import Point
+
+_SIZE, _DAYS, _CASE_PACK, _SMALLEST_ORDER, _HEADER = range(5)
+
+
+def level_kernel(size: int, settings: Settings, levels: Point) -> Kernel:
+    """Base stock for states of ``size`` entries, with a level for each day."""
+    return Kernel.pack(_up_to_level, [size, len(levels), settings.case_pack, settings.smallest_order, levels])
+
+
+def reorder_kernel(size: int, settings: Settings, points: Point | Integers, levels: Point | Integers) -> Kernel:
+    """(s, S), with a pair for each day."""
+    return Kernel.pack(_from_point, [size, len(levels), settings.case_pack, settings.smallest_order, points, levels])
+
+
+@jit
+def _position(state: Pointer, integers: Pointer) -> int:
+    position = 0
+    for entry in range(integers[_SIZE]):
+        position += state[entry]
+    return position
+
+
+@jit
+def _rounded_up(order: int, integers: Pointer) -> int:
+    if integers[_SMALLEST_ORDER] == 1:
+        return max(order, 0)
+    pack: int = integers[_CASE_PACK]
+    return max((order + pack - 1) // pack * pack, int(integers[_SMALLEST_ORDER])) if order > 0 else 0
+
+
+def _up_to_level(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    return _rounded_up(integers[_HEADER + day] - _position(state, integers), integers)
+
+
+def _from_point(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    days, position = integers[_DAYS], _position(state, integers)
+    by_day = carray(integers, _HEADER + 2 * days)[_HEADER:]
+    points, levels = by_day[:days], by_day[days:]
+    return _rounded_up(levels[day] - position, integers) if position <= points[day] else 0
