@@ -44,7 +44,7 @@ def evident_encoding(content: bytes) -> str | None:
     return "utf-8"
 
 
-def decode(content: bytes, encoding: str) -> str:
+def decode(content: bytes, encoding: str, allow_nul: bool = False) -> str:
     """Text with no byte-order mark or end-of-file mark, and with plain line ends."""
     try:
         text = content.decode(encoding)
@@ -53,6 +53,6 @@ def decode(content: bytes, encoding: str) -> str:
     except UnicodeError as error:
         raise ValueError(f"the file is not {encoding} text ({error}): save it as UTF-8") from None
     text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
+    if "\0" in text and not allow_nul:
         raise ValueError("the file is not text: save it as UTF-8")
     return text

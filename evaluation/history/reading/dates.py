@@ -94,7 +94,7 @@ def readings(text: str, serials: bool = False) -> dict[str, datetime.date]:
     return dict.fromkeys(ORDERS, date) if date else {}
 
 
-def choose_order(texts: Sequence[str]) -> str:
+def choose_order(texts: Sequence[str], questions: list[str]) -> str:
     """The one order in which all of these are dates."""
     found = [readings(text, True) for text in texts]
     possible = {order: [own[order] for own in found] for order in ORDERS if all(order in own for own in found)}
@@ -108,8 +108,9 @@ def choose_order(texts: Sequence[str]) -> str:
     for order, other in others:
         for text, one, two in zip(texts, dates, other, strict=True):
             if one != two:
-                raise ValueError(
+                questions.append(
                     f"{text!r} may be {one:%d %B %Y} or {two:%d %B %Y}: "
                     f"set --date-order {first} or --date-order {order}"
                 )
+                return first
     return first

@@ -31,6 +31,8 @@ def is_blank(text: str) -> bool:
 @functools.lru_cache(maxsize=200_000)
 def readings(text: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it makes sense with."""
+    if text.isascii() and text.isdigit() and len(text) < 20:
+        return dict.fromkeys(_FORMS, float(text))
     body, sign = clean(text).lower().replace("−", "-").replace("’", "'"), 1
     if body.startswith("(") and body.endswith(")"):
         body, sign = body[1:-1], -1
@@ -55,6 +57,11 @@ def is_number(text: str) -> bool:
     return bool(readings(text))
 
 
+def is_yes_or_no(text: str) -> bool:
+    """Whether the cell is such a word."""
+    return clean(text).lower() in _YES | _NO
+
+
 def truth(text: str) -> bool | None:
     """Whether a cell says yes, or holds a number or a time above zero. None if it does not say."""
     word = clean(text).lower()
@@ -64,7 +71,7 @@ def truth(text: str) -> bool | None:
     return max(values.values()) > 0 if values else None
 
 
-def decimal_mark(texts: Iterable[str], implied: str | None) -> str:
+def decimal_mark(texts: Iterable[str], implied: str | None, questions: list[str]) -> str:
     """The mark that the cells themselves show, or else the one that the file's form implies."""
     only: dict[str, list[str]] = {".": [], ",": []}
     doubtful = None
@@ -83,7 +90,7 @@ def decimal_mark(texts: Iterable[str], implied: str | None) -> str:
         return "." if only["."] else ","
     if doubtful is not None and implied is None:
         values = readings(doubtful)
-        raise ValueError(
+        questions.append(
             f"{doubtful!r} is {values['.']:g} with a decimal point and {values[',']:g} with a decimal comma: "
             "set --decimal point or --decimal comma"
         )

@@ -1,0 +1,275 @@
+"""Which columns hold the date, the item and the quantity: a function for each rule.
+
+Rules look at headings first, and then at a sample of the rows. What none settles becomes a question.
+"""
+
+import collections
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from evaluation.history.reading import dates, headings, numbers
+from evaluation.history.reading.header import BLANK, DATE, NUMBER, TEXT
+from evaluation.history.sales import name_key, tidy_name
+
+_TIME_OR_MONEY = re.compile(r"\d{1,2}:\d\d[\d:.]*\s*([ap]\.?m\.?)?|-?[$€£¥]\s*-?[\d.,]+|-?[\d., ]+\s*[$€£¥]", re.I)
+_NEARLY_ALL = 0.95
+_MOST_NAMED = 10
+
+
+def listed(names: Iterable[str]) -> str:
+    """The first few names, and how many more there are."""
+    names = list(names)
+    more = f", ... ({len(names) - _MOST_NAMED:,} more)" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
+
+
+class Questions(list[str]):
+    """What a file leaves open. Reading goes on with a guess, so that all of it is asked in one message."""
+
+    @contextlib.contextmanager
+    def gathered(self) -> Iterator[None]:
+        """Ask at the end of the block. An error after a guess may come from the guess, so it gives way."""
+        try:
+            yield
+        except ValueError:
+            if not self:
+                raise
+        if self:
+            raise ValueError("; and ".join(self))
+
+
+@dataclass(eq=False)
+class Column:
+    """One column: its place, its name for messages, its heading's words, its usual kind, and a sample of its cells."""
+
+    index: int
+    name: str
+    words: str
+    kind: str
+    cells: np.ndarray = field(repr=False)
+
+    @functools.cached_property
+    def texts(self) -> list[str]:
+        """The cells, as days where they have a time."""
+        return [name_key(dates.TIME.sub("", cell)) for cell in self.cells]
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """The cells as numbers, roughly, since the decimal mark is not yet known."""
+        return np.array([min(numbers.readings(cell).values(), key=abs, default=np.nan) for cell in self.cells])
+
+    def mostly(self, holds: Callable[[str], object]) -> bool:
+        """Whether over half of the first filled cells do."""
+        cells = [cell.strip() for cell in self.cells[:200] if cell.strip()]
+        return sum(bool(holds(cell)) for cell in cells) > len(cells) / 2
+
+
+def _distinct(*columns: Column) -> int:
+    return len(set(zip(*(column.texts for column in columns), strict=True)))
+
+
+def determines(first: Column, second: Column) -> bool:
+    """Whether each value of ``first`` nearly always goes with one value of ``second``."""
+    return _distinct(first) >= _NEARLY_ALL * _distinct(first, second)
+
+
+def repeats(*keys: Column) -> bool:
+    """Whether many rows share these columns' values, as a till's rows share a day and an item."""
+    return len(keys[0].cells) > 1.2 * _distinct(*keys)
+
+
+def _one(columns: list[Column], role: str, questions: Questions) -> Column | None:
+    if len(columns) > 1:
+        questions.append(f"any of {listed(column.name for column in columns)} may be the {role}: set --{role}-column")
+    return columns[0] if columns else None
+
+
+def find_date(columns: list[Column], questions: Questions) -> Column | None:
+    """By its heading, or by its cells. Of several that give the same days, the first."""
+    dated = [column for column in columns if column.kind in (DATE, NUMBER) and headings.DATE.search(column.words)]
+    found = [column for column in dated if column.mostly(lambda cell: dates.readings(cell, True))]
+    found = found or [column for column in columns if column.kind == DATE]
+    for column in [] if found else columns:
+        if column.kind in (TEXT, NUMBER) and column.words in ("date", "datum", "fecha", "timestamp"):
+            raise ValueError(f"{column.cells[0]!r} in column {column.name!r} is not a date: write them as 2024-01-31")
+    return _one(
+        [column for column in found if column is found[0] or not _same_days(found[0], column)], "date", questions
+    )
+
+
+def _same_days(first: Column, second: Column) -> bool:
+    pairs = [
+        [set(dates.readings(cell, True).values()) for cell in pair]
+        for pair in zip(first.cells, second.cells, strict=True)
+    ]
+    return all(one & other for one, other in pairs if one and other)
+
+
+def _is_code(column: Column) -> bool:
+    return bool(headings.CODE.search(column.words) or headings.NUMBERING.search(column.words))
+
+
+def _could_name_items(column: Column) -> bool:
+    """Not a time of day, a sum of money or a mark, nor something else by its heading."""
+    if column.kind != TEXT or column.mostly(_TIME_OR_MONEY.fullmatch) or column.mostly(numbers.is_yes_or_no):
+        return False
+    if headings.ITEM.search(column.words):
+        return headings.quantity_rank(column.words) is None or not column.mostly(re.compile(r"\d").match)
+    return not headings.NO_ITEM_NAME.search(column.words) and not _holds_a_quantity(column)
+
+
+def _holds_a_quantity(column: Column) -> bool:
+    return headings.quantity_rank(column.words) is not None and column.mostly(re.compile(r"-?\d").match)
+
+
+def _is_item_code(column: Column) -> bool:
+    """A column of numbers that is headed "SKU" or "item no"."""
+    rest = headings.NUMBERING.sub("", column.words).strip()
+    return column.kind == NUMBER and bool(headings.ITEM.fullmatch(rest) or headings.CODE.fullmatch(rest))
+
+
+def is_order_by_row(date: Column, counted: list[Column]) -> bool:
+    """Whether a row is one order, with a column for each item and blanks for those that it does not have."""
+    items = [column for column in counted if not headings.TOTAL.fullmatch(column.words)]
+    if len(items) < 2 or any(headings.is_only_quantity(column.words) for column in items if column.words):
+        return False
+    gappy = [np.mean([not cell.strip() for cell in column.cells]) > 0.1 for column in items]
+    return int(sum(gappy)) >= len(items) / 2 and repeats(date)
+
+
+def find_item(columns: list[Column], date: Column | None, questions: Questions) -> Column | None:
+    """The first kind that the file has: an item's heading, a code, a name, a group, or text that varies in a day."""
+    texts, counted = [own for own in columns if _could_name_items(own)], [own for own in columns if own.kind == NUMBER]
+    of_items = [own for own in texts if headings.ITEM.search(own.words) or headings.CODE.search(own.words)]
+    groups = [own for own in texts if headings.GROUP.search(own.words) and not headings.NAME.search(own.words)]
+    groups += [own for own in texts if "category" in own.words or headings.SHOP.search(own.words)]
+    named = [own for own in texts if headings.NAME.search(own.words)]
+    codes = [own for own in counted if _is_item_code(own)]
+    plain = [own for own in of_items if own not in groups]
+    if plain and all(map(_is_code, plain)) and len(plain) + len(codes) > 1:
+        plain = [own for own in named if own not in groups] or plain
+    kinds = [
+        plain,
+        codes if len(codes) == 1 else [],
+        [own for own in named if own not in groups and _varies(own, date)],
+        of_items,
+    ]
+    if date is not None and not is_order_by_row(date, item_columns(columns, [])):
+        varying = [own for own in texts if _varies(own, date)]
+        shops = [own for own in varying if headings.SHOP.search(own.words)]
+        # Beside a column for each item, shops are added up. Beside one quantity, each shop is a series.
+        is_wide = len(item_columns(counted, [])) > 1 and all(
+            headings.quantity_rank(own.words) is None for own in counted
+        )
+        kinds += [[own for own in varying if own not in shops], [] if is_wide else shops]
+    kinds.append([own for own in texts if own.words == "name"])
+    return _one(_finest(next(filter(None, kinds), [])), "item", questions)
+
+
+def _varies(column: Column, date: Column | None) -> bool:
+    return date is None or _distinct(date, column) > 1.1 * _distinct(date) + 2
+
+
+def _finest(columns: list[Column]) -> list[Column]:
+    """A name before its code, and an item before the groups that it is in."""
+    names = [column for column in columns if not _is_code(column)] or columns
+    names.sort(key=lambda column: (-_distinct(column), not headings.NAME.search(column.words)))
+    return [column for column in names if column is names[0] or not determines(names[0], column)]
+
+
+def other_names(columns: list[Column], item: Column) -> list[Column]:
+    """The columns that name the same items in another way, as a code does."""
+    headed = (headings.ITEM, headings.CODE, headings.NAME)
+    named = [own for own in columns if _could_name_items(own) and any(words.search(own.words) for words in headed)]
+    return [own for own in (*named, *filter(_is_item_code, columns)) if determines(own, item) and determines(item, own)]
+
+
+def _is_identifier(column: Column, date: Column) -> bool:
+    """Whole numbers that lie close together and belong to one day each, as those of receipts do."""
+    values = np.unique(column.values[~np.isnan(column.values)])
+    is_dense = values.size > 10 and (values % 1 == 0).all() and np.median(np.diff(values)) <= 3
+    return bool(is_dense and determines(column, date))
+
+
+def _is_a_price(column: Column, item: Column) -> bool:
+    """It follows from the item, and is not the 1 of a row for each unit."""
+    pairs = collections.Counter(zip(item.texts, column.texts, strict=True))
+    commonest = dict(sorted(((name, count) for (name, _), count in pairs.items()), key=lambda pair: pair[1]))
+    is_steady = sum(commonest.values()) > 0.7 * len(item.texts) and np.mean(column.values == 1) < 0.5
+    return bool(is_steady and (column.values % 1 > 0).any()) or (
+        determines(item, column) and is_steady and not column.words
+    )
+
+
+def _is_priced_from(money: Column, count: Column, item: Column) -> bool:
+    """Whether ``money`` is mostly ``count`` times a price for each item."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        prices = np.round(money.values / count.values, 1)
+    known = np.isfinite(prices)
+    pairs = set(zip(np.array(item.texts)[known], prices[known], strict=True))
+    is_coarser = np.mean(count.values % 1 > 0) < np.mean(money.values % 1 > 0)
+    return is_coarser and len(set(count.texts)) > 2 and len(pairs) <= 2 * _distinct(item) < known.sum() / 2
+
+
+def find_quantity(columns: list[Column], date: Column, item: Column, questions: Questions) -> Column | None:
+    """In rows by item: the plainest count of what sold. None means that each row is one unit."""
+    counted = [own for own in columns if own.kind == NUMBER or (own.kind == TEXT and _holds_a_quantity(own))]
+    ranks = {column: headings.quantity_rank(column.words) for column in counted}
+    refused = (headings.NOT_SOLD, headings.IDENTIFIER, headings.TAKINGS)
+    unnamed = [own for own in counted if ranks[own] is None and not any(words.search(own.words) for words in refused)]
+    unnamed = [column for column in unnamed if not (repeats(date) and _is_identifier(column, date))]
+    is_till = repeats(date, item) and not repeats_by_shop(columns, date, item)
+    for rank in sorted({rank for rank in ranks.values() if rank is not None}):
+        found = [column for column in counted if ranks[column] == rank]
+        found = [own for own in found if own.kind == NUMBER] or found
+        if rank == len(headings.QUANTITIES) - 1:  # "Sales" and "amount" may be money.
+            found = [own for own in found if not any(_is_priced_from(own, other, item) for other in unnamed + found)]
+            found = [own for own in found if not (is_till and _is_a_price(own, item))]
+        if found:
+            return _one([own for own in found if own is found[0] or own.texts != found[0].texts], "quantity", questions)
+    unnamed = [own for own in unnamed if not (is_till and _is_a_price(own, item))]
+    if not unnamed and counted and not is_till:
+        questions.append(
+            f"none of {listed(column.name for column in counted)} looks like a count of what was sold: "
+            "set --quantity-column, or --count-rows if each row is one unit"
+        )
+    return _one(unnamed, "quantity", questions)
+
+
+def repeats_by_shop(columns: list[Column], date: Column, item: Column) -> bool:
+    """Whether a day has several rows of an item only because there are several shops."""
+    return any(not repeats(date, item, column) for column in columns if headings.SHOP.search(column.words))
+
+
+def item_columns(columns: list[Column], asked_for: Iterable[str]) -> list[Column]:
+    """Where each item has a column: those of numbers, but for weather, flags, hours, money and waste."""
+    keys = set(map(name_key, asked_for))
+    counted = [own for own in columns if own.kind == NUMBER or (own.kind == BLANK and own.words)]
+    items = [own for own in counted if not headings.is_no_item(own.words) and not _is_row_number(own, len(columns))]
+    ranks = {own: headings.quantity_rank(own.words) for own in items if headings.is_only_quantity(own.words)}
+    if any(rank in (0, 1) for rank in ranks.values()):  # Beside "units sold", "sales" is money.
+        items = [own for own in items if ranks.get(own) != len(headings.QUANTITIES) - 1]
+    return [own for own in counted if own in items or name_key(own.name) in keys]
+
+
+def _is_row_number(column: Column, others: int) -> bool:
+    cells = [tidy_name(cell) for cell in column.cells[:20]]
+    counts_up = all(map(str.isdecimal, cells)) and set(np.diff([int(cell) for cell in cells])) == {1}
+    return column.index == 0 and not column.words and others > 1 and counts_up
+
+
+def key_column(date: Column, counted: list[Column]) -> Column | None:
+    """A column of numbers that tells apart the rows of each day, as a code would and sales would not."""
+    days, rows = len(set(date.cells)), len(date.cells)
+    if len(counted) < 2 or rows < 1.5 * days:
+        return None
+    for column in counted:
+        few = len(set(column.cells)) <= 2 * rows / days
+        if few and len(set(zip(date.cells, column.cells, strict=True))) > 1.4 * days:
+            return column
+    return None

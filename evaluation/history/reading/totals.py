@@ -1,0 +1,111 @@
+"""Rows added up by item and day."""
+
+import numpy as np
+
+from evaluation.history.reading import numbers
+from evaluation.history.reading.coded import blocks
+from evaluation.history.reading.containers import MAX_CELLS
+from evaluation.history.reading.headings import TOTAL
+from evaluation.history.reading.rows import Rows, counted
+from evaluation.history.sales import Sales, name_key
+from perish_env import TooLargeError
+from perish_env.common.compiled import Reals
+
+MAX_SALES = 1e15
+_ROWS_CHECKED = 2_000  # For a column that adds up the others.
+
+
+class _Days:
+    """Arrays by item and day, filled a block of rows at a time."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, (self.names, self.items) = rows, rows.item_names()
+        self.shape = len(self.names), len(rows.is_open)
+        if self.shape[0] * self.shape[1] > MAX_CELLS:
+            raise TooLargeError(
+                f"{self.shape[0]:,} items over {self.shape[1]:,} days are over {MAX_CELLS:,} quantities: split the file"
+            )
+
+    def sums(self, by_text: np.ndarray) -> np.ndarray:
+        """The sum over each item and day of a figure for each text. That of bools is whether any holds."""
+        sums, codes = np.zeros(self.shape, by_text.dtype), self.rows.cells.codes
+        for part in blocks(codes) if by_text.any() else ():
+            places = self.items[part].astype(np.int64) * self.shape[1] + self.rows.days[part, None]
+            np.add.at(sums.ravel(), places.ravel(), by_text[codes[part]].ravel())
+        return sums
+
+    def report(self, found: np.ndarray, rule: str, noun: str = "daily total") -> None:
+        """Note how often a rule applied, and where first."""
+        if found.any():
+            item, day = np.unravel_index(np.argmax(found), found.shape)
+            where = [repr(self.names[item])] * (noun != "date") + [Sales({}, self.rows.start).label(int(day))]
+            self.rows.notes.append(
+                f"{counted(int(np.count_nonzero(found)), noun)} {rule} (the first: {', '.join(where)})."
+            )
+
+    def errors(self, is_bad: np.ndarray) -> dict[str, str]:
+        """For each item with a cell that is no quantity, the first one."""
+        cells, errors = self.rows.cells, dict[str, str]()
+        for part in blocks(cells.codes) if is_bad.any() else ():
+            places = np.argwhere(is_bad[cells.codes[part]]) + np.array([part.start, 0])
+            for first in np.unique(self.items[tuple(places.T)], return_index=True)[1]:
+                row, column = places[first]
+                cell = f"line {self.rows.lines[row]}: {cells.texts[cells.codes[row, column]]!r:.60}"
+                errors.setdefault(
+                    self.names[self.items[row, column]], f"{cell} is not a quantity: correct it, or leave it blank"
+                )
+        return errors
+
+
+def add_up(rows: Rows, missing_is_zero: bool, is_forecast: bool) -> Sales:
+    """The sales, with a note for each rule that applied."""
+    days, values, is_open = _Days(rows), rows.values_of_texts(), rows.is_open
+    is_weekly = np.count_nonzero(is_open) > 3 and np.diff(np.flatnonzero(is_open)).min() >= 7
+    if is_weekly and not missing_is_zero and not is_forecast:
+        raise ValueError(
+            "its dates are a week or more apart, and daily sales are needed: if they are, set --missing-days zero"
+        )
+    is_blank = rows.cells.each(numbers.is_blank) & np.isnan(values)
+    errors = days.errors(~is_blank & ~(np.abs(values) <= MAX_SALES))
+    totals, counts = days.sums(values), days.sums(np.ones(values.size, np.int32))
+    np.round(totals, 9, out=totals)  # So that the order of the rows cannot show in the last digit.
+    if rows.layout.blanks_are_zero:
+        rows.notes.append("Each row was taken as one order, in which a blank is none of that item.")
+    if rows.layout.quantities:
+        days.report(counts > 1, "came from several rows, which were added up")
+    if not is_forecast:
+        days.report((counts == 0) & is_open, "had no row on a date that other items have: taken as zero")
+        days.report(days.sums(is_blank), "had a blank cell: left out as unknown")
+    days.report(days.sums(values < 0) & (totals >= 0), "had returns, which were subtracted")
+    days.report(totals < 0, "came out negative: left out as unknown")
+    totals[totals < 0] = np.nan
+    if is_forecast:
+        totals[counts == 0] = np.nan
+    else:
+        rule = "taken as zero" if missing_is_zero else "left out as unknown, unless --missing-days is zero"
+        days.report(~is_open[None], f"had no row: {rule}", "date")
+        totals[:, ~is_open] = 0 if missing_is_zero else np.nan
+
+    kept = {name: own for name, own in zip(days.names, totals, strict=True) if name not in errors}
+    if rows.items is None and len(days.names) > 1:
+        for name in _total_columns(days.names, values[rows.cells.codes[:_ROWS_CHECKED]]):
+            rows.notes.append(f"Skipped the column {name!r}, which is a total.")
+            kept.pop(name, None)
+            errors.pop(name, None)
+    sold_out = {}
+    if rows.layout.sold_out is not None:
+        marks, marked = np.zeros(days.shape, bool), rows.sold_out()
+        marks[days.items[marked], rows.days[marked, None]] = True
+        sold_out = {name: own for name, own in zip(days.names, marks, strict=True) if name in kept}
+    quantities = {name: kept[name] for name in sorted(kept, key=name_key)}
+    return Sales(quantities, rows.start, rows.notes, errors, sold_out, aliases=rows.aliases(days.names, days.items))
+
+
+def _total_columns(names: list[str], values: Reals) -> list[str]:
+    """The columns that are called a total, or else one that is the sum of two or more others on every row."""
+    named = [name for name in names if TOTAL.fullmatch(name_key(name))]
+    known = np.nan_to_num(values)
+    if named or len(known) < 5 or np.count_nonzero(known.any(axis=0)) < 3:
+        return named
+    adds_up = np.isclose(2 * known, known.sum(axis=1, keepdims=True)).all(axis=0)
+    return [name for name, found in zip(names, adds_up, strict=True) if found and np.ptp(known, axis=0).any()]
