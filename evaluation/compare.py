@@ -14,7 +14,7 @@ from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress
 from perish_env.common.compiled import Reals
 from perish_env.errors import UnsupportedError
-from perish_env.features import CLASSIC, CYCLE, LEAD_TIME, LIMITS, Support
+from perish_env.features import CLASSIC, CYCLE, LEAD_TIME, LIMITS, ORDER_RULES, Support
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
 from perish_env.simulation import half_width, scoring_periods
@@ -185,7 +185,7 @@ def _mad(problem: Problem, ordering: Ordering, optimal: Ordering) -> float | Non
     states = np.zeros((first + 1 if grid.size else 1, grid.size), np.int64)
     states[:, -1:] = np.arange(len(states))[:, None]
     days = np.zeros(len(states), np.int64)
-    deviations = grid.clip_orders(states, ordering.orders(states, days)) - optimal.orders(states, days)
+    deviations = grid.clip_orders(states, ordering.orders(states, days), days) - optimal.orders(states, days)
     return float(grid.to_units(np.abs(deviations).mean()))
 
 
@@ -219,8 +219,9 @@ def _notes(
         notes.append(f"± gives 95% intervals from {periods:,} periods. Gaps are paired on the same demand.")
     for name, policy in policies.items():
         if results[name].cut_share > 0:
+            rules = ", or to the order rules" if grid_of(problem).features & ORDER_RULES else ""
             share = 100 * results[name].cut_share
-            notes.append(f"{name}: {share:.3g}% of its orders were cut to max_order or max_position.")
+            notes.append(f"{name}: {share:.3g}% of its orders were cut to max_order or max_position{rules}.")
         if isinstance(policy, Policy) and getattr(policy, "problem", problem) != problem:
             notes.append(f"{name} was fitted to another problem: {policy.problem}.")
         if isinstance(policy, Optimal) and not policy.converged:

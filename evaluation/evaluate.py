@@ -35,7 +35,7 @@ class Evaluation:
         fill_rate: The share of demand that is met.
         waste_share: The share of ordered units that expire.
         mean_age: Periods from a unit's arrival to its sale; 0 for a sale on the day it arrives.
-        cut_share: The share of periods whose order was cut to ``max_order`` or ``max_position``.
+        cut_share: The share of periods whose order was cut to a limit or an order rule.
         periods: Periods simulated after the burn-in; 0 if exact.
     """
 

@@ -13,18 +13,19 @@ _POINTS = 15
 
 
 def order_map(problem: Problem, policy: PolicyLike) -> dict[str, Any] | None:
-    """Orders on day 0 against the state's two newest entries, with the others at zero.
+    """Orders on the first order day against the state's two newest entries, with the others at zero.
 
     ``orders`` runs through ``axis`` for each of ``entries``, the last fastest. It is None if a user's rule fails
     in one of these states, which it may never reach by itself.
     """
     grid = grid_of(problem)
-    largest = min(caps.largest_order(grid), int(2.5 * grid.mean_demand.max()) + 2)
+    largest = min(caps.largest_order(grid), grid.round_up(int(2.5 * grid.mean_demand.max()) + 2))
     axis, shown = np.arange(0, largest + 1, -(-(largest + 1) // _POINTS), dtype=np.int64), min(grid.size, 2)
     states = np.zeros((axis.size**shown, grid.size), np.int64)
     states[:, grid.size - shown :] = list(itertools.product(axis, repeat=shown))
+    days = np.full(len(states), np.argmax(grid.order_days), np.int64)
     try:
-        orders = grid.clip_orders(states, ordering_of(policy, problem).orders(states, np.zeros(len(states), np.int64)))
+        orders = grid.clip_orders(states, ordering_of(policy, problem).orders(states, days), days)
     except Exception:
         return None
     entries = grid.entry_names[grid.size - shown :]

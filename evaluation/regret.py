@@ -111,7 +111,9 @@ def regret_of(problem: Problem, ordering: Ordering, values: Values) -> Regret:
     shares = occupancy(chain)[0]
     states, days, orders = chain.states.astype(np.int64), chain.days, chain.orders
     again = np.argsort(-shares)[:_STATES_ASKED_AGAIN]
-    if (grid.clip_orders(states[again], ordering.orders(states[again], days[again])) != orders[again]).any():
+    if (
+        grid.clip_orders(states[again], ordering.orders(states[again], days[again]), days[again]) != orders[again]
+    ).any():
         raise UnsupportedError("the policy gave two orders for one state, so it has memory or is random")
     visited = shares > 0
     states, days, orders, shares = states[visited], days[visited], orders[visited], shares[visited]

@@ -84,7 +84,7 @@ def as_html(columns: Columns, left: int = 1) -> str:
     return f'<div class="scroll tex2jax_ignore mathjax_ignore"><table>{row("th", columns)}{body}</table></div>'
 
 
-def _inert(value: Any) -> Any:
+def inert(value: Any) -> Any:
     """A spreadsheet runs text that starts with one of = + - @ as a formula, but not after an apostrophe."""
     if not isinstance(value, str):
         return value
@@ -97,8 +97,8 @@ def as_csv(rows: Rows) -> str:
     names = list(dict.fromkeys(key for row in rows for key in row))
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
-    writer.writerow(map(_inert, names))
-    writer.writerows([_inert(row.get(name)) for name in names] for row in rows)
+    writer.writerow(map(inert, names))
+    writer.writerows([inert(row.get(name)) for name in names] for row in rows)
     return output.getvalue()
 
 

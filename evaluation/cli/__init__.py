@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from evaluation.cli import backtest, compare, order, reproduce, study, train
+from evaluation.cli import backtest, compare, order, reproduce, sheet, study, train
 from evaluation.cli.options import say
 from perish_env.common import progress
 from perish_env.errors import MissingExtraError, NotConvergedError
@@ -25,6 +25,8 @@ app.command("suites")(compare.suites)
 app.command("train")(train.command)
 app.command("backtest")(backtest.backtest_command)
 app.command("order")(order.order_command)
+app.command("items")(sheet.items_command)
+app.command("items")(sheet.items_command)
 app.command("study")(study.command)
 app.command("leaderboard")(study.leaderboard)
 app.command("reproduce")(reproduce.command)

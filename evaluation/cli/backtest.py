@@ -10,17 +10,35 @@ from evaluation.cli.history import (
     SALES_HELP,
     ForecastFlag,
     HolidaysFlag,
+    ItemsFlag,
+    checked_settings,
     cost_flags,
     processes,
     read_aloud,
+    read_items_aloud,
     read_own_forecast,
     reading_flags,
-    with_defaults,
 )
 from evaluation.cli.options import Format, FormatFlag, ReportFlag, check_outputs, emit, say
 from evaluation.history import backtest
+from evaluation.history.items_file import ItemRow
+from evaluation.history.settings import Settings, in_words, merged, with_defaults
 from evaluation.report.history import backtest_page
 from perish_env.common.files import write_atomically
+
+
+def _by_item(rows: list[ItemRow], flags: Settings) -> tuple[dict[str, Settings], dict[str, str], str]:
+    """Each item's settings in full, the faults of those that have none, and a line on the defaults that were used."""
+    by_item, errors, used = {}, {row.name: row.error for row in rows if row.error}, Settings()
+    for row in rows:
+        try:
+            if not row.error:
+                by_item[row.name], defaults = with_defaults(merged(flags, row.settings))
+                used |= defaults
+        except ValueError as error:
+            errors[row.name] = str(error)
+    others = f", and where it has none, {in_words({}, used)}" if used else ""
+    return by_item, errors, f"With each item's own settings{others}."
 
 
 @cost_flags
@@ -30,6 +48,7 @@ def backtest_command(
     reading: dict[str, Any],
     sales: Annotated[Path, typer.Argument(help=SALES_HELP)],
     item: Annotated[list[str] | None, typer.Option(help="An item to test. [default: all]")] = None,
+    items: ItemsFlag = None,
     replay_share: Annotated[float, typer.Option(help="The share of days, at the end, to replay.")] = 0.3,
     policy: Annotated[list[str] | None, typer.Option(help="Add a policy by name, or module:function.")] = None,
     holidays: HolidaysFlag = None,
@@ -38,20 +57,25 @@ def backtest_command(
     output: FormatFlag = Format.TABLE,
 ) -> int:
     """Fit on the earlier days of a sales history, and replay the rest under each policy."""
-    keywords, assumptions = with_defaults(keywords)
-    check_outputs([sales, forecast, *filter(catalogue.is_file, policy or [])], report=report)
-    history = read_aloud(sales, reading)
+    settings, assumptions = ({}, "") if items else checked_settings(keywords)
+    check_outputs([sales, forecast, items, *filter(catalogue.is_file, policy or [])], report=report)
+    history = read_aloud(sales, reading, item or [])
+    by_item, errors = None, dict[str, str]()
+    if items:
+        by_item, errors, assumptions = _by_item(read_items_aloud(items, history, item or [], reading), keywords)
     expected = read_own_forecast(forecast, history, item or [], reading)
     result = backtest(
         history,
-        items=item or None,
+        items=(item or None) if by_item is None else list(by_item),
+        item_keywords=by_item,
         replay_share=replay_share,
         policies=policy or [],
         holidays=holidays,
         forecast=expected,
         processes=processes(),
-        **keywords,
+        **settings,
     )
+    result.errors.update(errors)
     failures = [f"{name} has no result: {reason}" for name, reason in result.errors.items()]
     if not result.items:
         raise ValueError(failures[0] + (f" (nor do the other {len(failures) - 1} items)" if len(failures) > 1 else ""))

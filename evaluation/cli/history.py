@@ -1,6 +1,7 @@
 """What ``perish backtest`` and ``perish order`` share."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,11 +9,12 @@ import typer
 
 from evaluation.cli.options import flag_group, problem_flags, say
 from evaluation.history import Sales, read_forecast, read_sales
-from evaluation.history.reading.layout import is_expected
+from evaluation.history.items_file import ItemRow, read_items
+from evaluation.history.reading.headings import is_expected
 from evaluation.history.sales import name_key
+from evaluation.history.settings import Settings, as_keywords, in_words, with_defaults
 from evaluation.history.split import check_keywords
 from perish_env.common.compiled import default_threads
-from perish_env.interface import DEFAULT_PROBLEM
 
 _MOST_PROCESSES = 8  # Each takes its own memory.
 
@@ -26,12 +28,23 @@ reading_flags = flag_group(
         "decimal": (str, "point or comma."),
         "missing_days": (str, "What a date with no row is: unknown or zero. [default: unknown]"),
         "encoding": (str, "A text file's encoding."),
-        "sheet": (str, "A workbook's sheet."),
+        "sheet": (str, "A workbook's sheet, or one of a zip's files."),
+        "count_rows": (bool, "Take each row as one unit sold."),
+        "where": (list[str], "Keep some rows, as in shop=North or status!=void. It can be repeated."),
         "sold_out_column": (str, "The column that marks the days that sold out: true, or above 0."),
     },
 )
-cost_flags = problem_flags("demand", "lifo_demand")
-SALES_HELP = "Daily sales: .csv, .tsv, .txt or .xlsx."
+cost_flags = problem_flags(
+    "demand",
+    "lifo_demand",
+    price=(float, "What a unit sells for. It sets the shortage cost, and results are then also in money a week."),
+    unit_cost=(float, "What a unit costs. It sets the purchase cost."),
+    salvage=(float, "What an expired unit still brings. [default: 0 with a price]"),
+)
+SALES_HELP = "Sales: delimited text, a workbook or Parquet, also in gzip or zip."
+ItemsFlag = Annotated[
+    Path | None, typer.Option("--items", help="A row for each item, with its stock and settings. See `perish items`.")
+]
 HolidaysFlag = Annotated[
     str | None, typer.Option("--holidays", help="Heed a country's or a region's public holidays: DE, or DE-BW.")
 ]
@@ -45,25 +58,30 @@ def processes() -> int:
     return min(default_threads(), _MOST_PROCESSES)
 
 
-def with_defaults(keywords: dict[str, Any]) -> tuple[dict[str, Any], str]:
-    """The keywords in full, and a line that states them."""
-    defaults = {key: value for key, value in DEFAULT_PROBLEM.items() if key != "demand" and key not in keywords}
-    whole = {
-        key: value for key in (*DEFAULT_PROBLEM, *keywords) if (value := (defaults | keywords).get(key)) is not None
-    }
-    check_keywords(whole)
-    parts = [
-        f"{key.replace('_', ' ')} {str(value).removesuffix('.0')}{' (the default)' * (key in defaults)}"
-        for key, value in whole.items()
-    ]
-    return whole, f"With {', '.join(parts)}."
+def checked_settings(given: Settings) -> tuple[Settings, str]:
+    """The settings in full, and a line that states them."""
+    settings, defaults = with_defaults(given)
+    check_keywords(as_keywords(settings))
+    return settings, f"With {in_words(given, defaults)}."
 
 
-def read_aloud(path: Path, reading: dict[str, Any]) -> Sales:
-    sales = read_sales(path, **reading)
+def read_aloud(path: Path, reading: dict[str, Any], asked_for: Sequence[str] = ()) -> Sales:
+    sales = read_sales(path, keep=asked_for, **reading)
     for note in sales.notes:
         say(note)
     return sales
+
+
+def read_items_aloud(path: Path, sales: Sales, asked_for: Sequence[str], reading: dict[str, Any]) -> list[ItemRow]:
+    """The rows of an items file, or only those of the items that were asked for."""
+    notes: list[str] = []
+    rows = read_items(path, sales, notes, reading.get("decimal"))
+    for note in notes:
+        say(f"{path}: {note}")
+    by_name, wanted = {row.name: row for row in rows}, dict.fromkeys(map(sales.find, asked_for))
+    if missing := [name for name in wanted if name not in by_name]:
+        raise ValueError(f"{path} has no row for {missing[0]!r}")
+    return [by_name[name] for name in wanted] or rows
 
 
 def read_own_forecast(path: Path | None, sales: Sales, items: list[str], reading: dict[str, Any]) -> Sales | None:

@@ -31,6 +31,9 @@ _PROBLEM_FLAGS: dict[str, tuple[type, str]] = {
     "lifo_demand": (str, "A second stream of demand, which takes the newest stock."),
     "max_order": (float, "The most that one order may be."),
     "max_position": (float, "The most that stock and orders may add up to."),
+    "case_pack": (float, "What every order is a multiple of."),
+    "min_order": (float, "The least that an order may be."),
+    "order_days": (str, "The days on which one may order, such as mon,wed,fri."),
 }
 
 
@@ -52,13 +55,13 @@ def flag_group(group: str, flags: dict[str, tuple[type, str]]) -> Decorator:
 
     def flag(name: str) -> inspect.Parameter:
         kind, text = flags[name]
-        annotation = Annotated[kind | None, typer.Option(help=text)]  # type: ignore[valid-type]
+        annotation = Annotated[kind | None, typer.Option(f"--{name.replace('_', '-')}", help=text)]  # type: ignore[valid-type]
         return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(command)
         def run(**values: Any) -> Any:
-            given = {name: value for name in flags if (value := values.pop(name)) is not None}
+            given = {name: value for name in flags if (value := values.pop(name)) not in (None, [])}
             return command(**{group: given}, **values)
 
         own = [
@@ -74,14 +77,14 @@ def flag_group(group: str, flags: dict[str, tuple[type, str]]) -> Decorator:
     return decorate
 
 
-def problem_flags(*without: str) -> Decorator:
-    """A flag for each of ``Problem``'s keywords, which arrive as ``keywords``."""
+def problem_flags(*without: str, **more: tuple[type, str]) -> Decorator:
+    """A flag for each of ``Problem``'s keywords, and ``more``, which arrive as ``keywords``."""
     flags = {
         name: (kind, text + (f" [default: {DEFAULT_PROBLEM[name]}]" if name in DEFAULT_PROBLEM else ""))
         for name, (kind, text) in _PROBLEM_FLAGS.items()
         if name not in without
     }
-    return flag_group("keywords", flags)
+    return flag_group("keywords", flags | more)
 
 
 def say(message: object) -> None:

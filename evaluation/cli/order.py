@@ -12,23 +12,31 @@ from evaluation.cli.history import (
     SALES_HELP,
     ForecastFlag,
     HolidaysFlag,
+    ItemsFlag,
+    checked_settings,
     cost_flags,
     read_aloud,
+    read_items_aloud,
     read_own_forecast,
     reading_flags,
-    with_defaults,
 )
 from evaluation.cli.options import Format, FormatFlag, InstanceFlag, check_outputs, emit, say
+from evaluation.cli.sheet import answer_with_a_sheet
 from evaluation.history import Sales
 from evaluation.history.advice import advise, in_words, look_up_table
+from evaluation.history.items_file import ItemRow
+from evaluation.history.order_sheet import Request
 from evaluation.history.outlook import Outlook, OutOfReachError
-from evaluation.history.sales import WEEKDAYS, weekday_of
+from evaluation.history.sales import weekday_of
 from evaluation.history.scenario_rules import FORECAST, RULES, make_rule
+from evaluation.history.settings import as_keywords
 from evaluation.history.split import fit_problem
+from evaluation.spreadsheets import check_spreadsheet_path
 from perish_env import Problem
 from perish_env.common.files import write_atomically
 from perish_env.errors import real_number
 from perish_env.interface import resolve
+from perish_env.weekdays import WEEKDAYS, weekday_named
 from policies import Policy, load
 from policies.heuristic import best_heuristic
 
@@ -61,9 +69,9 @@ def _on_the_grid(stock: list[float], step: float, notes: list[str]) -> list[floa
 def _read_date(text: str) -> int | np.datetime64:
     """A weekday, from 0 for Monday, or a date."""
     wanted = text.strip().lower()
-    for day, name in enumerate(WEEKDAYS):
-        if wanted == str(day) or (len(wanted) > 1 and name.lower().startswith(wanted)):
-            return day
+    weekday = int(wanted) if wanted in list("0123456") else weekday_named(wanted)
+    if weekday is not None:
+        return weekday
     try:
         return np.datetime64(datetime.date.fromisoformat(wanted))
     except ValueError:
@@ -109,13 +117,13 @@ class _Question(NamedTuple):
 
 
 def _answer_by_forecast(
-    question: _Question, outlook: Outlook, name: str, keywords: dict[str, Any], notes: list[str]
-) -> None:
-    rule = make_rule(keywords, name, outlook.step)
-    advice = outlook.advise(rule, _read_stock(question.stock, rule.state_size))
-    notes = [*outlook.notes, *notes]
+    question: _Question, outlook: Outlook, name: str, settings: dict[str, Any], notes: list[str]
+) -> int:
+    rule = make_rule(as_keywords(settings), name, outlook.step)
+    advice = outlook.advise(rule, _read_stock(question.stock, rule.state_size), settings)
+    notes = [*outlook.basis, *outlook.warnings, *notes]
     lines = [
-        *in_words(advice, outlook.lead_time, name),
+        *in_words(advice, outlook.lead_time, name, outlook.days_to_last),
         "",
         *tables.as_text(outlook.columns()).splitlines(),
         "",
@@ -125,9 +133,10 @@ def _answer_by_forecast(
     if question.output == Format.JSON:
         row["forecast"] = outlook.to_rows()
     emit(question.output, [row], "\n".join(map(tables.printable, lines)), notes)
+    return 0
 
 
-def _answer_by_policy(question: _Question, policy: Policy, tomorrow: np.datetime64 | None, notes: list[str]) -> None:
+def _answer_by_policy(question: _Question, policy: Policy, tomorrow: np.datetime64 | None, notes: list[str]) -> int:
     advice, problem = None, policy.problem
     if question.stock is not None or not (question.table or question.save):
         state = _on_the_grid(_read_stock(question.stock, problem.state_size), problem.step, notes)
@@ -146,6 +155,7 @@ def _answer_by_policy(question: _Question, policy: Policy, tomorrow: np.datetime
     else:
         for note in notes:
             say(note)
+    return 0
 
 
 def _fitted(name: str | None, problem: Problem) -> Policy:
@@ -160,6 +170,8 @@ def order_command(
     reading: dict[str, Any],
     sales: Annotated[Path | None, typer.Argument(help=SALES_HELP)] = None,
     item: Annotated[str | None, typer.Option(help="The item, if the file has several.")] = None,
+    items: ItemsFlag = None,
+    out: Annotated[Path | None, typer.Option(help="Write an order sheet, as .csv or .xlsx.")] = None,
     instance: InstanceFlag = None,
     stock: Annotated[str | None, typer.Option(help="Units from oldest to newest, then orders under way: 3,5.")] = None,
     date: Annotated[str | None, typer.Option(help="A date or a weekday. [default: the day after the sales]")] = None,
@@ -171,43 +183,57 @@ def order_command(
     table: Annotated[Path | None, typer.Option(help="Write a fixed policy as a look-up table, in CSV.")] = None,
     save: Annotated[Path | None, typer.Option(help="Save a fixed policy.")] = None,
     output: FormatFlag = Format.TABLE,
-) -> None:
-    """Say what to order, and why."""
+) -> int:
+    """Say what to order, and why: for one item, or with --items for each."""
     saved = None if policy is None or policy in catalogue.BUILT_IN or policy in RULES else policy
-    check_outputs([sales, saved, forecast], table=table, save=save)
+    check_outputs([sales, saved, forecast, items], table=table, save=save, out=out)
+    check_spreadsheet_path(out)
     if sum(source is not None for source in (sales, instance, saved)) != 1:
         raise ValueError("give a sales file, or a saved policy with --policy FILE, or --instance NAME: one of them")
     if (sales is None and (item or reading)) or (saved and keywords):
         raise ValueError("--item and the flags for reading need a sales file, and a saved policy has its own costs")
     by_forecast = sales is not None and (policy is None or policy in RULES) and not (table or save)
-    if not by_forecast and (holidays or forecast or policy in RULES):
+    if not by_forecast and (holidays or forecast or items or out or policy in RULES):
         raise ValueError(
-            "--holidays, --forecast and --policy forecast need a sales file, and do not go with --save, --table or "
-            "another --policy: those fit one fixed distribution"
+            "--items, --out, --holidays, --forecast and --policy forecast need a sales file, and do not go with "
+            "--save, --table or another --policy: those fit one fixed distribution"
         )
     question = _Question(item, stock, date, table, save, output)
     if saved is not None:
         loaded = load(saved)
         return _answer_by_policy(question, loaded, None, [f"From {saved}: {loaded!r} for {loaded.problem}."])
     if sales is None:
-        problem = resolve(instance, keywords)
+        problem = resolve(instance, as_keywords(keywords))
         return _answer_by_policy(question, _fitted(policy, problem), None, [f"For {problem}."])
 
-    keywords, assumptions = with_defaults(keywords)
-    history = read_aloud(sales, reading)
+    asked_for = [] if item is None else [item]
+    if items or out:
+        history = read_aloud(sales, reading, asked_for)
+        if items is None:
+            rows = [ItemRow(history.find(name), 0) for name in asked_for or history.items]
+        else:
+            rows = read_items_aloud(items, history, asked_for, reading)
+        expected, day = read_own_forecast(forecast, history, asked_for, reading), _day_of_history(date, history)
+        request = Request(day, policy or FORECAST, keywords, stock, holidays, expected, history.is_trading)
+        return answer_with_a_sheet(history, rows, request, out, output)
+
+    settings, assumptions = checked_settings(keywords)
+    history, keywords = read_aloud(sales, reading, asked_for), as_keywords(settings)
     item = history.choose(item)
-    question, notes = question._replace(item=item), [assumptions]
+    question, notes = question._replace(item=item), [str(history.columns), assumptions]
     if date is not None and history.start is None:
         notes.insert(0, "The sales have no dates, so --date has no effect.")
     if by_forecast:
         expected = read_own_forecast(forecast, history, [item], reading)
         try:
-            outlook = Outlook(history, item, _day_of_history(date, history), keywords, holidays, expected)
+            outlook = Outlook(
+                history, item, _day_of_history(date, history), keywords, holidays, expected, history.is_trading
+            )
         except OutOfReachError as reason:
             notes.insert(0, f"{reason}, so this order is from one fixed distribution.")
             policy = None
         else:
-            return _answer_by_forecast(question, outlook, policy or FORECAST, keywords, notes)
+            return _answer_by_forecast(question, outlook, policy or FORECAST, settings, notes)
     elif policy is None:
         notes.insert(0, "A table or a saved policy holds one fixed distribution, so the daily forecast is not used.")
     if history.sold_out:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from evaluation.history.sales import WEEKDAYS
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers
 from perish_env.dynamics import ANY_WASTE, LOST, packed_period
 from perish_env.exact.space import Space
 from perish_env.exact.stationary import explore
 from perish_env.problem import grid_of
+from perish_env.weekdays import WEEKDAYS
 from policies import Externality, Policy
 from policies.effective_demand import OUTFLOW_SUPPORT, Condition
 from policies.rule import ordering_of
@@ -32,7 +32,7 @@ def _simulated_chances(policy: Policy, state: Integers, day: int, order: int) ->
         demands = grid.draw(generator, _FUTURES, today, stride=0).tolist()
         tallies = np.array(
             [
-                packed_period(stock, row, orders[row], fifo, lifo, grid.packed_settings)
+                packed_period(stock, row, orders[row], fifo, lifo, grid.settings_by_day[today])
                 for row, (fifo, lifo) in enumerate(demands)
             ]
         )
@@ -65,16 +65,24 @@ def _percent(chance: float) -> str:
     return "under 0.1%" if 0 < chance < 0.001 else f"{chance:.1%}"
 
 
-def in_words(advice: dict[str, Any], lead_time: int, policy: str) -> list[str]:
+def in_words(advice: dict[str, Any], lead_time: int, policy: str, days_to_last: int = 1) -> list[str]:
     """An order's figures as a few lines."""
     externality = advice["externality"]
     when = f"on the day it arrives, {lead_time} day{'s' * (lead_time > 1)} later," if lead_time else "that day"
+    if days_to_last > 1:
+        when = f"in the {days_to_last} days from its arrival until the next delivery"
+    cases = f", in {advice['cases']} case{'s' * (advice['cases'] != 1)}" if advice.get("cases") else ""
     lines = [
-        f"Order {advice['order']:.12g}.",
+        f"Order {advice['order']:.12g}{cases}.",
         f"The chance of running out {when} is {_percent(advice['shortage_chance'])}.",
     ]
     if advice["expiry_chance"] is not None:
         lines.append(f"The chance that the last unit ordered expires is {_percent(advice['expiry_chance'])}.")
+    if "order_cost" in advice:
+        lines.append(
+            f"It costs {advice['order_cost']:,.2f}. The coming week's demand is worth {advice['margin_per_week']:,.2f} "
+            "in margin, before waste and lost sales."
+        )
     if externality is None:
         lines.append(f"The externality, a unit's effect on later orders, is no separate figure in {policy}.")
     elif abs(externality) < 1e-9:

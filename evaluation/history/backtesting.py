@@ -1,139 +1,33 @@
 """A backtest: fit on the earlier days, then replay the rest as they happened."""
 
 import functools
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from evaluation import catalogue, references, tables
-from evaluation.history.demand_fit import DemandFit
 from evaluation.history.environments import agent_orders, agents_by_item, is_sales_agent, mornings_of
 from evaluation.history.forecast_replay import reach_for, replay_forecast
 from evaluation.history.forecasting.calendar import calendar_of
 from evaluation.history.forecasting.forecast import Forecast
-from evaluation.history.replay import Replay, replay
+from evaluation.history.item_results import BASELINE, ItemBacktest, backtest_columns, total_rows
+from evaluation.history.replay import replay
 from evaluation.history.sales import Sales
-from evaluation.history.scenario_rules import RULES
+from evaluation.history.scenario_rules import FORECAST, RULES
+from evaluation.history.settings import Settings, as_keywords, merged
 from evaluation.history.split import check_keywords, first_replayed, fit_problem, split_days
 from evaluation.sharing import share
 from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress
-from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import NotConvergedError, whole_number
 from perish_env.exact.solve import check_size, space_for
 from perish_env.problem import grid_of
-from perish_env.simulation import BATCHES, half_width
 from policies import Agent, Optimal
 from policies.externality import roughly_tuned
 
-_DAYS_A_BATCH = 14
-BASELINE = "base-stock"
-
-
-@dataclass(frozen=True, eq=False)
-class ItemBacktest:
-    """One item's result.
-
-    Attributes:
-        fit, problem: The fixed distribution, and the problem with it.
-        days, demand: The days replayed, as indices, and their sales.
-        replays: The replay of each policy that was fitted to ``problem``.
-        notes: The policies that were left out, and how much the user's forecast covers.
-        forecast_replays: The replays of ``forecast``, ``forecast-base-stock`` and the agents that see the forecast.
-        band: Three rows, with each day's expected demand and the ends of its 80% interval, as of that morning.
-    """
-
-    fit: DemandFit
-    problem: Problem
-    days: Integers
-    demand: Reals
-    replays: dict[str, Replay]
-    notes: list[str]
-    forecast_replays: dict[str, Replay] = field(default_factory=dict)
-    band: Reals | None = None
-
-    @property
-    def all_replays(self) -> dict[str, Replay]:
-        """Both kinds, in the order of the rows."""
-        return self.replays | self.forecast_replays
-
-    def to_rows(self) -> list[dict[str, Any]]:
-        """A row for each policy."""
-        baseline = self.replays[BASELINE].cost
-        return [
-            {
-                "policy": name,
-                **_figures(
-                    _Days(own.cost, own.waste, own.lost_sales, self.demand), baseline, own.predicted.average_cost
-                ),
-                **{f"{kind}_cost": float(costs.mean()) for kind, costs in own.costs.items()},
-                "days": int(self.days.size),
-                "demand_model": str(self.fit) if name in self.replays else "a forecast, updated every day",
-            }
-            for name, own in self.all_replays.items()
-        ]
-
-
-class _Days(NamedTuple):
-    """One policy's daily results, for one item or for several together."""
-
-    cost: Reals
-    waste: Reals
-    lost_sales: Reals
-    demand: Reals
-
-
-def _figures(own: _Days, baseline: Reals, predicted: float) -> dict[str, Any]:
-    savings, base, demand = baseline - own.cost, float(baseline.mean()), float(own.demand.sum())
-    sold, wasted = demand - float(own.lost_sales.sum()), float(own.waste.sum())
-    # The percentage has the baseline's noise in it too, which the delta method carries.
-    ratio_width = _half_width(savings - savings.mean() / base * baseline) if base > 0 else None
-    return {
-        "average_cost": float(own.cost.mean()),
-        "half_width": _half_width(own.cost),
-        "predicted_cost": predicted,
-        "saving": float(savings.mean()),
-        "saving_half_width": _half_width(savings),
-        "saving_percent": 100 * float(savings.mean()) / base if base > 0 else None,
-        "saving_percent_half_width": None if ratio_width is None else 100 * ratio_width / base,
-        "waste": float(own.waste.mean()),
-        "waste_share": wasted / (sold + wasted) if wasted else 0.0,
-        "fill_rate": sold / demand if demand else 1.0,
-    }
-
-
-def total_rows(results: Collection[ItemBacktest]) -> list[dict[str, Any]]:
-    """A row for each policy that all items have, over the days that any of them replayed.
-
-    Items are added up day by day, so the intervals allow for their moving together.
-    """
-    days = np.unique(np.concatenate([result.days for result in results]))
-    totals: dict[str, tuple[_Days, float]] = {}
-    for name in next(iter(results)).all_replays:
-        if all(name in result.all_replays for result in results):
-            sums, predicted = np.zeros((len(_Days._fields), days.size)), 0.0
-            for result in results:
-                own = result.all_replays[name]
-                sums[:, np.searchsorted(days, result.days)] += _Days(own.cost, own.waste, own.lost_sales, result.demand)
-                predicted += own.predicted.average_cost * result.days.size / days.size
-            totals[name] = _Days(*sums), predicted
-    baseline = totals[BASELINE][0].cost
-    return [{"policy": name, **_figures(own, baseline, predicted)} for name, (own, predicted) in totals.items()]
-
-
-def backtest_columns(rows: tables.Rows) -> tables.Columns:
-    """The columns of one item's table."""
-    return {
-        "policy": [row["policy"] for row in rows],
-        "cost a day": [tables.interval(row["average_cost"], row["half_width"], 2) for row in rows],
-        "predicted": [tables.number(row["predicted_cost"], 2) for row in rows],
-        "saving %": [tables.interval(row["saving_percent"], row["saving_percent_half_width"], 1) for row in rows],
-        "waste a day": [tables.number(row["waste"], 2) for row in rows],
-        "waste %": [tables.number(100 * row["waste_share"], 1) for row in rows],
-        "fill %": [tables.number(100 * row["fill_rate"], 1) for row in rows],
-    }
+MOST_ITEMS_PRINTED, _EXTREMES = 20, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,13 +63,27 @@ class Backtest:
             "The backtest still replays sales, which favours low orders."
             if self.sales.sold_out
             else "Sales understate demand on days that sold out: mark them with --sold-out-column.",
+            *([] if self.sales.columns is None else [str(self.sales.columns)]),
         ]
 
+    def _extremes(self) -> tuple[str, tables.Columns, list[str]]:
+        """The items on which the forecast saves most and least."""
+        rows = [{**row, "policy": row["item"]} for row in self.to_rows() if row["policy"] == FORECAST]
+        rows.sort(key=lambda row: -row["saving"])
+        columns = dict(backtest_columns(rows[:_EXTREMES] + rows[-_EXTREMES:]))
+        wins = sum(row["saving"] > 0 for row in rows)
+        title = f"{FORECAST} beats base stock on {wins:,} of {len(rows):,} items. Its best and worst:"
+        return title, {"item": columns.pop("policy")} | columns, ["For every item, use --format csv or --report."]
+
     def _sections(self) -> list[tuple[str, tables.Columns, list[str]]]:
-        """A title, a table and notes for the total and for each item."""
-        sections = [
-            (f"{item}: {own.fit}", backtest_columns(own.to_rows()), own.notes) for item, own in self.items.items()
-        ]
+        """A title, a table and notes for the total, and for each item unless they are many."""
+        sections = (
+            [self._extremes()]
+            if len(self.items) > MOST_ITEMS_PRINTED
+            else [
+                (f"{item}: {own.fit}", backtest_columns(own.to_rows()), own.notes) for item, own in self.items.items()
+            ]
+        )
         if len(self.items) > 1:
             total = backtest_columns(total_rows(self.items.values()))
             sections.insert(0, (f"Total of all {len(self.items)} items", total, []))
@@ -196,14 +104,6 @@ class Backtest:
             for title, columns, notes in self._sections()
         ]
         return "".join(blocks) + tables.as_paragraphs(self.summary)
-
-
-def _half_width(daily: Reals) -> float | None:
-    """From batches of about two weeks, or four shorter ones; None with too few days for that."""
-    if daily.size < 12:
-        return None
-    batches = np.array_split(daily, min(max(daily.size // _DAYS_A_BATCH, 4), BATCHES))
-    return half_width(np.array([batch.mean() for batch in batches]))
 
 
 def _affordable_optimum(problem: Problem) -> Optimal:
@@ -229,15 +129,17 @@ def _fit_policies(problem: Problem, extra: list[str]) -> catalogue.Fitted:
 def _backtest_item(
     sales: Sales,
     item: str,
+    settings: Settings,
     split: int,
-    keywords: dict[str, Any],
     extra: list[str],
     holidays: str | None,
     expected: Sales | None,
     agents: dict[str, dict[str, Agent]],
 ) -> ItemBacktest:
+    keywords = as_keywords(settings)
+    check_keywords(keywords)
     fit, problem = fit_problem(sales, item, split, keywords)
-    quantities, weekdays, earlier, replayed = split_days(sales, item, fit, split)
+    quantities, weekdays, earlier, replayed = split_days(sales, item, fit, problem, split)
     warm_up = earlier[-3 * (problem.state_size + 1) :]  # These fill the shelf, so that the replay does not start empty.
     days = np.concatenate([warm_up, replayed])
     fitted = _fit_policies(problem, extra)
@@ -255,15 +157,16 @@ def _backtest_item(
     if expected is not None:
         covered = np.count_nonzero(~np.isnan(forecast.given[replayed]))
         notes.append(f"Your forecast covers {covered} of the {replayed.size} replayed days.")
-    return ItemBacktest(fit, problem, replayed, quantities[replayed], replays, notes, *by_forecast)
+    return ItemBacktest(
+        fit, problem, replayed, quantities[replayed], replays, notes, *by_forecast, settings.get("price")
+    )
 
 
-def _result_or_reason(sales: Sales, **options: Any) -> ItemBacktest | str:
-    """For the one item of ``sales``."""
-    (item,) = sales.items
+def _result_or_reason(job: tuple[str, Sales, Settings], **options: Any) -> ItemBacktest | str:
+    item, sales, settings = job
     try:
         with progress.task(tables.printable(item)):
-            return _backtest_item(sales, item, **options)
+            return _backtest_item(sales, item, settings, **options)
     except (ValueError, NotConvergedError) as error:
         return str(error)
 
@@ -277,6 +180,7 @@ def backtest(
     holidays: str | None = None,
     forecast: Sales | None = None,
     agents: Mapping[str, Agent | Iterable[Agent]] | None = None,
+    item_keywords: Mapping[str, Mapping[str, Any]] | None = None,
     processes: int = 1,
     **keywords: Any,
 ) -> Backtest:
@@ -293,11 +197,15 @@ def backtest(
         holidays: A country or region whose public holidays the forecast heeds, such as ``"DE"`` or ``"DE-BW"``.
         forecast: Your own means, from ``read_forecast``. They replace ours on the days that they cover.
         agents: By a row's name, an ``Agent`` on one of ``sales_environments``, or a list of those for several items.
+        item_keywords: By item, keywords of its own.
         processes: How many cores share the items. With more than one, a script must call this under
             ``if __name__ == "__main__":``. A policy of your own keeps all the work in this process.
         **keywords: ``Problem``'s keywords, but for demand. Without ``step``, each item gets one that suits it.
+            ``price``, ``unit_cost`` and ``salvage`` can stand for the costs.
     """
-    check_keywords(keywords)
+    if item_keywords is None:
+        check_keywords(as_keywords(keywords))
+    own_keywords = {sales.find(name): dict(own) for name, own in (item_keywords or {}).items()}
     split = first_replayed(sales, replay_share)
     calendar_of(sales.start, 1, holidays)  # Refuses a bad country once, and not for each item.
     extra, agents = [], dict(agents or {})
@@ -318,15 +226,10 @@ def backtest(
     if by_item or not set(extra) <= catalogue.BUILT_IN.keys():
         processes = 1
     work = functools.partial(
-        _result_or_reason,
-        split=split,
-        keywords=keywords,
-        extra=extra,
-        holidays=holidays,
-        expected=forecast,
-        agents=by_item,
+        _result_or_reason, split=split, extra=extra, holidays=holidays, expected=forecast, agents=by_item
     )
-    outcomes = dict(zip(names, share("backtest", work, [sales.only(name) for name in names], processes), strict=True))
+    jobs = [(name, sales.only(name), merged(keywords, own_keywords.get(name, {}))) for name in names]
+    outcomes = dict(zip(names, share("backtest", work, jobs, processes), strict=True))
     results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, ItemBacktest)}
     errors = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, str)}
     return Backtest(sales, split, results, errors)

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evaluation.history.sales import WEEKDAYS
 from perish_env import Cycle
 from perish_env.common.compiled import Integers, Reals
 from perish_env.demand import days_of, probabilities
 from perish_env.errors import real_number
+from perish_env.weekdays import WEEKDAYS
 
 FEWEST_DAYS = 14
 _FEWEST_OF_A_WEEKDAY = 3

@@ -30,7 +30,7 @@ def mornings_of(
 ) -> Mornings:
     """What is known on each of ``days``, from the sales before it."""
     outlooks = [
-        np.append(summarise(coming(forecast, day, problem.state_size + 1, closed)), np.arange(7) == weekday)
+        np.append(summarise(coming(forecast, day, problem.state_size + 1, closed)[0]), np.arange(7) == weekday)
         for day, weekday in zip(days.tolist(), forecast.calendar.weekday[days].tolist(), strict=True)
     ]
     return Mornings(demand, np.array(outlooks))
@@ -64,10 +64,11 @@ def sales_environments(
     window, sales = whole_number("window", window, 1), sales if isinstance(sales, Sales) else read_sales(sales)
     item, split = sales.choose(item), first_replayed(sales, replay_share)
     fit, problem = fit_problem(sales, item, split, keywords)
-    quantities, _, fitted, replayed = split_days(sales, item, fit, split)
+    quantities, _, fitted, replayed = split_days(sales, item, fit, problem, split)
     largest = largest_action(grid_of(problem))
     if problem.max_order is None:
-        largest = max(largest, int(np.ceil(_HEADROOM * np.quantile(quantities[fitted], _HIGH_DAY) / problem.step)))
+        high_day = float(np.quantile(quantities[fitted], _HIGH_DAY)) / problem.step
+        largest = max(largest, grid_of(problem).round_up(int(np.ceil(_HEADROOM * high_day))))
     interface = Interface(problem, truth("continuous", continuous), largest_order=largest)
 
     def environment(known: Sales, days: Integers, window: int | None) -> SalesEnv:

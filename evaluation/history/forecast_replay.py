@@ -40,15 +40,15 @@ def reach_for(size: int) -> int:
     return days_needed(size, whole_weeks=True) + _SPARE_DAYS
 
 
-def coming(forecast: Forecast, morning: int, count: int, closed: tuple[int, ...]) -> Reals:
-    """Scenarios of the next ``count`` days of the replay, which skips blank days but not ``closed`` weekdays."""
+def coming(forecast: Forecast, morning: int, count: int, closed: tuple[int, ...]) -> tuple[Reals, Integers]:
+    """Scenarios and weekdays of the replay's next ``count`` days. It skips blank days, but not ``closed`` weekdays."""
     days = morning + np.arange(forecast.horizon, dtype=np.int64)
     is_closed = np.isin(forecast.calendar.weekday[days], closed)
     is_skipped = (forecast.blank_chances(morning, days) > 0.5) & ~is_closed & (days > morning)
     kept = np.sort(np.argsort(is_skipped, kind="stable")[:count])
     # A closed weekday that opens later shows in the sales, and the forecast then follows them.
     is_shut = is_closed[kept] & (forecast.blank_chances(morning, days[kept]) > 0.5)
-    return np.asarray(forecast.scenarios(morning, days[kept], blanks=False) * ~is_shut)
+    return forecast.scenarios(morning, days[kept], blanks=False) * ~is_shut, forecast.calendar.weekday[days[kept]]
 
 
 def replay_forecast(
@@ -76,17 +76,17 @@ def replay_forecast(
     for index, (day, sold) in enumerate(sales):
         rules = {name: rule_for(name, forecast.step(day)) for name in RULES}
         retunes = index % _RETUNING == 0 or forecast.step(day) != forecast.step(days[index - 1])
-        scenarios = coming(forecast, day, days_needed(grid.size, retunes or rules[FORECAST].searches), closed)
-        today = in_parts(scenarios[:, 0])
+        scenarios, weekdays = coming(forecast, day, days_needed(grid.size, retunes or rules[FORECAST].searches), closed)
+        today, cycle_day = in_parts(scenarios[:, 0]), int(weekdays[0]) % grid.days
         orders = {name: placed.orders[index] for name, placed in others.items()}
         for name, rule in rules.items():
             if retunes and isinstance(rule, ScenarioBaseStock):
-                rule.tune(scenarios)
-            orders[name] = rule.order(shelves[name].state, scenarios)
+                rule.tune(scenarios, weekdays)
+            orders[name] = rule.order(shelves[name].state, scenarios, weekdays)
         for name, units in orders.items():
             order = int(in_parts(np.array(units)))
-            expected[name].append(shelves[name].expect(order, today))
-            shelves[name].meet(order, sold)
+            expected[name].append(shelves[name].expect(order, today, cycle_day))
+            shelves[name].meet(order, sold, cycle_day)
         band.append(summarise(scenarios[:, :1])[:, 0])
     replays = {}
     for name, rule in (rules | {name: placed.policy for name, placed in others.items()}).items():

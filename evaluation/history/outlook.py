@@ -9,8 +9,12 @@ import numpy as np
 from evaluation import tables
 from evaluation.history.demand_fit import FEWEST_DAYS
 from evaluation.history.forecasting.forecast import Forecast, summarise
-from evaluation.history.sales import WEEKDAYS, Sales
+from evaluation.history.sales import Sales
 from evaluation.history.scenario_rules import days_needed
+from evaluation.history.settings import DAYS_A_WEEK, Settings, as_keywords
+from evaluation.history.split import check_order_days
+from perish_env.grid import days_between_orders
+from perish_env.weekdays import WEEKDAYS, read_order_days
 from policies.scenarios import ScenarioRule
 
 REACH = 28  # Days from the last sales to the day of an order.
@@ -29,7 +33,7 @@ def _days(count: int) -> str:
     return f"{count} day{'s' * (count != 1)}"
 
 
-def _blanks_as_unsold(sales: Sales, item: str, morning: int) -> tuple[Sales, int]:
+def _blanks_as_unsold(sales: Sales, item: str, morning: int, is_trading: np.ndarray) -> tuple[Sales, int]:
     """Where an item has long been blank on days that others sold, take it as withdrawn. Also returns those days."""
     quantities = sales.checked(item).copy()
     known = np.flatnonzero(~np.isnan(quantities[:morning]))
@@ -38,7 +42,7 @@ def _blanks_as_unsold(sales: Sales, item: str, morning: int) -> tuple[Sales, int
     since = slice(int(known[-1]) + 1, morning)
     if since.stop - since.start < _LONG_SILENCE:
         return sales, 0
-    others_sold = np.any([np.asarray(own)[since] > 0 for own in sales.quantities.values()], axis=0)
+    others_sold = is_trading[since]
     if others_sold.sum() < _LONG_SILENCE:
         return sales, 0
     quantities[since][others_sold] = 0
@@ -51,12 +55,21 @@ class Outlook:
     Attributes:
         step: What orders are multiples of, unless the user says otherwise.
         scenarios: From the day of the order.
-        notes: What it rests on, and what is unusual.
+        days_to_last: From the order's arrival until the next delivery.
+        basis, warnings: What it rests on, and what is unusual.
     """
 
     def __init__(
-        self, sales: Sales, item: str, day: int, keywords: dict[str, Any], holidays: str | None, expected: Sales | None
+        self,
+        sales: Sales,
+        item: str,
+        day: int,
+        keywords: dict[str, Any],
+        holidays: str | None,
+        expected: Sales | None,
+        is_trading: np.ndarray,
     ) -> None:
+        check_order_days(sales, keywords)
         self._sales, self._item, self.lead_time = sales, item, keywords.get("lead_time") or 0
         self._morning = morning = min(day, sales.days)
         too_far = OutOfReachError(f"The forecast reaches {REACH} days past the last sales, and not {sales.label(day)}")
@@ -65,22 +78,33 @@ class Outlook:
         if day < sales.days and np.count_nonzero(~np.isnan(sales.checked(item)[: max(day, 0)])) < FEWEST_DAYS:
             raise OutOfReachError(f"A forecast for {sales.label(day)} would have too few earlier days")
         periods = self.lead_time + keywords["lifetime"]
-        self._days = day + np.arange(days_needed(periods - 1, whole_weeks=True), dtype=np.int64)
-        history, self._blanks = _blanks_as_unsold(sales, item, morning)
+        self._days = day + np.arange(
+            days_needed(max(periods - 1, self.lead_time + 6), whole_weeks=True), dtype=np.int64
+        )
+        history, self._blanks = _blanks_as_unsold(sales, item, morning, is_trading)
         self._forecast = forecast = Forecast(history, item, int(self._days[-1]) + 1 - morning, holidays, expected)
         if day - morning >= REACH and np.isnan(forecast.given[day + self.lead_time]):
             raise too_far
         self.step, self.scenarios = forecast.step(morning), forecast.scenarios(morning, self._days)
         self._shown = int(np.clip(periods, *_DAYS_SHOWN))
-        self.notes = [*self._basis(), *self._warnings(), *self._closed_arrival()]
-        if expected is not None:
-            self.notes.append(self._coverage(periods))
+        self._weekday = int(forecast.calendar.weekday[day])
+        order_days = np.roll(read_order_days(keywords.get("order_days") or "daily"), -self._weekday)
+        self.days_to_last, self._may_order = int(days_between_orders(order_days)[0]), bool(order_days[0])
+        self.basis = self._basis() + ([] if expected is None else [self._coverage(periods)])
+        self.warnings = [*self._order_warnings(keywords), *self._warnings(), *self._closed_arrival()]
 
-    def advise(self, rule: ScenarioRule, stock: Sequence[float]) -> dict[str, Any]:
-        """The order and its chances, and the demand expected on the day that it arrives."""
-        order = rule.order(stock, self.scenarios)
-        chances = rule.chances(stock, self.scenarios, order)
-        mean, low, high = summarise(self.scenarios[:, [self.lead_time]])[:, 0].tolist()
+    def advise(self, rule: ScenarioRule, stock: Sequence[float], settings: Settings) -> dict[str, Any]:
+        """The order and its chances, and the demand expected from its arrival until the next delivery."""
+        order = rule.order(stock, self.scenarios, self._weekday)
+        chances = rule.chances(stock, self.scenarios, order, self._weekday)
+        covered = self.scenarios[:, self.lead_time : self.lead_time + self.days_to_last].sum(axis=1, keepdims=True)
+        mean, low, high = summarise(covered)[:, 0].tolist()
+        extras: dict[str, float] = {"cases": round(order / settings["case_pack"])} if settings.get("case_pack") else {}
+        if "price" in settings:
+            unit_cost = as_keywords(settings)["purchase_cost"]
+            extras["order_cost"] = order * unit_cost + settings.get("fixed_order_cost", 0) * (order > 0)
+            week = float(self.scenarios[:, :DAYS_A_WEEK].sum(axis=1).mean())
+            extras["margin_per_week"] = week * (settings["price"] - unit_cost)
         return {
             "order": order,
             "shortage_chance": chances.shortage,
@@ -89,7 +113,7 @@ class Outlook:
             "expected_demand": mean,
             "demand_low": low,
             "demand_high": high,
-        }
+        } | extras
 
     def to_rows(self) -> list[dict[str, Any]]:
         """Each coming day's expected demand, and its 80% interval."""
@@ -118,6 +142,16 @@ class Outlook:
             f"For {self._name(int(self._days[0]))}.",
             f"{self._item}: a forecast from {_days(known.size)}, up to {self._sales.label(int(known[-1]))}.",
         ]
+
+    def _order_warnings(self, keywords: dict[str, Any]) -> list[str]:
+        notes = []
+        if not self._may_order:
+            notes.append(f"It is no order day: the next is {self._name(int(self._days[self.days_to_last]))}.")
+        elif self.days_to_last > keywords["lifetime"]:
+            notes.append(f"The order expires before the next delivery, {self.days_to_last} days after it.")
+        if keywords["shortage_cost"] <= keywords.get("purchase_cost", 0):
+            notes.append("A unit costs as much as its sale brings, so no order pays.")
+        return notes
 
     def _warnings(self) -> list[str]:
         item, quantities = self._item, self._forecast.quantities[: self._morning]

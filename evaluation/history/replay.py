@@ -51,7 +51,7 @@ def replay(problem: Problem, policy: Any, demand: Reals, days: Integers, warm_up
             order = int(ordering.orders(state, np.array([day], np.int64))[0])
         else:
             order = ordering.every_period(state[0], int(day), shelf.streams((quantity + PARTS // 2) // PARTS))
-        shelf.meet(order * PARTS, quantity)
+        shelf.meet(order * PARTS, quantity, int(day))
     scorer = Scorer(problem, share=budgets.BACKTEST_SHARE)
     ordering = scorer.ordering(policy)  # A new one, since a user's rule may have memory.
     return replay_of(shelf, policy, scorer.exactly(ordering) or scorer.simulated(ordering), warm_up)

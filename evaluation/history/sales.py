@@ -3,14 +3,12 @@
 import functools
 import unicodedata
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import unknown
-
-WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
 def tidy_name(text: str) -> str:
@@ -24,6 +22,23 @@ def name_key(text: str) -> str:
     return unicodedata.normalize("NFKC", tidy_name(text)).casefold()
 
 
+class Columns(NamedTuple):
+    """The headings that were taken. With no ``item``, each quantity is an item. With no ``quantities``, rows count."""
+
+    date: str | None
+    item: str | None
+    quantities: tuple[str, ...]
+
+    def __str__(self) -> str:
+        shown = ", ".join(map(repr, self.quantities[:10])) + ", ..." * (len(self.quantities) > 10)
+        parts = [f"{name!r} as the {role}" for role, name in (("date", self.date), ("item", self.item)) if name]
+        if not self.quantities:
+            parts.append("each row as one unit sold")
+        else:
+            parts.append(f"{shown} as the {'quantity' if len(self.quantities) == 1 else 'quantities of an item each'}")
+        return f"Took {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}."
+
+
 @dataclass(frozen=True, eq=False)
 class Sales:
     """What ``read_sales`` found.
@@ -34,6 +49,8 @@ class Sales:
         notes: Everything that was skipped, merged or assumed.
         errors: The items that could not be read, and why.
         sold_out: For each item that has such marks, whether each day sold out.
+        columns: Which columns were taken as the date, the item and the quantity.
+        aliases: The item of each code or other name that the file gives it.
     """
 
     quantities: dict[str, Reals]
@@ -41,6 +58,8 @@ class Sales:
     notes: list[str] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
     sold_out: dict[str, np.ndarray] = field(default_factory=dict)
+    columns: Columns | None = None
+    aliases: dict[str, str] = field(default_factory=dict)
 
     @property
     def items(self) -> list[str]:
@@ -56,6 +75,14 @@ class Sales:
     def weekdays(self) -> Integers | None:
         """Each day's weekday, from 0 for Monday."""
         return None if self.start is None else (weekday_of(self.start) + np.arange(self.days)) % 7
+
+    @property
+    def is_trading(self) -> np.ndarray:
+        """For each day, whether any item sold."""
+        is_trading = np.zeros(self.days, bool)
+        for own in self.quantities.values():
+            is_trading[: len(own)] |= np.asarray(own) > 0
+        return is_trading
 
     def label(self, day: int) -> str:
         """A day as its date, or its number."""
@@ -90,13 +117,14 @@ class Sales:
         return names[0]
 
     def find(self, item: str) -> str:
-        """The item's name as the file has it, whatever the letter case."""
+        """The item's name as the file has it, whatever the letter case, or by its code."""
         if item in self.quantities:
             return item
-        names = {name_key(name): name for name in self.items}
-        if name_key(item) not in names:
-            raise ValueError(unknown("item", item, names.values()))
-        return names[name_key(item)]
+        for names in ({own: own for own in self.items}, self.aliases):
+            for name, own in names.items():
+                if name_key(name) == name_key(item):
+                    return own
+        raise ValueError(unknown("item", item, self.items))
 
 
 def weekday_of(date: np.datetime64) -> int:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from evaluation.history.split import step_for_cases
 from policies.scenarios import ScenarioBaseStock, ScenarioPolicy, ScenarioRule
 
 FORECAST, FORECAST_BASE_STOCK = "forecast", "forecast-base-stock"
@@ -14,7 +15,7 @@ def make_rule(keywords: dict[str, Any], name: str, step: float) -> ScenarioRule:
     """The named rule, which orders in multiples of ``step`` unless ``keywords`` has a step."""
     own = {key: value for key, value in keywords.items() if value is not None}
     if "step" not in own:
-        own["step"] = step
+        own["step"] = step = step_for_cases(step, own.get("case_pack"))
         for limit in {"max_order", "max_position"} & own.keys():  # No order on the grid lies between the two.
             own[limit] = math.floor(own[limit] / step + 1e-9) * step
     return RULES[name](**own)

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from evaluation import tables
-from evaluation.history.backtesting import BASELINE, Backtest, backtest_columns, total_rows
-from evaluation.history.sales import WEEKDAYS
+from evaluation.history.backtesting import Backtest
+from evaluation.history.item_results import BASELINE, backtest_columns, total_rows
 from evaluation.report import html, plots
 from evaluation.report.figures import colour, label, new_figure, tidy
 from evaluation.report.pages import MOST_SECTIONS
 from perish_env.problem import grid_of
+from perish_env.weekdays import WEEKDAYS
 
 _DAYS_IN_DETAIL = 42
 

@@ -96,7 +96,7 @@ def plot_regret(result: Regret) -> Any:
 
 
 def plot_orders(problem: Problem, policies: Mapping[str, PolicyLike]) -> Any:
-    """A map of each policy's order against the two newest entries of the state, on day 0."""
+    """A map of each policy's order against the two newest entries of the state, on the first order day."""
     return draw_order_maps({name: order_map(problem, policy) for name, policy in policies.items()})
 
 

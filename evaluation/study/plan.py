@@ -85,6 +85,12 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
+def _axis(key: str, value: Any) -> list[Any]:
+    """A keyword's values. A list of true and false is one value of ``order_days``."""
+    values = _as_list(value)
+    return [values] if key == "order_days" and values and isinstance(values[0], int) else values
+
+
 def _distinct(name: str, values: list[Any]) -> list[Any]:
     if not values:
         raise ValueError(f"{name} is an empty list: give at least one value")
@@ -112,7 +118,7 @@ def _problems(values: Mapping[str, Any]) -> tuple[int, Iterator[tuple[str | None
     if "instances" in values:
         names = _distinct("instances", _as_list(values["instances"]))
         return len(names), ((name, instance(str(name))) for name in names)
-    axes = {key: _distinct(key, _as_list(axis)) for key, axis in values["problem"].items()}
+    axes = {key: _distinct(key, _axis(key, axis)) for key, axis in values["problem"].items()}
     missing = [name for name, field in _FIELDS.items() if field.default is dataclasses.MISSING and name not in axes]
     if missing:
         raise ValueError(f"[problem] needs {', '.join(missing)}")

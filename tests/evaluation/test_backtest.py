@@ -9,7 +9,7 @@ import pytest
 from evaluation import evaluate
 from evaluation.history import Sales, backtest, fit_demand, read_sales
 from evaluation.history.advice import _simulated_chances, advise
-from evaluation.history.backtesting import _half_width
+from evaluation.history.item_results import _half_width
 from evaluation.history.replay import replay
 from perish_env import Problem
 from policies import BaseStock, Externality, load

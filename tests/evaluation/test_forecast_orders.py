@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from evaluation.history import Sales, backtest, read_sales
-from evaluation.history.backtesting import total_rows
+from evaluation.history.item_results import total_rows
 from evaluation.sharing import share
 
 SHARED = Path(__file__).parents[3] / "shared"

@@ -16,7 +16,7 @@ from tests.strategies import arbitrary_rule, models
 
 
 @settings(max_examples=30)
-@given(models(size=2), st.data())
+@given(models(size=2, rules=True), st.data())
 def test_q_values_solve_the_references_bellman_equation(model, data):
     problem = model.problem()
     policy, actions = Optimal.fit(problem), int(PerishableEnv(problem).action_space.n)
@@ -33,7 +33,7 @@ def test_q_values_solve_the_references_bellman_equation(model, data):
 
 
 @settings(max_examples=30)
-@given(models(), st.integers(0, 99))
+@given(models(rules=True), st.integers(0, 99))
 def test_losses_add_up_to_the_exact_gap(model, salt):
     problem, rule = model.problem(), arbitrary_rule(salt)
     rows, shares = regret(problem, rule).to_rows(), model.occupancy(rule)
@@ -42,11 +42,11 @@ def test_losses_add_up_to_the_exact_gap(model, salt):
     for row in rows:
         state = tuple(map(int, row["state"]))
         assert row["share"] == pytest.approx(shares[state, row["day"]], abs=1e-8)
-        assert row["order"] == model.allowed(state, rule(state, row["day"]))
+        assert row["order"] == model.allowed(state, rule(state, row["day"]), row["day"])
 
 
 @settings(max_examples=20)
-@given(models(size=2))
+@given(models(size=2, rules=True))
 def test_the_arrays_are_the_references_transitions(model):
     arrays = model_arrays(model.problem())
     keys = [(tuple(map(int, state)), day) for state, day in zip(arrays.states, arrays.days, strict=True)]

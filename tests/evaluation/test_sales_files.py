@@ -221,7 +221,7 @@ def test_a_spoilt_cell_costs_its_item_alone(read):
         ("date,milk\n" + "".join(f"2024-01-{day:02},5\n" for day in (1, 8, 15, 22)), "a week or more apart"),
         ('date,milk\n2024-01-01,1\n2024-01-02,"7\n2024-01-03,1\n', "do not line up"),
         ("PK\x03\x04 not really", "not a sound .xlsx"),
-        ("date,milk\n2024-01-01,1\x00\n2024-01-02,7\n", "not text"),
+        ("date,milk\n" + "some\x00program\x00" * 50, "not text"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_named(read, text, message):

@@ -1,0 +1,68 @@
+"""``perish order`` for many items at once, and ``perish items``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from evaluation import tables
+from evaluation.cli.history import SALES_HELP, cost_flags, processes, read_aloud, reading_flags
+from evaluation.cli.options import Format, check_outputs, emit, say
+from evaluation.history import Sales
+from evaluation.history.items_file import ItemRow, blank_items
+from evaluation.history.order_sheet import Request, order_sheet, sheet_columns
+from evaluation.spreadsheets import check_spreadsheet_path, write_spreadsheet
+
+
+def answer_with_a_sheet(sales: Sales, rows: list[ItemRow], request: Request, out: Path | None, output: Format) -> int:
+    """Print or write the sheet. Returns 1 if an item has no order."""
+    sheet = order_sheet(sales, rows, request, processes())
+    failed = [row for row in sheet if row["order"] is None]
+    if len(failed) == len(sheet):
+        others = f" (nor have the other {len(sheet) - 1} items)" * (len(sheet) > 1)
+        raise ValueError(f"{failed[0]['item']}: {failed[0]['warning']}{others}")
+    notes = [
+        f"Orders for {sales.label(request.day)}: {len(sheet) - len(failed):,} of {len(sheet):,} items.",
+        str(sales.columns),
+    ]
+    if costs := [row["order_cost"] for row in sheet if row["order_cost"] is not None]:
+        notes.insert(1, f"The {len(costs):,} with a price cost {sum(costs):,.2f} to order.")
+    if out is None or output != Format.TABLE:
+        warnings = [f"{row['item']}: {row['warning']}" for row in sheet if row["warning"]]
+        lines = [tables.as_text(sheet_columns(sheet)), "", *map(tables.printable, [*warnings, *notes])]
+        emit(output, sheet, "\n".join(lines), [] if out else notes)
+    if out is not None:
+        write_spreadsheet(out, sheet)
+        for note in (
+            *notes,
+            f"The order sheet is in {out}, with {sum(bool(row['warning']) for row in sheet):,} warnings.",
+        ):
+            say(note)
+    if out is not None or output != Format.TABLE:
+        for row in failed:
+            say(f"{row['item']}: {row['warning']}")
+    return 1 if failed else 0
+
+
+@cost_flags
+@reading_flags
+def items_command(
+    keywords: dict[str, Any],
+    reading: dict[str, Any],
+    sales: Annotated[Path, typer.Argument(help=SALES_HELP)],
+    out: Annotated[Path | None, typer.Option(help="A new .csv or .xlsx file. [default: print CSV]")] = None,
+) -> None:
+    """Write a blank items file, with a row for each item that was sold. Flags fill their columns."""
+    check_outputs([sales], out=out)
+    check_spreadsheet_path(out)
+    if out is not None and out.exists():
+        raise ValueError(f"{out} exists, and may have been filled in: choose another name, or remove it")
+    history = read_aloud(sales, reading)
+    rows = blank_items(history, keywords)
+    say(history.columns)
+    if out is None:
+        sys.stdout.write(tables.as_csv(rows))
+    else:
+        write_spreadsheet(out, rows)
+        say(f"Fill in {out}, and pass it to `perish order` as --items.")

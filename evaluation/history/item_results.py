@@ -1,0 +1,152 @@
+"""One item's backtest as rows and a table, and the total over items."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evaluation import tables
+from evaluation.history.demand_fit import DemandFit
+from evaluation.history.replay import Replay
+from evaluation.history.settings import DAYS_A_WEEK
+from perish_env import Problem
+from perish_env.common.compiled import Integers, Reals
+from perish_env.simulation import BATCHES, half_width
+
+_DAYS_A_BATCH = 14
+BASELINE = "base-stock"
+
+
+@dataclass(frozen=True, eq=False)
+class ItemBacktest:
+    """One item's result.
+
+    Attributes:
+        fit, problem: The fixed distribution, and the problem with it.
+        days, demand: The days replayed, as indices, and their sales.
+        replays: The replay of each policy that was fitted to ``problem``.
+        notes: The policies that were left out, and how much the user's forecast covers.
+        forecast_replays: The replays of ``forecast``, ``forecast-base-stock`` and the agents that see the forecast.
+        band: Three rows, with each day's expected demand and the ends of its 80% interval, as of that morning.
+        price: What a unit sells for, if that was given.
+    """
+
+    fit: DemandFit
+    problem: Problem
+    days: Integers
+    demand: Reals
+    replays: dict[str, Replay]
+    notes: list[str]
+    forecast_replays: dict[str, Replay] = field(default_factory=dict)
+    band: Reals | None = None
+    price: float | None = None
+
+    @property
+    def all_replays(self) -> dict[str, Replay]:
+        """Both kinds, in the order of the rows."""
+        return self.replays | self.forecast_replays
+
+    def to_rows(self) -> list[dict[str, Any]]:
+        """A row for each policy."""
+        baseline = self.replays[BASELINE].cost
+        return [
+            {
+                "policy": name,
+                **_figures(
+                    _Days(own.cost, own.waste, own.lost_sales, self.demand), baseline, own.predicted.average_cost
+                ),
+                **{f"{kind}_cost": float(costs.mean()) for kind, costs in own.costs.items()},
+                **_money(own.cost, baseline, None if self.price is None else self.price * self.demand.mean()),
+                "days": int(self.days.size),
+                "demand_model": str(self.fit) if name in self.replays else "a forecast, updated every day",
+            }
+            for name, own in self.all_replays.items()
+        ]
+
+
+class _Days(NamedTuple):
+    """One policy's daily results, for one item or for several together."""
+
+    cost: Reals
+    waste: Reals
+    lost_sales: Reals
+    demand: Reals
+
+
+def _figures(own: _Days, baseline: Reals, predicted: float) -> dict[str, Any]:
+    savings, base, demand = baseline - own.cost, float(baseline.mean()), float(own.demand.sum())
+    sold, wasted = demand - float(own.lost_sales.sum()), float(own.waste.sum())
+    # The percentage has the baseline's noise in it too, which the delta method carries.
+    ratio_width = _half_width(savings - savings.mean() / base * baseline) if base > 0 else None
+    return {
+        "average_cost": float(own.cost.mean()),
+        "half_width": _half_width(own.cost),
+        "predicted_cost": predicted,
+        "saving": float(savings.mean()),
+        "saving_half_width": _half_width(savings),
+        "saving_percent": 100 * float(savings.mean()) / base if base > 0 else None,
+        "saving_percent_half_width": None if ratio_width is None else 100 * ratio_width / base,
+        "waste": float(own.waste.mean()),
+        "waste_share": wasted / (sold + wasted) if wasted else 0.0,
+        "fill_rate": sold / demand if demand else 1.0,
+    }
+
+
+def _money(cost: Reals, baseline: Reals, takings: float | None) -> dict[str, float]:
+    """Profit and saving a week, given what a day's demand would bring if all of it were met."""
+    if takings is None:
+        return {}
+    profit, saving = float(takings - cost.mean()), float((baseline - cost).mean())
+    return {"profit_per_week": DAYS_A_WEEK * profit, "saving_per_week": DAYS_A_WEEK * saving}
+
+
+def total_rows(results: Collection[ItemBacktest]) -> list[dict[str, Any]]:
+    """A row for each policy that all items have, over the days that any of them replayed.
+
+    Items are added up day by day, so the intervals allow for their moving together.
+    """
+    days = np.unique(np.concatenate([result.days for result in results]))
+    totals: dict[str, tuple[_Days, float]] = {}
+    for name in next(iter(results)).all_replays:
+        if all(name in result.all_replays for result in results):
+            sums, predicted = np.zeros((len(_Days._fields), days.size)), 0.0
+            for result in results:
+                own = result.all_replays[name]
+                sums[:, np.searchsorted(days, result.days)] += _Days(own.cost, own.waste, own.lost_sales, result.demand)
+                predicted += own.predicted.average_cost * result.days.size / days.size
+            totals[name] = _Days(*sums), predicted
+    baseline = totals[BASELINE][0].cost
+    takings = None
+    if all(result.price is not None for result in results):
+        takings = sum((result.price or 0) * float(result.demand.sum()) for result in results) / days.size
+    return [
+        {"policy": name, **_figures(own, baseline, predicted), **_money(own.cost, baseline, takings)}
+        for name, (own, predicted) in totals.items()
+    ]
+
+
+def backtest_columns(rows: tables.Rows) -> tables.Columns:
+    """The columns of one item's table."""
+    money = {"profit a week": "profit_per_week", "saving a week": "saving_per_week"}
+    return {
+        "policy": [row["policy"] for row in rows],
+        "cost a day": [tables.interval(row["average_cost"], row["half_width"], 2) for row in rows],
+        "predicted": [tables.number(row["predicted_cost"], 2) for row in rows],
+        "saving %": [tables.interval(row["saving_percent"], row["saving_percent_half_width"], 1) for row in rows],
+        "waste a day": [tables.number(row["waste"], 2) for row in rows],
+        "waste %": [tables.number(100 * row["waste_share"], 1) for row in rows],
+        "fill %": [tables.number(100 * row["fill_rate"], 1) for row in rows],
+    } | {
+        name: [tables.number(row[key], 2) for row in rows]
+        for name, key in money.items()
+        if all(key in row for row in rows)
+    }
+
+
+def _half_width(daily: Reals) -> float | None:
+    """From batches of about two weeks, or four shorter ones; None with too few days for that."""
+    if daily.size < 12:
+        return None
+    batches = np.array_split(daily, min(max(daily.size // _DAYS_A_BATCH, 4), BATCHES))
+    return half_width(np.array([batch.mean() for batch in batches]))
