@@ -50,6 +50,21 @@ if __name__ == "__main__":
             write(path, items, days)
             figures = command("backtest", path, "--lifetime", 2)
             print("{} items, {} days: {:.1f} s, {:.3f} GB".format(items, days, *figures), flush=True)
+        for items in (250, 2_500):
+            write(path, items, 1_095)
+            flags = [
+                "--out",
+                path.with_name("order.xlsx"),
+                "--lead-time",
+                1,
+                "--stock",
+                0,
+                "--price",
+                3,
+                "--unit-cost",
+                1,
+            ]
+            print("an order sheet of {} items: {:.1f} s, {:.3f} GB".format(items, *command("order", path, *flags)))
         with path.open("wb") as file:
             file.truncate(cells.MAX_BYTES + 1)
         print(f"a file past the limit: refused in {seconds(lambda: refuse(path)) * 1e3:.1f} ms")

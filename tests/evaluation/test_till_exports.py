@@ -1,5 +1,6 @@
 """Files in the shapes that tills export. In each, 3 loaves and 1 tart sell on each of 20 days."""
 
+import contextlib
 import datetime
 import gzip
 import zipfile
@@ -92,8 +93,9 @@ def test_all_open_questions_come_in_one_message(read):
 
 
 def test_a_row_for_each_order_has_blanks_for_none(read):
-    lines = [f"{date} 9:0{n},Ward {n},{cells}" for date in DATES for n, cells in enumerate(["2,", ",1", "1,"])]
-    assert plain(read("\n".join(["when,place,Loaf,Tart", *lines]))) == RIGHT
+    for days in ([f"{date} 9:0" for date in DATES], [f"{45_000 + day}." for day in range(20)]):
+        lines = [f"{day}{n},Ward {n},{cells}" for day in days for n, cells in enumerate(["2,", ",1", "1,"])]
+        assert plain(read("\n".join(["date,place,Loaf,Tart", *lines]))) == RIGHT
 
 
 def test_weather_flags_hours_and_waste_are_no_items_unless_asked_for(read):
@@ -120,6 +122,8 @@ def test_shops_and_voided_rows_are_pointed_out_and_where_keeps_some(read):
 def test_a_title_is_no_item_and_a_summary_is_no_history(read):
     across = ["Weekly report", "item," + ",".join(map(str, DATES)), "Breads", "Loaf" + ",3" * 20, "Tart" + ",1" * 20]
     assert plain(read("\n".join(across))) == RIGHT
+    across[1] = "item," + ",".join(str(45_352 + day) for day in range(20))
+    assert str(read("\n".join(across)).start) == "2024-03-01"
     with pytest.raises(ValueError, match="summary of a period"):
         read("Name,Sold\n" + "".join(f"{name},290\n" for name in ("Rye", "Plum", "Seed", "Bun", "Pie")))
 
@@ -154,18 +158,20 @@ def test_archives_frames_parquet_and_a_stray_nul(read, tmp_path):
     assert "line 3" in with_nul.notes[0]
 
 
-def test_an_open_document_sheet(read, tmp_path):
+@pytest.mark.parametrize("repeats", [1, 10**9])
+def test_an_open_document_sheet_unless_its_rows_repeat_past_the_limit(tmp_path, repeats):
     cell = '<table:table-cell office:value-type="{}" office:{}="{}"/>'.format
     rows = [cell("string", "string-value", "date") + cell("string", "string-value", "Loaf")]
     rows += [cell("date", "date-value", date) + cell("float", "value", 3) for date in DATES]
-    body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    body = "".join(f'<table:table-row table:number-rows-repeated="{repeats}">{row}</table:table-row>' for row in rows)
     with zipfile.ZipFile(tmp_path / "sales.ods", "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
         archive.writestr(
             "content.xml", f'<office:spreadsheet><table:table table:name="a">{body}</table:table></office:spreadsheet>'
         )
-    assert plain(read_sales(tmp_path / "sales.ods")) == {"Loaf": [3] * 20}
+    with pytest.raises(TooLargeError) if repeats > 1 else contextlib.nullcontext():
+        assert plain(read_sales(tmp_path / "sales.ods")) == {"Loaf": [3] * 20}
 
 
 def test_far_formatting_is_nothing_and_a_far_value_is_refused(tmp_path):

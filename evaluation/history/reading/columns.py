@@ -55,8 +55,12 @@ class Column:
 
     @functools.cached_property
     def texts(self) -> list[str]:
-        """The cells, as days where they have a time."""
-        return [name_key(dates.TIME.sub("", cell)) for cell in self.cells]
+        """The cells, whatever their spelling."""
+        return [name_key(cell) for cell in self.cells]
+
+    def as_days(self) -> None:
+        """From now on, take the cells as the days that they fall on."""
+        self.texts = [str(dates.readings(cell, True) or cell) for cell in self.cells]
 
     @functools.cached_property
     def values(self) -> np.ndarray:
@@ -144,6 +148,9 @@ def is_order_by_row(date: Column, counted: list[Column]) -> bool:
 
 def find_item(columns: list[Column], date: Column | None, questions: Questions) -> Column | None:
     """The first kind that the file has: an item's heading, a code, a name, a group, or text that varies in a day."""
+    for column in columns:
+        if column.kind == BLANK and headings.ITEM.fullmatch(column.words):
+            raise ValueError(f"the column {column.name!r} names no item: fill it in, or remove it")
     texts, counted = [own for own in columns if _could_name_items(own)], [own for own in columns if own.kind == NUMBER]
     of_items = [own for own in texts if headings.ITEM.search(own.words) or headings.CODE.search(own.words)]
     groups = [own for own in texts if headings.GROUP.search(own.words) and not headings.NAME.search(own.words)]

@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
+from xml.parsers import expat
 
 import numpy as np
 
@@ -21,6 +22,7 @@ MAX_BYTES = 200_000_000
 MAX_CELLS = 50_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000  # Of a workbook or a Parquet file.
 _ROWS_AT_ONCE, _BYTES_AT_ONCE, _SHARED_TEXTS = 200, 10_000_000, 1_000_000
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile)
 _FILLED_CELL = re.compile(rb'[<:]c (?:[^>]* )?r="([A-Z]{1,3})(\d{1,10})"[^>]*(?<!/)>(?!</)')
 
 
@@ -84,16 +86,39 @@ def unpacked(content: bytes, member: str | None) -> bytes:
                 raise ValueError(f"it holds {len(names)} files ({', '.join(names[:10])}): choose one with --sheet")
             file = archive.open(chosen[0])
         content = file.read(MAX_BYTES + 1)
-    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+    except _DAMAGE as error:
         raise ValueError(f"it cannot be unpacked ({error}): unpack it yourself") from None
     _check_unpacked(len(content), MAX_BYTES)
     return content
+
+
+def _check_repeats(file: Any) -> None:
+    """An .ods file can say that a row or a cell repeats any number of times."""
+    rows = columns = width = 0
+
+    def count(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal rows, columns, width
+        if tag == "table:table":
+            rows = width = 0
+        elif tag == "table:table-row":
+            rows, columns = rows + int(attributes.get("table:number-rows-repeated", 1)), 0
+        elif tag.endswith("table-cell"):
+            columns += int(attributes.get("table:number-columns-repeated", 1))
+            if any(name.startswith(("office:", "table:formula")) for name in attributes):
+                width = max(width, columns)
+                check_cells(rows * width)
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = count
+    parser.ParseFile(file)
 
 
 def _check_extent(archive: zipfile.ZipFile) -> None:
     """The library makes room for a sheet's whole rectangle, so one far cell could take all memory."""
     _check_unpacked(sum(entry.file_size for entry in archive.infolist()), MAX_UNPACKED_BYTES)
     for name in archive.namelist():
+        if name == "content.xml":
+            _check_repeats(archive.open(name))
         if name.endswith(".xml") and "sheets/" in name:
             file, tail, height, width = archive.open(name), b"", 0, 0
             while part := file.read(_BYTES_AT_ONCE):
@@ -125,7 +150,7 @@ def workbook(content: bytes, sheet: str | None, notes: list[str]) -> np.ndarray:
         check_cells(height * last_column)
         margin = [""] * (own.start or (0, 0))[1]
         return rectangle((margin + row for row in _rows(own)), height + 1, last_column + 1)
-    except (calamine.CalamineError, OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+    except (calamine.CalamineError, expat.ExpatError, *_DAMAGE) as error:
         raise ValueError(f"it is not a sound workbook, or has a password ({error}): save it again") from None
 
 

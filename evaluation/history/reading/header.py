@@ -34,19 +34,33 @@ def filled(values: np.ndarray, rows: range | np.ndarray, most: int) -> list[int]
     return found
 
 
+def _as_a_date(cell: str) -> str:
+    return cell if kind_of(cell) == DATE else str(dates.readings(cell, True)["ymd"])
+
+
+def _days_across(row: np.ndarray) -> list[int]:
+    """The columns of a row's dates. A spreadsheet's counts of days are dates only where they count up."""
+    serials = [column for column, cell in enumerate(row) if re.fullmatch(r"[34]\d{4}", cell.strip())]
+    if len(serials) > 5 and np.median(np.diff([int(row[column]) for column in serials])) == 1:
+        return serials
+    return [column for column, cell in enumerate(row) if kind_of(cell) == DATE]
+
+
 def turned_upright(values: np.ndarray, notes: list[str]) -> np.ndarray:
     """A table whose dates run across the top, with a row for each day instead. Any other comes back as it is."""
     rows = filled(values, range(len(values)), 10)
-    dated = [sum(kind_of(cell) == DATE for cell in values[row]) for row in rows]
+    dated = [len(_days_across(values[row])) for row in rows]
     if max(dated, default=0) < max(values.shape[1] / 2, 5) or sum(count > 0 for count in dated) > 3:
         return values
     notes.append("The dates run across the top, so a line number below is a column's.")
     top = rows[dated.index(max(dated))]
-    days = [column for column, cell in enumerate(values[top]) if kind_of(cell) == DATE]
+    days = _days_across(values[top])
     titles = [row for row in range(len(values)) if row < top or not any(map(str.strip, values[row, days]))]
     if named := filled(values, np.array(titles, np.int64), 1):
         notes.append(f"Skipped titles and rows with no sales (the first: {' '.join(values[named[0]]).strip()!r:.60}).")
-    return np.delete(values, titles, axis=0).T
+    upright = np.delete(values, titles, axis=0).T
+    upright[days, 0] = [_as_a_date(cell) for cell in upright[days, 0]]
+    return upright
 
 
 def column_kinds(values: np.ndarray) -> list[str]:

@@ -164,6 +164,8 @@ def find_layout(values: np.ndarray, notes: list[str], wanted: Wanted, questions:
         return [column for column in columns if column not in (date, item, quantity, sold_out)]
 
     date = date or rules.find_date(free(), questions)
+    if date is not None:
+        date.as_days()
     item = item or rules.find_item(free(), date, questions)
     if date is None and (item is not None or wanted.count_rows):
         raise ValueError(
