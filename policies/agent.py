@@ -95,9 +95,10 @@ class Agent(Policy):
         with Loan(self.env, stand_in.problem, stand_in) as loan:
             self._forget()
             observation, ended = loan.reset(seed=0), False
+            orders = cast(SalesEnv, self.innermost).orders  # A vector resets at the end, which starts another list.
             while not ended:
                 observation, ended = loan.step(self._action(loan, observation))
-            return cast(SalesEnv, self.innermost).orders
+        return orders
 
     def _loan(self, problem: Problem) -> Loan:
         check_fits(self.problem, problem, "the agent's environment")

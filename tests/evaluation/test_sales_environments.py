@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from stable_baselines3.common.vec_env import DummyVecEnv
 
 from evaluation import evaluate
 from evaluation.history import Sales, backtest, forecast_demand, sales_environments
@@ -47,6 +48,8 @@ def test_an_agent_is_a_row_of_the_backtest_through_its_wrappers():
     agent = Agent(lambda seen: max(round(9.1 - seen[:2].sum() / 10), 0), tenfold)
     result = backtest(SALES, agents={"mine": agent}, **KEYWORDS)
     assert [row["policy"] for row in result.to_rows()][-3:] == ["forecast", "forecast-base-stock", "mine"]
+    in_a_vector = Agent(agent.act, DummyVecEnv([lambda: tenfold]))
+    assert backtest(SALES, agents={"mine": in_a_vector}, **KEYWORDS).to_rows() == result.to_rows()
     observation, costs = test.reset()[0], []
     for _ in range(30):
         observation, reward, *_ = test.step(agent.act(10 * observation))
