@@ -1,6 +1,8 @@
 """Policies by name: a built-in one, a user's own, or a saved file."""
 
+import contextlib
 import functools
+import inspect
 import os
 import time
 from collections.abc import Callable, Iterable
@@ -17,6 +19,7 @@ from policies import (
     BaseStock,
     BSPLowEW,
     Externality,
+    FittedValues,
     Learned,
     Myopic,
     Optimal,
@@ -24,8 +27,12 @@ from policies import (
     ProportionalBalancing,
     ReorderPoint,
     Rollout,
+    effective_demand,
     load,
 )
+from policies.fitted import policy as fitted_policy
+from policies.heuristic import best_heuristic
+from policies.storage import KINDS
 from policies.tuning import is_slow_to_score
 
 
@@ -51,9 +58,10 @@ BUILT_IN: dict[str, Maker] = {
     "balancing": lambda problem, _: ProportionalBalancing.fit(problem),
     "rollout": lambda problem, settings: Rollout.fit(problem, seed=settings.seed),
     "learned": lambda problem, settings: Learned.fit(problem, settings.steps, settings.seed),
+    "fitted-values": lambda problem, settings: FittedValues.fit(problem, settings.seed),
 }
 STANDARD = ("optimal", "externality", "base-stock", "myopic")
-SEEDED = ("rollout", "learned")  # These are also the slow ones.
+SEEDED = ("rollout", "learned", "fitted-values")  # These are also the slow ones.
 QUICK = tuple(name for name in BUILT_IN if name not in SEEDED)
 
 
@@ -71,12 +79,17 @@ def maker(name: str) -> Maker:
     if not references.is_reference(name):
         raise ValueError(f"{unknown('policy', name, BUILT_IN)}, or give an existing file or module:function")
     _, found = references.load(name)
-    return lambda problem, _: made_for(problem, found)
+    return lambda problem, settings: made_for(problem, found, settings)
 
 
-def made_for(problem: Problem, found: Any) -> Any:
-    """A user's Policy class fitted to ``problem``, or their function as it is."""
-    return found.fit(problem) if isinstance(found, type) and issubclass(found, Policy) else found
+def made_for(problem: Problem, found: Any, settings: Settings) -> Any:
+    """A user's Policy class fitted to ``problem``, what their function of ``problem`` makes, or their rule as it is."""
+    if isinstance(found, type) and issubclass(found, Policy):
+        return found.fit(problem)
+    parameters = inspect.signature(found).parameters if inspect.isfunction(found) else {}
+    if next(iter(parameters), None) != "problem":
+        return found
+    return found(problem, **{name: getattr(settings, name) for name in ("seed", "steps") if name in parameters})
 
 
 @dataclass
@@ -86,10 +99,11 @@ class Fitted:
     policies: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     refusals: dict[str, str] = field(default_factory=dict)
+    advice: list[str] = field(default_factory=list)
 
     @property
     def notes(self) -> list[str]:
-        return [f"Left out {name}: {reason}." for name, reason in self.refusals.items()]
+        return [f"Left out {name}: {reason}." for name, reason in self.refusals.items()] + self.advice
 
 
 def fit_all(problem: Problem, names: Iterable[str] = STANDARD, settings: Settings | None = None) -> Fitted:
@@ -100,11 +114,27 @@ def fit_all(problem: Problem, names: Iterable[str] = STANDARD, settings: Setting
 def fit_with_standard(
     problem: Problem, added: Iterable[str] = (), settings: Settings | None = None, periods: int | None = None
 ) -> Fitted:
-    """The standard policies and those ``added``, less any standard one that would take minutes to score."""
-    makers = {name: BUILT_IN[name] for name in STANDARD}
+    """The standard policies and those ``added``, less any standard one that would take minutes to score.
+
+    Where the externality policy does not apply, the best simple rule follows the standard ones.
+    """
+    makers, added = {name: BUILT_IN[name] for name in STANDARD}, list(added)
     for name in ("externality", "myopic"):
         makers[name] = functools.partial(_if_quick, name, periods)
-    return fit_each(problem, makers | {name: maker(name) for name in added}, settings)
+    asked_for = {name: maker(name) for name in added}
+    if not effective_demand.SUPPORT.covers(grid_of(problem).features) and not set(QUICK) <= set(added):
+        with contextlib.suppress(TooLargeError, UnsupportedError), progress.task("fitting the best simple rule"):
+            strong = best_heuristic(problem)
+            if (name := next(name for name, kind in KINDS.items() if type(strong) is kind)) not in added:
+                makers.setdefault(name, lambda *_: strong)
+    fitted = fit_each(problem, makers | asked_for, settings)
+    if (
+        "optimal" in fitted.refusals
+        and "fitted-values" not in added
+        and fitted_policy.SUPPORT.covers(grid_of(problem).features)
+    ):
+        fitted.advice.append("For a policy that is near optimal, add --policy fitted-values.")
+    return fitted
 
 
 def _if_quick(name: str, periods: int | None, problem: Problem, settings: Settings) -> Any:

@@ -18,7 +18,7 @@ from perish_env.features import CLASSIC, CYCLE, LEAD_TIME, LIMITS, ORDER_RULES, 
 from perish_env.ordering import Ordering
 from perish_env.problem import grid_of
 from perish_env.simulation import half_width, scoring_periods
-from policies import BaseStock, Externality, Optimal, Policy
+from policies import BaseStock, Externality, FittedValues, Optimal, Policy
 from policies.base import is_built_in
 from policies.rule import PolicyLike
 
@@ -97,7 +97,8 @@ def compare(
 
     Gaps are to the ``Optimal`` among ``policies``, or to the cheapest if there is none. Where either side of a
     gap is simulated, both are run on the same demand, and the gap and its interval come from their differences.
-    Without ``policies`` it fits the optimal, externality, base-stock and myopic ones that the problem allows.
+    Without ``policies`` it fits the optimal, externality, base-stock and myopic ones that the problem allows, and
+    the best simple rule where the externality policy does not apply.
     """
     scorer = Scorer(problem, method, periods, seed, burn_in)
     if policies is None:
@@ -224,6 +225,9 @@ def _notes(
             notes.append(f"{name}: {share:.3g}% of its orders were cut to max_order or max_position{rules}.")
         if isinstance(policy, Policy) and getattr(policy, "problem", problem) != problem:
             notes.append(f"{name} was fitted to another problem: {policy.problem}.")
+        if isinstance(policy, FittedValues) and policy.check.get("lost"):
+            outcome = ", and orders by that rule" if policy.fallback else ""
+            notes.append(f"{name} lost to {policy.check['rule']} in its own check{outcome}.")
         if isinstance(policy, Optimal) and not policy.converged:
             notes.append(
                 f"{name} did not converge: the optimum is between {policy.bounds[0]:.6g} and {policy.bounds[1]:.6g}."

@@ -1,15 +1,16 @@
-"""Every policy on every suite, as a Markdown page. It runs as three studies, so it resumes."""
+"""Every policy on every suite, as a Markdown page. It runs as several studies, so it resumes."""
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from evaluation import catalogue, tables
+from evaluation.challenge import best_cost
 from evaluation.study.run import run_study
 from evaluation.study.task import FAILED
 from evaluation.suites import summarise
 from perish_env import suite
-from perish_env.instances import SUITES, Instance
+from perish_env.instances import SUITES, Instance, challenge
 
 _SUBSETS: dict[str, tuple[str, Callable[[Instance], bool]]] = {
     "rollout": (
@@ -30,11 +31,21 @@ _SUBSETS: dict[str, tuple[str, Callable[[Instance], bool]]] = {
 }
 
 
+_SUBSETS["fitted-values"] = (
+    "Temizöz's with a published optimum, and the challenge suite",
+    lambda entry: (
+        entry.name.startswith("challenge") or (entry.name.startswith("temizoz") and "optimal_cost" in entry.published)
+    ),
+)
+
+
 def _section(entry: Instance) -> str:
     name = entry.name.partition("/")[0]
     issuing = "FIFO" if entry.name.endswith("fifo") else "LIFO and mixed" if name == "temizoz" else "LIFO"
     optimum = "published optimum" if "optimal_cost" in entry.published else "optimum computed here"
-    return {"temizoz": f"{name}: {issuing}, {optimum}", "de-moor": f"{name}: {issuing}"}.get(name, name)
+    best = "gaps to the best known cost" if "best_known_cost" in entry.computed else optimum
+    details = {"temizoz": f"{issuing}, {optimum}", "de-moor": issuing, "challenge": best}
+    return f"{name}: {details[name]}" if name in details else name
 
 
 def _published_rows(entry: Instance, optimum: float) -> list[dict[str, Any]]:
@@ -49,25 +60,59 @@ def _published_rows(entry: Instance, optimum: float) -> list[dict[str, Any]]:
     return rows
 
 
+def _plans(entries: list[Instance]) -> dict[str, dict[str, Any]]:
+    """A study for each group of policies, and another where they must be simulated."""
+    groups = {"quick": (list(catalogue.QUICK), entries)} | {
+        policy: ([policy], list(filter(covers, entries))) for policy, (_, covers) in _SUBSETS.items()
+    }
+    plans = {}
+    for name, (policies, covered) in groups.items():
+        unsolved = [entry.name for entry in covered if "best_known_cost" in entry.computed]
+        solved = [entry.name for entry in covered if entry.name not in unsolved]
+        plans[name] = {"instances": solved, "policies": policies, "method": "exact"}
+        simulated = {"method": "simulate", "periods": challenge.PERIODS, "seeds": challenge.SEED}
+        plans[f"{name}-simulated"] = {"instances": unsolved, "policies": policies, **simulated}
+    return {name: plan for name, plan in plans.items() if plan["instances"]}
+
+
+def ranking(rows: tables.Rows) -> str:
+    """A table of the policies that cover all of these instances. The others follow, unranked."""
+    columns = summarise(rows)
+    lines = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
+    most = max(int(line["instances"]) for line in lines)
+    ranked = sorted(
+        (line for line in lines if int(line["instances"]) == most), key=lambda line: float(line["mean gap %"])
+    )
+    parts = [tables.as_markdown({key: [line[key] for line in ranked] for key in columns})]
+    others = [
+        f"- `{line['policy']}`, on {line['instances']} of them: a mean gap of {line['mean gap %']}%, and at worst "
+        f"{line['worst gap %']}%."
+        for line in lines
+        if line not in ranked
+    ]
+    return "\n\n".join([*parts, "Not ranked:", "\n".join(others)] if others else parts)
+
+
 def leaderboard(folder: Path, scheduler: str | None = None, workers: int | None = None) -> str:
     """Run what ``folder`` lacks, and return the page."""
     entries = [entry for name in SUITES for entry in suite(name)]
-    plans = {"quick": {"suite": list(SUITES), "policies": list(catalogue.QUICK)}} | {
-        policy: {"instances": [entry.name for entry in entries if covers(entry)], "policies": [policy]}
-        for policy, (_, covers) in _SUBSETS.items()
-    }
     rows = [
         row
-        for name, plan in plans.items()
-        for row in run_study({**plan, "method": "exact"}, folder / name, scheduler=scheduler, workers=workers)
+        for name, plan in _plans(entries).items()
+        for row in run_study(plan, folder / name, scheduler=scheduler, workers=workers)
     ]
     for row in rows:
         if row["status"] == FAILED:
             raise ValueError(f"{row['policy']} failed on {row['instance']}: {row['reason']}")
+    return page(entries, rows)
+
+
+def page(entries: list[Instance], rows: tables.Rows) -> str:
+    """The page, from the studies' rows."""
     sections: dict[str, list[dict[str, Any]]] = {}
     for entry in entries:
-        own = [row for row in rows if row["instance"] == entry.name and row["average_cost"] is not None]
-        optimum = next(row["average_cost"] for row in own if row["policy"] == "optimal")
+        own = [dict(row) for row in rows if row["instance"] == entry.name and row["average_cost"] is not None]
+        optimum = next((row["average_cost"] for row in own if row["policy"] == "optimal"), None) or best_cost(entry)
         sections.setdefault(_section(entry), []).extend(
             [row | {"gap_percent": 100 * (row["average_cost"] / optimum - 1)} for row in own]
             + _published_rows(entry, optimum)
@@ -75,18 +120,14 @@ def leaderboard(folder: Path, scheduler: str | None = None, workers: int | None 
     parts = [
         "# Leaderboard",
         "Written by `perish leaderboard --out docs/leaderboard.md`. Every gap is exact, in percent of the optimal\n"
-        "cost, except where a row says otherwise. Fitting times are on one thread of the\n"
+        "cost, except where a row or a heading says otherwise. Fitting times are on one thread of the\n"
         "[benchmark machine](speed.md). A policy is left out where it refuses the model.\n"
         "[Policies](policies.md) defines the rows, and [Suites](suites.md) gives the sources.",
         "\n".join(f"- `{policy}` covers {words}." for policy, (words, _) in _SUBSETS.items())
-        + "\n- `learned` is PPO with the default recipe: 1M steps of sampled rewards, seed 0."
+        + "\n- `learned` is PPO with the default recipe: 1M steps of sampled rewards, seed 0. [The challenge](challenge.md)"
+        + " has it on that suite."
         + "\n- A published cost that was simulated can lie below the optimum, which gives a negative gap.",
     ]
     for title, own in sections.items():
-        columns = summarise(own)
-        ranks = sorted(range(len(columns["policy"])), key=lambda row: float(columns["mean gap %"][row]))
-        parts += [
-            f"## {title}",
-            tables.as_markdown({key: [cells[row] for row in ranks] for key, cells in columns.items()}),
-        ]
+        parts += [f"## {title}", ranking(own)]
     return "\n\n".join(parts) + "\n"

@@ -15,6 +15,7 @@ USERS_RULE = 4_000
 AGENT, AGENT_IN_A_BATCH = 60_000, 20_000  # Through its wrappers.
 CALL_FROM_PYTHON = 5_000
 CALL_OF_A_NETWORK = 60_000
+CALL_OF_A_SEARCH = 300_000
 SLOW_ORDER = 50_000  # Past this, the fewest periods outlast a simulated trial.
 BALANCING_FACTOR = 3  # Balancing, against equation 15.
 
@@ -52,6 +53,8 @@ ROLLOUT_TABLE_STATES = 1_000_000
 ROLLOUT_QUICK_BASE = 400
 WIDER_SOLVE_PAIRS = 1_000_000_000
 BACKTEST_SOLVE_PAIRS = 100_000_000
+
+FITTED_GUIDE = 100_000  # The most that an order of FittedValues' quick rule may take.
 
 # A backtest has many items, and its fitted demand is rough. So tuning and predicting get a share of the usual work.
 BACKTEST_SHARE = 0.1
@@ -92,6 +95,11 @@ def outflow_rule(lifetime: int, lead_time: int, largest_order: int, lowest: int,
 def network_rule(weights: int) -> float:
     """An order of a network, in a batch."""
     return weights / 4
+
+
+def fitted_rule(orders: int, branches: int) -> float:
+    """An order of FittedValues, in a batch. About a third of the branches are distinct."""
+    return 2 * math.log2(orders + 2) * (1_000 + 100 * branches)
 
 
 def rollout_period(size: int, base: float | None) -> float:

@@ -303,6 +303,57 @@ def look_ahead(
     return totals
 
 
+class Bins(NamedTuple):
+    """By day, each stream's possible demands in rising order, and their chances, with zeros after the last."""
+
+    fifo: Integers
+    fifo_chances: Reals
+    lifo: Integers
+    lifo_chances: Reals
+    next_day: Integers
+
+
+@jit_loop
+def branches(
+    states: Integers, orders: Integers, days: Integers, bins: Bins, most: int, packed: Reals
+) -> tuple[np.ndarray, Reals, Integers]:
+    """Where each state and its allowed order can lead, in at most ``most`` ways each.
+
+    Returns the next states with their day, their chances, and where each state's branches start. Demands that must
+    lead to one state are run once: FIFO demand within the stock that expires tonight, and all that leave nothing.
+    """
+    settings, size, width = _unpack(packed), states.shape[1], bins.fifo.shape[1]
+    following, chances = np.empty((len(states) * most, size + 1), np.int32), np.empty(len(states) * most)
+    stock, starts, count = np.zeros((1, size + 1), np.int64), np.empty(len(states), np.int64), 0
+    for row in range(len(states)):
+        day, starts[row], fifo_left, fifo_chance = days[row], count, 1.0, 0.0
+        for fifo in range(width):
+            fifo_chance += bins.fifo_chances[day, fifo]
+            is_last = fifo + 1 == width or bins.fifo_chances[day, fifo + 1] == 0
+            if not is_last and size and bins.fifo[day, fifo + 1] <= states[row, 0]:
+                continue
+            lifo_left = 1.0
+            for lifo in range(width):
+                for entry in range(size):
+                    stock[0, entry] = states[row, entry]
+                tally = period(stock, 0, orders[row], bins.fifo[day, fifo], bins.lifo[day, lifo], settings)
+                leaves_nothing = tally[HELD] == tally[WASTED]
+                if leaves_nothing and lifo == 0:
+                    fifo_chance, is_last = fifo_left, True
+                for entry in range(size):
+                    following[count, entry] = stock[0, entry]
+                following[count, size] = bins.next_day[day]
+                ends = leaves_nothing or lifo + 1 == width or bins.lifo_chances[day, lifo + 1] == 0
+                chances[count] = fifo_chance * (lifo_left if ends else bins.lifo_chances[day, lifo])
+                lifo_left, count = lifo_left - bins.lifo_chances[day, lifo], count + 1
+                if ends:
+                    break
+            if is_last:
+                break
+            fifo_left, fifo_chance = fifo_left - fifo_chance, 0.0
+    return following[:count], chances[:count], starts
+
+
 class Chances(NamedTuple):
     """What ``expect`` needs of demand, by day and k. The last three are of both streams together."""
 

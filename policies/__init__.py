@@ -8,6 +8,7 @@ from policies.base import Policy
 from policies.base_stock import BaseStock
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
+from policies.fitted.policy import FittedValues
 from policies.learned import Learned, Recipe
 from policies.optimal import Optimal
 from policies.preprocessing import Preprocessing
@@ -26,6 +27,7 @@ __all__ = [
     "BSPLowEW",
     "BaseStock",
     "Externality",
+    "FittedValues",
     "Learned",
     "Myopic",
     "Optimal",

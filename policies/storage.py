@@ -20,6 +20,7 @@ from policies.base import Policy, check_fits
 from policies.base_stock import BaseStock
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
+from policies.fitted.policy import FittedValues
 from policies.learned.policy import Learned
 from policies.optimal import Optimal
 from policies.reorder_point import ReorderPoint
@@ -38,6 +39,7 @@ _CLASSES = (
     BSPLowEW,
     ProportionalBalancing,
     Rollout,
+    FittedValues,
 )
 KINDS: dict[str, type[Policy]] = {policy._kind: policy for policy in _CLASSES}
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from evaluation.cli import backtest, compare, order, reproduce, sheet, study, train
+from evaluation.cli import backtest, challenge, compare, order, reproduce, sheet, study, train
 from evaluation.cli.options import say
 from perish_env.common import progress
 from perish_env.errors import MissingExtraError, NotConvergedError
@@ -22,6 +22,7 @@ app = typer.Typer(
 )
 app.command("compare")(compare.command)
 app.command("suites")(compare.suites)
+app.command("challenge")(challenge.command)
 app.command("train")(train.command)
 app.command("backtest")(backtest.backtest_command)
 app.command("order")(order.order_command)

@@ -78,7 +78,7 @@ def _score(task: Task) -> dict[str, Any]:
     if task.code is None:
         policy = catalogue.BUILT_IN[task.policy](problem, catalogue.Settings(task.seed, task.steps))
     else:
-        policy = catalogue.made_for(problem, task.code.unpack(task.seed))
+        policy = catalogue.made_for(problem, task.code.unpack(task.seed), catalogue.Settings(task.seed, task.steps))
     fit_seconds = time.perf_counter() - started
     figures = evaluate(problem, policy, task.method, periods=task.periods, seed=task.seed).to_dict()
     return {"status": OK, **figures, "fit_seconds": fit_seconds, "order_map": order_map(problem, policy)}

@@ -1,13 +1,13 @@
-"""The published problems, by name."""
+"""Named problems: the published ones, and this library's challenge."""
 
 from perish_env.errors import unknown
-from perish_env.instances import de_moor, hendrix, paper, temizoz
+from perish_env.instances import challenge, de_moor, hendrix, paper, temizoz
 from perish_env.instances.record import Instance
 from perish_env.problem import Problem
 
 __all__ = ["SUITES", "Instance", "instance", "suite"]
 
-SUITES = {"paper": paper, "temizoz": temizoz, "de-moor": de_moor, "hendrix": hendrix}
+SUITES = {"paper": paper, "temizoz": temizoz, "de-moor": de_moor, "hendrix": hendrix, "challenge": challenge}
 
 
 def suite(name: str) -> list[Instance]:

@@ -72,4 +72,13 @@ OPTIMA = {
     "hendrix/m2": 2.784857,
     "hendrix/m3": 2.601492,
     "hendrix/m4": 2.533391,
+    "challenge/lead-time": 11.55487,
+    "challenge/lifo": 9.1925,
+    "challenge/mixed": 13.19612,
+    "challenge/weekdays": 11.85238,
+    "challenge/cases": 7.239546,
+    "challenge/fixed-cost": 16.25264,
 }
+
+# The least cost on the challenge's own demand, and half its 95% interval. Each is that of FittedValues with seed 0.
+BEST_KNOWN: dict[str, tuple[float, float]] = {}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from perish_env.instances.optima import OPTIMA
+from perish_env.instances.optima import BEST_KNOWN, OPTIMA
 from perish_env.problem import Problem
 
 
@@ -26,6 +26,8 @@ class Instance:
     @property
     def computed(self) -> dict[str, float]:
         """Figures that the source lacks, computed with this library."""
+        if self.name in BEST_KNOWN:
+            return dict(zip(("best_known_cost", "best_known_half_width"), BEST_KNOWN[self.name], strict=True))
         return {"optimal_cost": OPTIMA[self.name]} if self.name in OPTIMA else {}
 
     @property

@@ -112,8 +112,8 @@ class Learned(Policy):
 
 
 class TrainingInterrupted(KeyboardInterrupt):
-    """Ctrl-C during ``Learned.fit``. ``policy`` is the best one scored so far, or None before the first."""
+    """Ctrl-C while ``Learned`` or ``FittedValues`` is fitted. ``policy`` is the best so far, or None if none is."""
 
-    def __init__(self, policy: Learned | None) -> None:
+    def __init__(self, policy: Any) -> None:
         super().__init__("training was interrupted")
         self.policy = policy

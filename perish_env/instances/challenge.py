@@ -1,0 +1,46 @@
+"""Twelve problems for reinforcement learning, on which the best base stock is at least 5% off.
+
+The first six have an exact optimum. The others are beyond the solver, and have a best known cost.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from perish_env.instances.record import Instance
+
+SOURCE = "This library's own; no published figures"
+PERIODS, SEED = 100_000, 0  # The demand on which a policy is scored, where it cannot be scored exactly.
+
+
+def _week(*means: float) -> str:
+    return "; ".join(f"negative_binomial(mean={mean:g}, variance={2 * mean:g})" for mean in means)
+
+
+def _problem(lifetime: int, lead_time: int, demand: str, costs: tuple[float, ...], **others: Any) -> dict[str, Any]:
+    named = dict(zip(("holding_cost", "shortage_cost", "waste_cost"), costs, strict=True))
+    return {"lifetime": lifetime, "lead_time": lead_time, "demand": demand, **named, **others}
+
+
+_WEEK = _week(3, 3, 3, 4, 6, 8, 2)
+_PROBLEMS = {
+    "lead-time": _problem(3, 3, "geometric(3)", (0.1, 10, 10), max_order=10),
+    "lifo": _problem(5, 1, "geometric(3)", (0.1, 10, 8), issuing="lifo", max_order=12),
+    "mixed": _problem(3, 2, "poisson(1.5)", (0, 10, 10), lifo_demand="geometric(3)", max_order=12),
+    "weekdays": _problem(3, 2, _WEEK, (0.1, 10, 8), issuing="lifo", max_order=16),
+    "cases": _problem(
+        4, 1, "poisson(5)", (0.1, 10, 10), issuing="lifo", case_pack=3, order_days="mon-sat", max_order=18
+    ),
+    "fixed-cost": _problem(4, 1, "geometric(4)", (0.2, 10, 5), fixed_order_cost=15, max_order=20),
+    "long-life": _problem(8, 2, "two_moment(mean=4, variance=16)", (1, 100, 100), issuing="lifo", max_order=16),
+    "long-lead": _problem(5, 6, "geometric(4)", (0.1, 10, 10), max_order=16),
+    "long-mixed": _problem(6, 3, "poisson(1)", (0, 10, 10), lifo_demand="geometric(3)", max_order=14),
+    "long-weekdays": _problem(6, 3, _WEEK, (0.1, 10, 10), issuing="lifo", max_order=18),
+    "long-cases": _problem(7, 3, "geometric(6)", (0.1, 10, 10), issuing="lifo", case_pack=4, min_order=8, max_order=32),
+    "large-demand": _problem(4, 2, "gamma(mean=200, sd=140)", (0.1, 10, 10), issuing="lifo", max_order=700),
+}
+
+
+def instances() -> Iterator[Instance]:
+    """The instances, those with an optimum first."""
+    for name, keywords in _PROBLEMS.items():
+        yield Instance(f"challenge/{name}", dict(keywords), SOURCE, {})

@@ -1,0 +1,135 @@
+"""The order that is best for a value network V: the least of the period's expected cost plus E V(next state).
+
+The period's cost is exact. The expectation of V is over each demand where the spread is a few steps, and otherwise
+over bins of demand, so that its work does not grow with the scale.
+"""
+
+import numpy as np
+
+from perish_env import caps, dynamics
+from perish_env.common.compiled import Integers, Reals, jit_loop, unsigned
+from perish_env.demand_table import DemandTable
+from perish_env.grid import Grid
+from policies.fitted.network import Network
+
+_TAIL = 1e-5  # Beyond this chance, at either end, demand joins the last bin.
+_BINS_A_DEVIATION, _WITH_TWO_STREAMS = 3.5, 1.5
+_MOST_BINS = 64
+_COARSE_ORDERS = 6
+_ENTRIES_AT_ONCE = 30_000_000
+_GOLDEN_RATIO, _ALL_BITS = 0x9E3779B97F4A7C15, 2**64 - 1
+
+
+def deviations(table: DemandTable) -> Reals:
+    """Each day's standard deviation."""
+    return np.sqrt(
+        [mass @ (np.arange(mass.size) - mean) ** 2 for mass, mean in zip(table.days, table.means, strict=True)]
+    )
+
+
+def _binned(table: DemandTable, bins_a_deviation: float, tail: float, most: int) -> tuple[Integers, Reals]:
+    """By day, each bin's mean demand and its chance. Odd widths keep those means near whole steps."""
+    demands, chances = np.zeros((len(table.days), most), np.int64), np.zeros((len(table.days), most))
+    for day, (mass, deviation) in enumerate(zip(table.days, deviations(table), strict=True)):
+        low, high = np.searchsorted(np.cumsum(mass), [tail, 1 - tail])
+        width, units = 2 * int(deviation / bins_a_deviation / 2) + 1, np.arange(mass.size)
+        bins = np.minimum((np.clip(units, low, high) - low) // width, most - 1)
+        totals, sums = np.bincount(bins, mass), np.bincount(bins, mass * units)
+        used = np.flatnonzero(totals)
+        demands[day, : used.size], chances[day, : used.size] = np.rint(sums[used] / totals[used]), totals[used]
+    return demands, chances
+
+
+@jit_loop
+def _distinct(rows: np.ndarray) -> tuple[Integers, Integers]:
+    """The first of each distinct row, and for every row its place among those."""
+    bits = 4
+    while 1 << bits < 2 * len(rows):
+        bits += 1
+    slots, firsts, places = (
+        np.full(1 << bits, -1, np.int32),
+        np.empty(len(rows), np.int64),
+        np.empty(len(rows), np.int64),
+    )
+    count = 0
+    for row in range(len(rows)):
+        code = unsigned(0)
+        for column in range(rows.shape[1]):
+            code = (code + unsigned(int(rows[row, column]))) * unsigned(_GOLDEN_RATIO) & unsigned(_ALL_BITS)
+        slot = np.int64(code >> unsigned(64 - bits))
+        while slots[slot] >= 0:
+            different = 0
+            for column in range(rows.shape[1]):
+                different |= rows[firsts[slots[slot]], column] ^ rows[row, column]
+            if different == 0:
+                break
+            slot = (slot + 1) & (slots.size - 1)
+        if slots[slot] < 0:
+            slots[slot], firsts[count], count = count, row, count + 1
+        places[row] = slots[slot]
+    return firsts[:count], places
+
+
+class Greedy:
+    """One problem's search for orders. Purchases are charged when a unit is sold or wasted, as in the solver."""
+
+    def __init__(self, grid: Grid, fineness: int = 1) -> None:
+        self.grid, self.largest_order = grid, caps.largest_order(grid)
+        fine = _WITH_TWO_STREAMS if grid.has_lifo and grid.fifo.means.any() else _BINS_A_DEVIATION
+        shape = fine * fineness, _TAIL / fineness**4, _MOST_BINS * fineness
+        self._bins = dynamics.Bins(*_binned(grid.fifo, *shape), *_binned(grid.lifo, *shape), grid.next_day)
+        counts = [np.count_nonzero(own, axis=1) for own in (self._bins.fifo_chances, self._bins.lifo_chances)]
+        self.most_branches = int((counts[0] * counts[1]).max())
+        own = grid.settings._replace(purchase=0.0, shortage=grid.underage, waste=grid.overage).prices()
+        self.prices = np.pad(own, (0, dynamics.TALLIES - own.size))
+
+    def costs(self, network: Network, states: Integers, orders: Integers, days: Integers) -> Reals:
+        """Q for each state and its order, which must be allowed."""
+        grid = self.grid
+        costs = grid.expect(states, orders, days) @ self.prices
+        size = max(_ENTRIES_AT_ONCE // (self.most_branches * (grid.size + 1)), 1)
+        for rows in (slice(first, first + size) for first in range(0, len(states), size)):
+            following, chances, starts = dynamics.branches(
+                states[rows], orders[rows], days[rows], self._bins, self.most_branches, grid.packed_settings
+            )
+            firsts, places = _distinct(following)
+            following = following[firsts]
+            values = network.values(following[:, :-1], following[:, -1].astype(np.int64))
+            costs[rows] += np.add.reduceat(values[places] * chances, starts)
+        return np.asarray(costs)
+
+    def best(self, network: Network, states: Integers, days: Integers, resolution: int = 1) -> tuple[Integers, Reals]:
+        """Each state's best order, to within ``resolution`` steps, and its Q."""
+        firsts, places = _distinct(np.column_stack([states, days]).astype(np.int32))
+        orders, costs = self._search(network, states[firsts], days[firsts], max(resolution // self.grid.case_pack, 1))
+        return orders[places], costs[places]
+
+    def _search(self, network: Network, states: Integers, days: Integers, resolution: int) -> tuple[Integers, Reals]:
+        """Over a coarse range of the allowed orders, and then by halves around the best. Place 0 is no order."""
+        grid, everyone = self.grid, np.arange(len(states))
+
+        def orders_at(places: Integers) -> Integers:
+            return np.where(places > 0, grid.smallest_order + (places - 1) * grid.case_pack, 0)
+
+        def costs_at(places: Integers, is_new: np.ndarray) -> Reals:
+            rows, costs = np.nonzero(is_new)[0], np.full(places.shape, np.inf)
+            costs[is_new] = self.costs(network, states[rows], orders_at(places[is_new]), days[rows])
+            return costs
+
+        largest = grid.clip_orders(states, np.full(len(states), self.largest_order, np.int64), days)
+        last = np.maximum((largest - grid.smallest_order) // grid.case_pack + 1, 0)[:, None]
+        stride = np.maximum(-(-last // _COARSE_ORDERS), 1)
+        places = stride * np.arange(_COARSE_ORDERS + 1)
+        costs = costs_at(np.minimum(places, last), places < last + stride)
+        # A fixed cost or a minimum makes ordering nothing a dip of its own, so refine around the best real order.
+        lowest, nothing = int(grid.fixed > 0 or grid.smallest_order > grid.case_pack), costs[:, 0]
+        chosen = lowest + costs[:, lowest:].argmin(axis=1)
+        best, least = np.minimum(places, last)[everyone, chosen], costs[everyone, chosen]
+        while (is_open := stride > resolution).any():
+            stride = (stride + 1) // 2
+            places = best[:, None] + stride * np.array([-1, 0, 1])
+            costs = costs_at(places, is_open & (places >= lowest) & (places <= last) & (places != best[:, None]))
+            costs[:, 1] = least
+            chosen = costs.argmin(axis=1)
+            best, least = places[everyone, chosen], costs[everyone, chosen]
+        return np.where(nothing <= least, 0, orders_at(best)), np.minimum(nothing, least)

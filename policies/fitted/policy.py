@@ -1,0 +1,139 @@
+"""The policy that is greedy for a fitted value network."""
+
+import functools
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from perish_env import Problem, TooLargeError, budgets
+from perish_env.common import progress as progress_display
+from perish_env.common.compiled import Integers
+from perish_env.errors import truth, whole_number
+from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.ordering import Ordering
+from perish_env.simulation import half_width
+from policies.base import Policy, check_fits, is_built_in
+from policies.fitted.check import costs_by_shelf
+from policies.fitted.greedy import Greedy
+from policies.fitted.network import Network
+from policies.fitted.training import train
+from policies.heuristic import best_heuristic
+from policies.learned.policy import TrainingInterrupted
+
+SUPPORT = Support(CLASSIC | ORDER_RULES)
+MAX_STATE_SIZE, MAX_ROUNDS = 60, 1_000_000
+_WORTH_A_WARNING = 1e-3  # Of the cost. The quick rule is often optimal, and the network then loses by a hair.
+
+
+class FittedValues(Policy):
+    """Orders what minimises the period's expected cost plus the expected value of the next state, by a small network.
+
+    The value of a state is what its stock does to all later costs: the paper's externality, as a function of the state.
+
+    Attributes:
+        check: What ``fit`` found on fresh demand: the network's ``average_cost``; the quick ``rule`` and its
+            ``rule_cost``; the 95% ``half_width`` of their difference; and whether the network ``lost``.
+        fallback: That rule, if it orders in place of the network, and otherwise None.
+    """
+
+    _kind = "fitted-values"
+    _support = SUPPORT
+
+    def __init__(
+        self, problem: Problem, network: Network, check: dict[str, Any] | None = None, fallback: Policy | None = None
+    ) -> None:
+        super().__init__(problem)
+        # Double precision keeps an order from depending on its batch.
+        self._network = own = Network(*(np.array(part, float) for part in network))
+        grid, width = self._grid, own.last.size
+        if [part.shape for part in own] != [
+            (grid.size, width),
+            (grid.days, width),
+            (width, width),
+            (1, width),
+            (width,),
+        ]:
+            raise ValueError("the network does not match the problem")
+        if fallback is not None:
+            if not is_built_in(fallback):
+                raise TypeError(f"the fallback must be a built-in policy, not {fallback!r:.60}")
+            check_fits(fallback.problem, problem, "the fallback")
+        self.check, self.fallback = dict(check or {}), fallback
+
+    @classmethod
+    def fit(
+        cls, problem: Problem, seed: int = 0, *, rounds: int = 400, fall_back: bool = True, progress: bool | None = None
+    ) -> Self:
+        """Run approximate value iteration, and then check the result against the best quick rule.
+
+        Args:
+            problem: The problem, of any kind.
+            seed: Fixes the first weights and the demand.
+            rounds: The budget. Each round backs up 1,024 states.
+            fall_back: Whether to order by the quick rule if that wins the check.
+            progress: Whether to show progress. By default it shows on a terminal.
+
+        Raises:
+            TrainingInterrupted: On Ctrl-C. Its ``policy`` is the unchecked network of the last whole round.
+        """
+        grid, fall_back = cls._supported_grid(problem), truth("fall_back", fall_back)
+        seed, rounds = whole_number("seed", seed, 0, 2**128), whole_number("rounds", rounds, 1, MAX_ROUNDS)
+        if grid.size >= MAX_STATE_SIZE:
+            raise TooLargeError(
+                f"FittedValues takes a lifetime + lead_time of up to {MAX_STATE_SIZE}: use a simple rule"
+            )
+        network = None
+        try:
+            # The matrices are small, so more threads only wait for each other.
+            with progress_display.shown(progress), threadpool_limits(1, "blas"):
+                rule = best_heuristic(problem, budgets.FITTED_GUIDE)
+                networks = train(Greedy(grid), rule._ordering(), rounds, seed)
+                for latest in progress_display.each("fitting values", networks, rounds):
+                    network = latest
+                assert network is not None
+                check = cls(problem, network)._checked_against(rule, seed)
+        except KeyboardInterrupt:
+            raise TrainingInterrupted(None if network is None else cls(problem, network)) from None
+        excess = check["average_cost"] - check["rule_cost"]
+        if excess > max(check["half_width"], _WORTH_A_WARNING * abs(check["rule_cost"]), 1e-9):
+            warnings.warn(
+                f"FittedValues lost to {check['rule']} on fresh demand, at {check['average_cost']:.6g} against "
+                f"{check['rule_cost']:.6g}{', so it orders by that rule' * fall_back}: more rounds may help",
+                stacklevel=2,
+            )
+        return cls(problem, network, check, rule if check["lost"] and fall_back else None)
+
+    def _checked_against(self, rule: Policy, seed: int) -> dict[str, Any]:
+        own, other = (costs_by_shelf(self._grid, self._network, policy._ordering(), seed) for policy in (self, rule))
+        return {
+            "average_cost": float(own.mean()),
+            "rule": rule._kind,
+            "rule_cost": float(other.mean()),
+            "half_width": half_width(own - other),
+            "lost": bool(own.mean() > other.mean()),
+        }
+
+    @functools.cached_property
+    def _greedy(self) -> Greedy:
+        return Greedy(self._grid)
+
+    def _figures(self) -> dict[str, Any]:
+        return self.check
+
+    def _stored(self) -> dict[str, Any]:
+        return {"network": list(self._network), "check": self.check, "fallback": self.fallback}
+
+    @classmethod
+    def _restore(cls, problem: Problem, stored: dict[str, Any]) -> Self:
+        return cls(problem, Network(*stored["network"]), stored["check"], stored["fallback"])
+
+    def _ordering(self) -> Ordering:
+        if self.fallback is not None:
+            return self.fallback._ordering()
+        effort = budgets.fitted_rule(self._greedy.largest_order // self._grid.case_pack, self._greedy.most_branches)
+        return Ordering(self._decide, effort=effort, call_effort=budgets.CALL_OF_A_SEARCH)
+
+    def _decide(self, states: Integers, days: Integers) -> Integers:
+        return self._greedy.best(self._network, states, days)[0]

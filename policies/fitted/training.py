@@ -1,0 +1,101 @@
+"""Approximate value iteration.
+
+Shelves keep moving under the greedy order, with a little noise. In each round, the target at each of their states is a
+damped step from V towards min over orders of (expected cost + E V(next state)), and the network takes some steps
+towards those targets.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from perish_env import dynamics
+from perish_env.common.compiled import Integers, Reals
+from perish_env.grid import Grid
+from perish_env.ordering import Ordering
+from policies.fitted.greedy import Greedy, deviations
+from policies.fitted.network import Learner, Network, centred
+
+SHELVES = 1_024
+_STEPS_A_ROUND, _BATCH = 30, 256
+_FIRST_RATE, _LAST_RATE = 3e-3, 1e-4
+_DAMPING = 0.8
+_GUIDED_SHARE = 0.1  # Of the rounds, in which the shelves still follow the quick rule.
+_AVERAGED_SHARE = 0.1  # Of the rounds, at the end, whose weights are averaged.
+_NUDGED, _NUDGE, _RANDOM = 0.25, 0.5, 0.003  # The share of orders nudged, by so many deviations, and drawn at random.
+_MOST_NAMED_DAYS, _DAYS_AHEAD = 31, 14
+
+
+class Shelves:
+    """Many shelves that start empty, on days spread over the cycle, and meet demand of their own."""
+
+    def __init__(self, grid: Grid, count: int, generator: np.random.Generator) -> None:
+        self._grid, self._generator = grid, generator
+        self._stock, self.days = (
+            np.zeros((count, grid.size + 1), np.int64),
+            np.arange(count, dtype=np.int64) % grid.days,
+        )
+
+    @property
+    def states(self) -> Integers:
+        return self._stock[:, :-1].copy()
+
+    def advance(self, orders: Integers) -> Integers:
+        """One period. Returns each shelf's tallies."""
+        grid = self._grid
+        orders = grid.clip_orders(self.states, orders, self.days)
+        demands = grid.draw(self._generator, len(orders), int(self.days[0]))  # Each shelf is a day after the last.
+        self.days = grid.next_day[self.days]
+        return dynamics.period_of_all(self._stock, orders, demands, grid.packed_settings)
+
+
+def _day_features(grid: Grid, deviation: float) -> Reals:
+    """Which day it is, or in a long cycle, the coming days' demand and order days."""
+    if grid.days <= _MOST_NAMED_DAYS:
+        return np.eye(grid.days)[:, : grid.days * (grid.days > 1)] * 2
+    ahead = np.arange(grid.days)[:, None] + np.arange(min(grid.size + 3, _DAYS_AHEAD))
+    figures = [own / deviation for own in (grid.mean_demand, deviations(grid.demand))] + [grid.order_days * 1.0]
+    scaled = [(own - own.mean()) / max(own.std(), 1) for own in figures]
+    return np.hstack([own.take(ahead, mode="wrap") for own in scaled])
+
+
+def _learner(grid: Grid, sample: Integers, deviation: float, generator: np.random.Generator) -> Learner:
+    """Its features are the entries and their running totals, scaled to their spread in ``sample``."""
+    to_features = np.hstack([np.eye(grid.size), np.triu(np.ones((grid.size, grid.size)))])
+    to_features /= np.maximum((sample @ to_features).std(axis=0), deviation / 2)
+    offsets = np.tile(-(sample @ to_features).mean(axis=0), (grid.days, 1))
+    return Learner(
+        to_features, np.hstack([offsets, _day_features(grid, deviation), np.zeros((grid.days, 1))]), generator
+    )
+
+
+def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[Network]:
+    """The network after each round. ``guide`` is a quick rule, which shows where to start."""
+    grid, generator = greedy.grid, np.random.default_rng(seed)
+    deviation = max(float(np.sqrt(np.mean(deviations(grid.demand) ** 2))), 0.05 * float(grid.mean_demand.mean()), 1.0)
+    shelves = Shelves(grid, SHELVES, generator)
+
+    def explore(orders: Integers) -> None:
+        chance, nudge = generator.random(SHELVES), generator.normal(0, max(_NUDGE * deviation, grid.case_pack), SHELVES)
+        nudged = np.rint((orders + nudge * (chance < _NUDGED)) / grid.case_pack).astype(np.int64) * grid.case_pack
+        anything = generator.integers(greedy.largest_order + 1, size=SHELVES)
+        shelves.advance(np.clip(np.where(chance > 1 - _RANDOM, anything, nudged), 0, greedy.largest_order))
+
+    for _ in range(2 * grid.size + 4):
+        explore(guide.orders(shelves.states, shelves.days))
+    learner = _learner(grid, shelves.states, deviation, generator)
+    network, mean, averaged = learner.network(), learner.weights.copy(), 0
+    for done in range(rounds):
+        states, days, progress = shelves.states, shelves.days, done / rounds
+        orders, backed_up = greedy.best(network, states, days, int(deviation / 8))
+        values = network.values(states, days)
+        targets = centred(values + _DAMPING * (backed_up - values), days)
+        if progress < 1 - _AVERAGED_SHARE:
+            learner.rescale(max(float(targets.std()), 1e-6 * float(np.abs(greedy.prices).max()), 1e-30))
+        rate = _LAST_RATE + (_FIRST_RATE - _LAST_RATE) * (1 - progress) ** 2
+        learner.train(states, days, targets, _STEPS_A_ROUND, _BATCH, rate)
+        network = learner.network()
+        explore(guide.orders(states, days) if progress < _GUIDED_SHARE else orders)
+        averaged = averaged + 1 if progress > 1 - _AVERAGED_SHARE else 1
+        mean += (learner.weights - mean) / averaged
+        yield learner.network(mean.copy())
