@@ -65,7 +65,7 @@ def _plans(entries: list[Instance]) -> dict[str, dict[str, Any]]:
     groups = {"quick": (list(catalogue.QUICK), entries)} | {
         policy: ([policy], list(filter(covers, entries))) for policy, (_, covers) in _SUBSETS.items()
     }
-    plans = {}
+    plans: dict[str, dict[str, Any]] = {}
     for name, (policies, covered) in groups.items():
         unsolved = [entry.name for entry in covered if "best_known_cost" in entry.computed]
         solved = [entry.name for entry in covered if entry.name not in unsolved]
@@ -124,8 +124,8 @@ def page(entries: list[Instance], rows: tables.Rows) -> str:
         "[benchmark machine](speed.md). A policy is left out where it refuses the model.\n"
         "[Policies](policies.md) defines the rows, and [Suites](suites.md) gives the sources.",
         "\n".join(f"- `{policy}` covers {words}." for policy, (words, _) in _SUBSETS.items())
-        + "\n- `learned` is PPO with the default recipe: 1M steps of sampled rewards, seed 0. [The challenge](challenge.md)"
-        + " has it on that suite."
+        + "\n- `learned` is PPO with the default recipe: 1M steps of sampled rewards, seed 0. "
+        + "[The challenge](challenge.md) has it on that suite."
         + "\n- A published cost that was simulated can lie below the optimum, which gives a negative gap.",
     ]
     for title, own in sections.items():

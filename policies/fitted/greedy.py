@@ -4,18 +4,22 @@ The period's cost is exact. The expectation of V is over each demand where the s
 over bins of demand, so that its work does not grow with the scale.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from perish_env import caps, dynamics
 from perish_env.common.compiled import Integers, Reals, jit_loop, unsigned
 from perish_env.demand_table import DemandTable
-from perish_env.grid import Grid
+from perish_env.grid import UNLIMITED, Grid
 from policies.fitted.network import Network
 
 _TAIL = 1e-5  # Beyond this chance, at either end, demand joins the last bin.
-_BINS_A_DEVIATION, _WITH_TWO_STREAMS = 3.5, 1.5
+# For one stream and for two: the standard deviation, in steps, from which demand is binned, and the bins in each.
+_ONE_STREAM, _TWO_STREAMS = (7.0, 2.0), (3.0, 1.2)
 _MOST_BINS = 64
-_COARSE_ORDERS = 6
+_NEIGHBOURS = np.array([-1, 0, 1])
+_RESOLUTION = 0.5  # Of the halving, in standard deviations, where demand is binned.
 _ENTRIES_AT_ONCE = 30_000_000
 _GOLDEN_RATIO, _ALL_BITS = 0x9E3779B97F4A7C15, 2**64 - 1
 
@@ -27,12 +31,13 @@ def deviations(table: DemandTable) -> Reals:
     )
 
 
-def _binned(table: DemandTable, bins_a_deviation: float, tail: float, most: int) -> tuple[Integers, Reals]:
+def _binned(table: DemandTable, binning: tuple[float, float], fineness: int) -> tuple[Integers, Reals]:
     """By day, each bin's mean demand and its chance. Odd widths keep those means near whole steps."""
+    (narrow, bins_a_deviation), tail, most = np.multiply(binning, fineness), _TAIL / fineness**4, _MOST_BINS * fineness
     demands, chances = np.zeros((len(table.days), most), np.int64), np.zeros((len(table.days), most))
     for day, (mass, deviation) in enumerate(zip(table.days, deviations(table), strict=True)):
         low, high = np.searchsorted(np.cumsum(mass), [tail, 1 - tail])
-        width, units = 2 * int(deviation / bins_a_deviation / 2) + 1, np.arange(mass.size)
+        width, units = 2 * int(deviation / bins_a_deviation / 2) * (deviation >= narrow) + 1, np.arange(mass.size)
         bins = np.minimum((np.clip(units, low, high) - low) // width, most - 1)
         totals, sums = np.bincount(bins, mass), np.bincount(bins, mass * units)
         used = np.flatnonzero(totals)
@@ -70,14 +75,44 @@ def _distinct(rows: np.ndarray) -> tuple[Integers, Integers]:
     return firsts[:count], places
 
 
+class _Bracket(NamedTuple):
+    """For each state, the best place so far between its nearest tried neighbours, and their costs."""
+
+    places: Integers
+    costs: Reals
+
+    def with_more(self, places: Integers, costs: Reals) -> "_Bracket":
+        """After trying these too. An infinite cost was not tried."""
+        places, costs = np.hstack([self.places, places]), np.hstack([self.costs, costs])
+        order = np.argsort(np.where(np.isinf(costs), UNLIMITED, places), axis=1, kind="stable")
+        return _around_the_least(np.take_along_axis(places, order, 1), np.take_along_axis(costs, order, 1))
+
+    def vertex(self) -> Integers:
+        """The lowest point of the parabola through the three, or the best where there is none."""
+        (left, _, right), (up_left, _, up_right) = (own.T - own[:, 1] for own in self)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shift = (up_left * right**2 - up_right * left**2) / (up_left * right - up_right * left) / 2
+        return np.asarray(self.places[:, 1] + np.rint(np.where(np.isfinite(shift), shift, 0)), np.int64)
+
+
+def _around_the_least(places: Integers, costs: Reals) -> _Bracket:
+    """From rows of places in rising order."""
+    rows, columns = np.arange(len(costs))[:, None], costs.argmin(axis=1)[:, None] + _NEIGHBOURS
+    within = np.minimum(np.maximum(columns, 0), costs.shape[1] - 1)
+    return _Bracket(places[rows, within], np.where(within == columns, costs[rows, within], np.inf))
+
+
 class Greedy:
     """One problem's search for orders. Purchases are charged when a unit is sold or wasted, as in the solver."""
 
     def __init__(self, grid: Grid, fineness: int = 1) -> None:
         self.grid, self.largest_order = grid, caps.largest_order(grid)
-        fine = _WITH_TWO_STREAMS if grid.has_lifo and grid.fifo.means.any() else _BINS_A_DEVIATION
-        shape = fine * fineness, _TAIL / fineness**4, _MOST_BINS * fineness
-        self._bins = dynamics.Bins(*_binned(grid.fifo, *shape), *_binned(grid.lifo, *shape), grid.next_day)
+        self.has_two_streams = bool(grid.has_lifo and grid.fifo.means.any())
+        binning = _TWO_STREAMS if self.has_two_streams else _ONE_STREAM
+        fifo, lifo = (_binned(table, binning, fineness) for table in (grid.fifo, grid.lifo))
+        self._bins = dynamics.Bins(*fifo, *lifo, grid.next_day)
+        deviation = float(np.median(deviations(grid.demand)))
+        self._resolution = max(int(_RESOLUTION * deviation / grid.case_pack), 1) if deviation >= _ONE_STREAM[0] else 1
         counts = [np.count_nonzero(own, axis=1) for own in (self._bins.fifo_chances, self._bins.lifo_chances)]
         self.most_branches = int((counts[0] * counts[1]).max())
         own = grid.settings._replace(purchase=0.0, shortage=grid.underage, waste=grid.overage).prices()
@@ -98,15 +133,20 @@ class Greedy:
             costs[rows] += np.add.reduceat(values[places] * chances, starts)
         return np.asarray(costs)
 
-    def best(self, network: Network, states: Integers, days: Integers, resolution: int = 1) -> tuple[Integers, Reals]:
-        """Each state's best order, to within ``resolution`` steps, and its Q."""
+    def best(self, network: Network, states: Integers, days: Integers, coarse: int) -> tuple[Integers, Reals]:
+        """Each state's best order and its Q, from a search that starts with ``coarse`` orders above nothing."""
+        if len(states) == 1:
+            return self._search(network, states, days, coarse)
         firsts, places = _distinct(np.column_stack([states, days]).astype(np.int32))
-        orders, costs = self._search(network, states[firsts], days[firsts], max(resolution // self.grid.case_pack, 1))
+        orders, costs = self._search(network, states[firsts], days[firsts], coarse)
         return orders[places], costs[places]
 
-    def _search(self, network: Network, states: Integers, days: Integers, resolution: int) -> tuple[Integers, Reals]:
-        """Over a coarse range of the allowed orders, and then by halves around the best. Place 0 is no order."""
-        grid, everyone = self.grid, np.arange(len(states))
+    def _search(self, network: Network, states: Integers, days: Integers, coarse: int) -> tuple[Integers, Reals]:
+        """Over places in the list of allowed orders, where place 0 is no order: coarsely, and then by halves.
+
+        Under wide demand Q is smooth, so the halving stops early, and the lowest point of a parabola is tried last.
+        """
+        grid = self.grid
 
         def orders_at(places: Integers) -> Integers:
             return np.where(places > 0, grid.smallest_order + (places - 1) * grid.case_pack, 0)
@@ -118,18 +158,19 @@ class Greedy:
 
         largest = grid.clip_orders(states, np.full(len(states), self.largest_order, np.int64), days)
         last = np.maximum((largest - grid.smallest_order) // grid.case_pack + 1, 0)[:, None]
-        stride = np.maximum(-(-last // _COARSE_ORDERS), 1)
-        places = stride * np.arange(_COARSE_ORDERS + 1)
+        stride = np.maximum(-(-last // coarse), 1)
+        places = stride * np.arange(coarse + 1)
         costs = costs_at(np.minimum(places, last), places < last + stride)
         # A fixed cost or a minimum makes ordering nothing a dip of its own, so refine around the best real order.
-        lowest, nothing = int(grid.fixed > 0 or grid.smallest_order > grid.case_pack), costs[:, 0]
-        chosen = lowest + costs[:, lowest:].argmin(axis=1)
-        best, least = np.minimum(places, last)[everyone, chosen], costs[everyone, chosen]
-        while (is_open := stride > resolution).any():
+        lowest, nothing = int(grid.fixed > 0 or grid.smallest_order > grid.case_pack), costs[:, 0].copy()
+        costs[:, :lowest] = np.inf
+        best = _around_the_least(np.minimum(places, last), costs)
+        while (is_open := stride > self._resolution).any():
             stride = (stride + 1) // 2
-            places = best[:, None] + stride * np.array([-1, 0, 1])
-            costs = costs_at(places, is_open & (places >= lowest) & (places <= last) & (places != best[:, None]))
-            costs[:, 1] = least
-            chosen = costs.argmin(axis=1)
-            best, least = places[everyone, chosen], costs[everyone, chosen]
-        return np.where(nothing <= least, 0, orders_at(best)), np.minimum(nothing, least)
+            places = best.places[:, 1:2] + stride * np.array([-1, 1])
+            best = best.with_more(places, costs_at(places, is_open & (places >= lowest) & (places <= last)))
+        if self._resolution > 1:
+            places = best.vertex()[:, None]
+            best = best.with_more(places, costs_at(places, places != best.places[:, 1:2]))
+        least = best.costs[:, 1]
+        return np.where(nothing <= least, 0, orders_at(best.places[:, 1])), np.minimum(nothing, least)

@@ -24,6 +24,7 @@ from policies.learned.policy import TrainingInterrupted
 
 SUPPORT = Support(CLASSIC | ORDER_RULES)
 MAX_STATE_SIZE, MAX_ROUNDS = 60, 1_000_000
+_COARSE_ORDERS, _COARSE_ORDERS_WITH_TWO_STREAMS = 24, 8  # For one state, a wide pass is quicker than several.
 _WORTH_A_WARNING = 1e-3  # Of the cost. The quick rule is often optimal, and the network then loses by a hair.
 
 
@@ -136,4 +137,5 @@ class FittedValues(Policy):
         return Ordering(self._decide, effort=effort, call_effort=budgets.CALL_OF_A_SEARCH)
 
     def _decide(self, states: Integers, days: Integers) -> Integers:
-        return self._greedy.best(self._network, states, days)[0]
+        coarse = _COARSE_ORDERS_WITH_TWO_STREAMS if self._greedy.has_two_streams else _COARSE_ORDERS
+        return self._greedy.best(self._network, states, days, coarse)[0]

@@ -19,6 +19,7 @@ from policies.fitted.network import Learner, Network, centred
 SHELVES = 1_024
 _STEPS_A_ROUND, _BATCH = 30, 256
 _FIRST_RATE, _LAST_RATE = 3e-3, 1e-4
+_COARSE_ORDERS = 6
 _DAMPING = 0.8
 _GUIDED_SHARE = 0.1  # Of the rounds, in which the shelves still follow the quick rule.
 _AVERAGED_SHARE = 0.1  # Of the rounds, at the end, whose weights are averaged.
@@ -87,7 +88,7 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
     network, mean, averaged = learner.network(), learner.weights.copy(), 0
     for done in range(rounds):
         states, days, progress = shelves.states, shelves.days, done / rounds
-        orders, backed_up = greedy.best(network, states, days, int(deviation / 8))
+        orders, backed_up = greedy.best(network, states, days, _COARSE_ORDERS)
         values = network.values(states, days)
         targets = centred(values + _DAMPING * (backed_up - values), days)
         if progress < 1 - _AVERAGED_SHARE:
