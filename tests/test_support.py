@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from perish_env.common.formats import Format
 from perish_env.errors import UnsupportedError
 from perish_env.problem import grid_of
 from perish_env.vector import PerishableVectorEnv
-from policies import Learned, Optimal, Preprocessing, Recipe, Rule, storage
+from policies import FittedValues, Learned, Optimal, Preprocessing, Recipe, Rule, storage
 from tests.policies.test_externality import own_costs
 from tests.reference import Model
 from tests.strategies import NO_DEMAND, arbitrary_rule
@@ -47,7 +48,10 @@ class LaterProblem(Problem):
 def scored_truly(kind):
     def check(model, problem):
         quick = Recipe(environments=4, rollout_steps=8, batch_size=32, checkpoints=0)
-        policy = Learned.fit(problem, 32, recipe=quick) if kind is Learned else kind.fit(problem)
+        options = {Learned: {"steps": 32, "recipe": quick}, FittedValues: {"rounds": 6, "fall_back": False}}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "FittedValues lost")
+            policy = kind.fit(problem, **options.get(kind, {}))
         truth, optimum = model.long_run(policy.order), model.optimum(LARGEST)
         assert (evaluate(problem, policy).average_cost, truth["cut"]) == pytest.approx((truth["cost"], 0))
         assert truth["cost"] >= optimum - 1e-7

@@ -11,7 +11,7 @@ from policies import BaseStock, Externality, Optimal, Rollout
 
 PRINTED = 0.0005  # Half the last digit of a gap in the README and the leaderboard.
 SOLVED = [entry for entry in suite("temizoz") if "optimal_cost" in entry.published]
-COMPUTED = [entry for name in SUITES for entry in suite(name) if entry.computed]
+COMPUTED = [entry for name in SUITES for entry in suite(name) if "optimal_cost" in entry.computed]
 
 
 def gap(problem, policy):
@@ -19,8 +19,8 @@ def gap(problem, policy):
 
 
 def test_sizes():
-    assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3]
-    assert (len(SOLVED), len(COMPUTED)) == (45, 36 + 32 + 3)
+    assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 12]
+    assert (len(SOLVED), len(COMPUTED)) == (45, 36 + 32 + 3 + 6)
 
 
 @pytest.mark.parametrize("entry", SOLVED, ids=lambda entry: entry.name)

@@ -1,0 +1,126 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from evaluation import challenge, compare, evaluate
+from perish_env import TooLargeError, instance, suite
+from perish_env.problem import grid_of
+from policies import BaseStock, FittedValues, Optimal, load
+from policies.fitted import training
+from policies.fitted.greedy import Greedy
+from policies.fitted.network import Network
+from policies.learned import TrainingInterrupted
+from tests.processes import python
+from tests.strategies import models
+
+
+def random_network(size, days):
+    random = np.random.default_rng(0)
+    return Network(*(random.normal(size=shape) for shape in [(size, 3), (days, 3), (3, 3), (1, 3), (3,)]))
+
+
+@settings(max_examples=40)
+@given(models(rules=True), st.data())
+def test_q_is_the_references_expectation_of_any_network(model, data):
+    grid, network = grid_of(model.problem()), random_network(model.size, model.days)
+    state, day = data.draw(st.tuples(*[st.integers(0, 4)] * model.size)), data.draw(st.integers(0, model.days - 1))
+    order, expected = model.allowed(state, data.draw(st.integers(0, 6)), day), 0
+    for chance, (following, next_day), facts in model.outcomes(state, day, order):
+        later = network.values(np.array([following]), np.array([next_day]))[0]
+        expected += chance * (facts["cost"] + model.purchase * (facts["waste"] - facts["lost_sales"] - order) + later)
+    ours = Greedy(grid).costs(network, np.array([state], np.int64), np.array([order]), np.array([day]))
+    assert ours[0] == pytest.approx(expected)
+
+
+def test_it_comes_near_the_optimum_knows_its_cost_and_saves(make, tmp_path):
+    problem = make(lifetime=2, lead_time=1, demand="poisson(3)", issuing="lifo", holding_cost=0.1, purchase_cost=1)
+    policy = FittedValues.fit(problem, rounds=40)
+    cost = evaluate(problem, policy).average_cost
+    assert cost == pytest.approx(Optimal.fit(problem).bounds[0], rel=0.001)
+    assert (policy.check["average_cost"], policy.check["lost"]) == (pytest.approx(cost, rel=0.002), False)
+    policy.save(tmp_path / "policy")
+    assert evaluate(problem, load(tmp_path / "policy")).average_cost == cost
+
+
+def test_wide_demand_is_binned_at_little_loss(make):
+    problem = make(lifetime=2, demand="gamma(mean=60, sd=30)", issuing="lifo", holding_cost=0, step=0.5)
+    policy = FittedValues.fit(problem, rounds=40, fall_back=False)
+    assert evaluate(problem, policy).average_cost == pytest.approx(Optimal.fit(problem).bounds[0], rel=0.002)
+
+
+def test_a_seed_fixes_it_and_a_loss_is_said(make):
+    problem = make(lifetime=2, lead_time=1, demand="geometric(2)")
+    with pytest.warns(UserWarning, match="lost to externality on fresh demand"):
+        first, again, other = (FittedValues.fit(problem, seed, rounds=1) for seed in (1, 1, 2))
+    assert first.check == again.check != other.check
+    result = compare(problem, {"fitted": first, "rule": first.fallback})
+    assert result["fitted"] == result["rule"]
+    assert "fitted lost to externality in its own check, and orders by that rule." in result.notes
+
+
+def test_ctrl_c_hands_over_the_network_so_far(make, monkeypatch):
+    train, calls = training.Learner.train, iter([True, True, False])
+
+    def stop_late(*arguments):
+        if not next(calls):
+            raise KeyboardInterrupt
+        train(*arguments)
+
+    monkeypatch.setattr(training.Learner, "train", stop_late)
+    with pytest.raises(TrainingInterrupted) as stop:
+        FittedValues.fit(make(lifetime=2))
+    assert stop.value.policy.order([0]) > 5
+
+
+def test_it_needs_no_torch(tmp_path):
+    code = "import sys, policies; policies.load(sys.argv[1]).order([1]); print('torch' in sys.modules)"
+    assert (
+        python("-c", code, str(Path(__file__).parent / "version_1" / "fitted-values.policy"), cwd=tmp_path) == "False\n"
+    )
+
+
+def test_compare_always_has_a_strong_row(make):
+    result = compare(make(lifetime=2, lead_time=1, demand="geometric(2)", issuing="lifo"))
+    assert list(result.policies) == ["optimal", "base-stock", "bsp-low-ew"]
+    assert result["bsp-low-ew"].average_cost < result["base-stock"].average_cost
+    assert "fitted-values" not in str(result)
+
+
+def test_without_an_optimum_a_note_names_it(perish):
+    assert (
+        "--policy fitted-values" in perish("compare", "--lifetime", 2, "--demand", "poisson(2)", "--memory-limit", 0)[1]
+    )
+
+
+def test_one_command_trains_and_scores_on_the_challenge(perish):
+    Path("trainer.py").write_text(
+        "from policies import BaseStock\ndef train(problem, seed):\n    return BaseStock(problem, 9 + seed)\n"
+    )
+    arguments = ["challenge", "trainer.py:train", "--instance", "lifo", "--instance", "long-life"]
+    rows, problem = json.loads(perish(*arguments, "--format", "json")[1]), instance("challenge/lifo")
+    assert [(row["seed"], row["method"]) for row in rows] == [
+        (n, way) for way in ("exact", "simulate") for n in range(3)
+    ]
+    cost = evaluate(problem, BaseStock(problem, 11)).average_cost
+    assert rows[2]["gap_percent"] == pytest.approx(100 * (cost / 9.1925 - 1))
+    assert "The median gap over 2 of the 12 instances" in perish(*arguments)[1]
+
+
+def test_the_interval_of_the_median_comes_from_the_seeds():
+    assert challenge.median_with_interval([[0, 0, 0], [1, 2, 3], [9, 9, 9]]) == (2, 1, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the search")
+@pytest.mark.parametrize("entry", suite("challenge"), ids=lambda entry: entry.name)
+def test_base_stock_is_5_percent_off_on_the_challenge(entry):
+    method = "exact" if "optimal_cost" in entry.computed else "simulate"
+    policy = BaseStock.fit(entry.problem)
+    assert evaluate(entry.problem, policy, method, periods=100_000).average_cost > 1.05 * challenge.best_cost(entry)
+    if method == "simulate":
+        with pytest.raises(TooLargeError):
+            Optimal.fit(entry.problem)
