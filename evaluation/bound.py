@@ -6,11 +6,11 @@ import numpy as np
 
 from perish_env import Problem
 from perish_env.demand_sums import running_sums
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid
 from perish_env.problem import grid_of
 
-SUPPORT = Support(CLASSIC | ORDER_RULES, "compare with the best policy that you have")
+SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE}, "compare with the best policy that you have")
 
 
 def lower_bound(problem: Problem) -> float:
@@ -23,8 +23,8 @@ def lower_bound(problem: Problem) -> float:
     They state it without a lead time. It holds for every problem here: whatever the policy and the issuing, the S
     units on the shelf in a period are independent of the demand to come, and all are sold or wasted within m
     periods. So the waste of those m periods is at least (S − D_1 − … − D_m)+, and each period's waste is counted
-    in m such windows. A cycle takes the mean of each day's minimum. A lead time, a fixed cost, LIFO, limits and
-    order rules only raise the true optimum, so with them the bound is valid but loose.
+    in m such windows. A cycle takes the mean of each day's minimum. A lead time, a fixed cost, LIFO, limits,
+    order rules and shorter lives only raise the true optimum, so with them the bound is valid but loose.
     """
     return bound_within(grid_of(problem), math.inf)
 

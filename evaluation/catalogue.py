@@ -43,11 +43,12 @@ class Settings:
     seed: int = 0
     steps: int = 1_000_000
     optimal: dict[str, Any] = field(default_factory=dict)
+    discount: float | None = None
 
 
 Maker = Callable[[Problem, Settings], Any]
 BUILT_IN: dict[str, Maker] = {
-    "optimal": lambda problem, settings: Optimal.fit(problem, **settings.optimal),
+    "optimal": lambda problem, settings: Optimal.fit(problem, discount=settings.discount, **settings.optimal),
     "externality": lambda problem, _: Externality.fit(problem),
     "base-stock": lambda problem, _: BaseStock.fit(problem),
     "myopic": lambda problem, _: Myopic.fit(problem),

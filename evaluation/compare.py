@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from evaluation import bound, tables
-from evaluation.catalogue import fit_with_standard
+from evaluation.catalogue import Settings, fit_with_standard
 from evaluation.evaluate import Evaluation, Scorer
 from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress
@@ -37,6 +37,7 @@ class Comparison:
         reference: The name of the policy that gaps are measured from.
         reference_is_optimal: Whether that is the optimum, and not just the best of these.
         notes: What a reader of the table should know.
+        discount, start: The criterion of the gaps, where it is not average cost.
     """
 
     problem: Problem
@@ -46,6 +47,8 @@ class Comparison:
     reference_is_optimal: bool
     notes: list[str]
     _gaps: dict[str, dict[str, float | None]]
+    discount: float | None = None
+    start: Mapping[str, Any] | None = None
 
     def __getitem__(self, name: str) -> Evaluation:
         return self.evaluations[name]
@@ -72,8 +75,10 @@ class Comparison:
 
 def ranking_columns(rows: tables.Rows) -> tables.Columns:
     """The columns of a comparison's table."""
+    discounted = [tables.interval(row.get("discounted_cost"), row.get("discounted_half_width"), 4) for row in rows]
     return {
         "policy": [row["policy"] for row in rows],
+        **({"discounted cost": discounted} if "discounted_cost" in rows[0] else {}),
         "average cost": [tables.interval(row["average_cost"], row["half_width"], 4) for row in rows],
         "gap %": [tables.interval(row["gap_percent"], row.get("gap_half_width"), 3) for row in rows],
         "MAD": [tables.number(row.get("mad"), 2) for row in rows],
@@ -92,6 +97,8 @@ def compare(
     periods: int | None = None,
     seed: int = 0,
     burn_in: int | None = None,
+    discount: float | None = None,
+    start: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Score policies on the same demand. The options are those of ``evaluate``.
 
@@ -99,10 +106,12 @@ def compare(
     gap is simulated, both are run on the same demand, and the gap and its interval come from their differences.
     Without ``policies`` it fits the optimal, externality, base-stock and myopic ones that the problem allows, and
     the best simple rule where the externality policy does not apply.
+
+    With a ``discount``, gaps are of the discounted cost. An optimum under another criterion is never their reference.
     """
-    scorer = Scorer(problem, method, periods, seed, burn_in)
+    scorer = Scorer(problem, method, periods, seed, burn_in, discount=discount, start=start)
     if policies is None:
-        fitted = fit_with_standard(problem)
+        fitted = fit_with_standard(problem, settings=Settings(discount=scorer.discount))
         return compare_with(scorer, fitted.policies, fitted.notes)
     if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
         raise TypeError('policies must be a dictionary by name, as in {"mine": policy}')
@@ -115,7 +124,8 @@ def compare_with(scorer: Scorer, policies: dict[str, Any], notes: list[str]) -> 
         raise ValueError(" ".join(["there is no policy to compare.", *notes]))
     problem = scorer.problem
     orderings = {name: scorer.ordering(policy) for name, policy in policies.items()}
-    optimal = next((name for name, policy in policies.items() if _is_optimum(policy, problem)), None)
+    optimal = next((name for name, policy in policies.items() if _is_optimum(policy, scorer)), None)
+    fair = [name for name, policy in policies.items() if not _has_another_criterion(policy, scorer)] or list(policies)
     with progress.task("scoring", 2 * len(policies)) as update:
         exact = {}
         for done, (name, ordering) in enumerate(orderings.items()):
@@ -128,7 +138,7 @@ def compare_with(scorer: Scorer, policies: dict[str, Any], notes: list[str]) -> 
             update(done, tables.printable(name))
             simulated[name] = scorer.simulated(orderings[name], slowest)
         results = {name: exact[name] or simulated[name] for name in policies}
-        reference = optimal or min(results, key=lambda name: results[name].average_cost)
+        reference = optimal or min(fair, key=lambda name: results[name]._cost)
         partners = list(policies) if reference in unsolved else [reference] if unsolved else []
         for name in partners:
             if name not in unsolved and slowest and _is_worth_pairing(problem, orderings[name], slowest):
@@ -141,8 +151,10 @@ def compare_with(scorer: Scorer, policies: dict[str, Any], notes: list[str]) -> 
         gap, width = _gap(source[name]._batch_costs, source[reference]._batch_costs, exact[reference])
         mad = None if optimal is None else _mad(problem, orderings[name], orderings[optimal])
         gaps[name] = {"gap_percent": gap, "gap_half_width": width, "mad": mad}
-    notes = [*notes, *_notes(problem, policies, results, reference, optimal is not None)]
-    return Comparison(problem, policies, results, reference, optimal is not None, notes, gaps)
+    notes = [*notes, *_notes(scorer, policies, results, reference, optimal is not None)]
+    return Comparison(
+        problem, policies, results, reference, optimal is not None, notes, gaps, scorer.discount, scorer.start
+    )
 
 
 def _is_worth_pairing(problem: Problem, ordering: Ordering, slowest: Ordering) -> bool:
@@ -152,8 +164,13 @@ def _is_worth_pairing(problem: Problem, ordering: Ordering, slowest: Ordering) -
     return ordering.kernel is None or work <= budgets.DEFAULT_ROW
 
 
-def _is_optimum(policy: Any, problem: Problem) -> bool:
-    return isinstance(policy, Optimal) and is_built_in(policy) and policy.converged and policy.problem == problem
+def _has_another_criterion(policy: Any, scorer: Scorer) -> bool:
+    return isinstance(policy, Optimal) and policy.discount != scorer.discount
+
+
+def _is_optimum(policy: Any, scorer: Scorer) -> bool:
+    is_solved = isinstance(policy, Optimal) and is_built_in(policy) and policy.converged
+    return is_solved and policy.problem == scorer.problem and not _has_another_criterion(policy, scorer)
 
 
 def gap_percent(cost: float, reference: float) -> float | None:
@@ -166,7 +183,7 @@ def gap_percent(cost: float, reference: float) -> float | None:
 def _gap(costs: Reals, reference: Reals, exact: Evaluation | None) -> tuple[float | None, float | None]:
     """The gap in percent and its half-width, from the costs of matching batches."""
     differences = costs - reference
-    base = exact.average_cost if exact else float(reference.mean())
+    base = exact._cost if exact else float(reference.mean())
     gap = gap_percent(base + float(differences.mean()), base)
     if gap is None or differences.size == 1 or not differences.any() or base <= 1e-12:
         return gap, None if gap is None else 0.0
@@ -203,18 +220,25 @@ def _papers_constant_loses(problem: Problem, policies: dict[str, Any], results: 
 
 
 def _notes(
-    problem: Problem, policies: dict[str, Any], results: dict[str, Evaluation], reference: str, optimal: bool
+    scorer: Scorer, policies: dict[str, Any], results: dict[str, Evaluation], reference: str, optimal: bool
 ) -> list[str]:
-    notes = []
+    problem, notes = scorer.problem, []
+    if scorer.discount is not None:
+        start = "an empty shelf on day 0" if scorer.start is None else scorer.start
+        notes.append(
+            f"Gaps are of the cost from {start} at a discount of {scorer.discount:g}. "
+            "The simple rules are fitted by average cost."
+        )
     if not optimal:
         notes.append(f"Gaps are to the best of these, {reference}, and not to the optimum.")
+    if not optimal and scorer.discount is None:
         with contextlib.suppress(UnsupportedError, TooLargeError):
             if (least := bound.bound_within(grid_of(problem), budgets.DEMAND_SUMS)) > 1e-9:
                 above = 100 * (results[reference].average_cost / least - 1)
                 notes.append(
                     f"No policy costs less than {least:.6g}, and {reference} is {above:.2f}% above that bound."
                 )
-    if _papers_constant_loses(problem, policies, results):
+    if scorer.discount is None and _papers_constant_loses(problem, policies, results):
         notes.append("Base stock beats the paper's constant here. Add externality-tuned, which picks it by cost.")
     if periods := max(result.periods for result in results.values()):
         notes.append(f"± gives 95% intervals from {periods:,} periods. Gaps are paired on the same demand.")
@@ -225,6 +249,9 @@ def _notes(
             notes.append(f"{name}: {share:.3g}% of its orders were cut to max_order or max_position{rules}.")
         if isinstance(policy, Policy) and getattr(policy, "problem", problem) != problem:
             notes.append(f"{name} was fitted to another problem: {policy.problem}.")
+        if _has_another_criterion(policy, scorer):
+            criterion = "average cost" if policy.discount is None else f"a discount of {policy.discount:g}"
+            notes.append(f"{name} is optimal for {criterion}, so it is not the reference here.")
         if isinstance(policy, FittedValues) and policy.check.get("lost"):
             outcome = ", and orders by that rule" if policy.fallback else ""
             notes.append(f"{name} lost to {policy.check['rule']} in its own check{outcome}.")

@@ -1,5 +1,6 @@
 """Policies scored across a suite of published instances."""
 
+import dataclasses
 import statistics
 from collections.abc import Iterable
 from typing import Any
@@ -21,8 +22,9 @@ def score_suite(
     with progress.task(f"suite {name}", len(instances)) as update:
         for done, entry in enumerate(instances):
             update(done, entry.name)
-            scorer = Scorer(entry.problem, **options)
-            fitted = fit_all(scorer.problem, names, settings)
+            discount = entry.discount if settings.discount is None else settings.discount
+            scorer = Scorer(entry.problem, discount=discount, **options)
+            fitted = fit_all(scorer.problem, names, dataclasses.replace(settings, discount=discount))
             scored = compare_with(scorer, fitted.policies, []).to_rows() if fitted.policies else []
             if maps:
                 scored = [

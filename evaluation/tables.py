@@ -39,6 +39,11 @@ def interval(value: float | None, half_width: float | None, decimals: int) -> st
     return number(value, decimals) + (f" ± {number(half_width, decimals)}" if half_width else "")
 
 
+def cost_of(row: Mapping[str, Any]) -> float:
+    """A result's cost by the criterion that was asked for."""
+    return float(row.get("discounted_cost", row["average_cost"]))
+
+
 def as_text(columns: Columns, left: int = 1) -> str:
     """A plain table that is never wrapped or cut. The first ``left`` columns are aligned left."""
     padded = []

@@ -2,6 +2,7 @@
 
 import gymnasium
 
+from perish_env.arrival import ArrivalLife
 from perish_env.demand import Cycle
 from perish_env.env import PerishableEnv
 from perish_env.errors import TooLargeError
@@ -9,7 +10,7 @@ from perish_env.exact.arrays import model_arrays
 from perish_env.instances import instance, suite
 from perish_env.problem import Problem
 
-__all__ = ["Cycle", "PerishableEnv", "Problem", "TooLargeError", "instance", "model_arrays", "suite"]
+__all__ = ["ArrivalLife", "Cycle", "PerishableEnv", "Problem", "TooLargeError", "instance", "model_arrays", "suite"]
 
 gymnasium.register(
     id="Perishable-v0",

@@ -22,6 +22,7 @@ BALANCING_FACTOR = 3  # Balancing, against equation 15.
 # Scoring one policy.
 EXACT_SCORE = 2 * SECOND
 SIMULATED_SCORE = 2 * SECOND
+DISCOUNTED_RUNS = 120 * SECOND  # The most for the fewest runs that give an interval.
 MAX_STATES = 20_000_000
 _FEWEST_STATES = 2_000
 _STATE = 2_000  # Finding one state of a chain and its share of the time, less the order.

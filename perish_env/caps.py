@@ -10,6 +10,13 @@ and no order need reach the first a where that is not negative. Dropping a unit 
 fixed cost, so this holds with either. Case packs and ``min_order`` forbid dropping one unit, but every unit above that
 cap can still be dropped, down to the first allowed order at or above it. Order days change nothing.
 
+Under a discount γ the same holds with each term at its own date: c now, and γ^(L+j−1) on the unit's j-th day on the
+shelf.
+
+**Random lives.** A smaller order changes the lives of the rest, so compare with no order. At least a − D_1 − … − D_m
+units expire, and each other one saves at most a sale. The order's least cost so found is convex in a, and where it is
+back at zero is the cap.
+
 **Position.** With FIFO, no lead time, no fixed cost, the same demand every day and no limit on the order, a
 unit above the newsvendor level for costs h and r − c is better bought a period later, and fresher.
 """
@@ -21,10 +28,11 @@ import numpy as np
 
 from perish_env.demand import quantile
 from perish_env.demand_sums import running_sums
-from perish_env.features import CLASSIC, LIMITS, ORDER_RULES, Support
-from perish_env.grid import UNLIMITED, Grid
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, LIMITS, ORDER_RULES, Support
+from perish_env.grid import MAX_QUANTITY, UNLIMITED, Grid
 
-ORDER_SUPPORT = Support(CLASSIC | ORDER_RULES, "set max_order")
+ORDER_SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE}, "set max_order")
+_MOST_FOR_LIVES = 2
 POSITION_SUPPORT = Support(LIMITS)
 
 
@@ -38,13 +46,17 @@ def newsvendor_level(grid: Grid) -> int | None:
     return level if level <= grid.max_order else None
 
 
-def largest_order(grid: Grid, waiting: int = 0, days: Sequence[int] | None = None, budget: float = math.inf) -> int:
+def largest_order(
+    grid: Grid, waiting: int = 0, days: Sequence[int] | None = None, budget: float = math.inf, discount: float = 1.0
+) -> int:
     """The largest order worth placing on any of ``days``, if it must also cover ``waiting`` periods of demand."""
-    largest = _largest_without_rules(grid, waiting, days, budget)
+    largest = _largest_without_rules(grid, waiting, days, budget, discount)
+    if grid.life_law is not None and not waiting and largest:
+        largest = _largest_with_random_lives(grid, budget, discount)
     return grid.round_up(largest) if waiting else min(grid.round_up(largest), grid.largest_allowed)
 
 
-def _largest_without_rules(grid: Grid, waiting: int, days: Sequence[int] | None, budget: float) -> int:
+def _largest_without_rules(grid: Grid, waiting: int, days: Sequence[int] | None, budget: float, discount: float) -> int:
     ORDER_SUPPORT.check(grid.features, "the cap on orders")
     days = range(grid.days) if days is None else days
     limit = largest_position(grid)
@@ -53,20 +65,38 @@ def _largest_without_rules(grid: Grid, waiting: int, days: Sequence[int] | None,
     size = min(int((waiting + 2) * grid.mean_demand.max()) + 32, limit)
     largest = 0
     for day in days:
-        while (worthwhile := _worthwhile_units(grid, day, waiting, size, budget / len(days))) == size < limit:
+        while (worthwhile := _worthwhile_units(grid, day, waiting, size, budget / len(days), discount)) == size < limit:
             size = min(2 * size, limit)
         largest = max(largest, worthwhile)
     return largest
 
 
-def _worthwhile_units(grid: Grid, day: int, waiting: int, size: int, budget: float) -> int:
+def _worthwhile_units(grid: Grid, day: int, waiting: int, size: int, budget: float, discount: float) -> int:
     held = np.zeros(size)
     for time, total in enumerate(running_sums(grid, day, waiting + grid.lifetime, size, budget)):
         if time >= waiting:
-            total.add_to(held)
-    unsold = total.cdf(size)
-    least_cost = grid.holding * np.cumsum(held) + grid.overage * unsold - grid.underage * (1 - unsold)
-    return int(np.count_nonzero(least_cost < -1e-12 * grid.underage))
+            held[total.low : total.low + total.mass.size] += discount ** (time - waiting) * total.mass
+    unsold, held, prices = total.cdf(size), np.cumsum(held), grid.settings
+    on_arrival, at_expiry = discount**grid.lead_time, discount ** (grid.lifetime - 1)
+    # The chance of a sale on each day, with its weight, summed by parts.
+    sells = 1 - (1 - discount) * (held - at_expiry * unsold) - at_expiry * unsold
+    later = grid.holding * held + prices.waste * at_expiry * unsold - prices.shortage * sells
+    return int(np.count_nonzero(prices.purchase + on_arrival * later < -1e-12 * grid.underage))
+
+
+def _largest_with_random_lives(grid: Grid, budget: float, discount: float) -> int:
+    prices, size, largest = grid.settings, grid.lifetime * grid.width, 0
+    waste = min(prices.waste, prices.waste * discount ** (grid.lifetime - 1))
+    for day in range(grid.days):
+        first, *_, whole = running_sums(grid, day, grid.lifetime, size, budget / grid.days)
+        later = grid.holding * first.cdf(size) + waste * whole.cdf(size) - prices.shortage * (1 - whole.cdf(size))
+        slopes = prices.purchase + discount**grid.lead_time * later
+        least_costs = np.cumsum(slopes)
+        if least_costs[-1] >= 0:
+            largest = max(largest, int(np.count_nonzero(least_costs < 0)))
+        else:  # Beyond all demand the slope stays as it is. It is zero where stock costs nothing.
+            largest = max(largest, int(min(size - least_costs[-1] / max(slopes[-1], 1e-100), MAX_QUANTITY)))
+    return largest
 
 
 def largest_position(grid: Grid) -> int:
@@ -83,7 +113,10 @@ def largest_action(grid: Grid) -> int:
     if grid.max_order != UNLIMITED:
         return max(grid.max_order, 1)
     usual = max(quantile(mass, 0.99) for mass in grid.demand.days)
-    return grid.round_up(max(largest_order(grid, grid.lead_time), usual, 1))
+    fresh = _largest_without_rules(grid, grid.lead_time, None, math.inf, 1.0)
+    # With random lives a larger order can be a fresher one, but the cap for that is loose, or there is none.
+    with_lives = 0 if grid.life_law is None else min(largest_order(grid), _MOST_FOR_LIVES * fresh)
+    return grid.round_up(max(fresh, with_lives, usual, 1))
 
 
 def likely_order(grid: Grid) -> int:

@@ -1,6 +1,7 @@
 """One period, written once, and the compiled loops that run it. All quantities are in grid steps.
 
 1. The order, cut to one that is allowed, joins the end of the state. The first ``lifetime`` entries are on the shelf.
+   With ``arrival_life``, each unit of the last of those, which has just arrived, moves to the entry of its own life.
 2. FIFO demand takes the oldest units and LIFO demand the newest. What is unmet is lost. The order of the two
    streams does not matter: either they empty the shelf or they take different units.
 3. Costs fall on what was ordered, left, lost and expired.
@@ -10,14 +11,15 @@ A row of ``stock`` is a state with one spare slot for the order. These kernels a
 numbers, so environments can be forked, and a seed fixes demand whatever is ordered.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_loop, jit_phase, unsigned
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
 
-SUPPORT = Support(CLASSIC | ORDER_RULES, "its rules are not part of a period")
+SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE}, "its rules are not part of a period")
 EXPECTATION_SUPPORT = Support(CLASSIC | ORDER_RULES, "simulate instead")
 
 # What is counted each period. The first five are priced.
@@ -112,15 +114,82 @@ def allowed_orders(states: Integers, wanted: Integers, packed: Reals) -> Integer
     return orders
 
 
+class Lives(NamedTuple):
+    """A problem's law of lives, and a row of uniform numbers for each delivery."""
+
+    law: Reals
+    uniforms: Reals
+
+
+@jit_loop
+def life_chances(law: Any, order: int) -> Reals:
+    """The chance of each life, for a unit of an order of this size."""
+    odds, total = np.empty(law.shape[1]), 0.0
+    for life in range(odds.size):
+        odds[life] = law[0, life] + law[1, life] * order
+    highest = odds.max()
+    for life in range(odds.size):
+        odds[life] = math.exp(odds[life] - highest)
+        total += odds[life]
+    for life in range(odds.size):
+        odds[life] /= total
+    return odds
+
+
+@jit_loop
+def _binomial(trials: int, chance: float, uniform: float) -> int:
+    """A draw by inversion, outwards from the mode, where the chances cannot underflow."""
+    if chance <= 0 or chance >= 1 or trials == 0:
+        return trials if chance >= 1 else 0
+    low = high = mode = min(int((trials + 1) * chance), trials)
+    ways = math.lgamma(trials + 1) - math.lgamma(mode + 1) - math.lgamma(trials - mode + 1)
+    below = above = math.exp(ways + mode * math.log(chance) + (trials - mode) * math.log1p(-chance))
+    odds, uniform = chance / (1 - chance), uniform - above
+    while uniform >= 0 and above + below > 1e-18:
+        above, high = above * odds * (trials - high) / (high + 1), high + 1
+        if (uniform := uniform - above) < 0:
+            return high
+        below, low = below / odds * low / (trials - low + 1), low - 1
+        if (uniform := uniform - below) < 0:
+            return low
+    return mode
+
+
+@jit_loop
+def _give_lives(stock: Integers, row: int, lives: Lives, draw: int) -> None:
+    fresh = lives.law.shape[1] - 1
+    chances = life_chances(lives.law, stock[row, fresh])
+    for life in range(fresh):
+        units = _binomial(
+            stock[row, fresh], chances[life] / max(chances[life:].sum(), 1e-300), lives.uniforms[draw, life]
+        )
+        stock[row, life] += units
+        stock[row, fresh] -= units
+
+
 @jit
-def period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, settings: Settings) -> tuple[int, ...]:
-    """Advance ``stock[row]`` by one period, and return its tallies."""
+def period(
+    stock: Integers,
+    row: int,
+    wanted: int,
+    fifo: int,
+    lifo: int,
+    settings: Settings,
+    lives: Lives | None = None,
+    draw: int = 0,
+) -> tuple[int, ...]:
+    """Advance ``stock[row]`` by one period, and return its tallies. Row ``draw`` of ``lives`` serves its delivery.
+
+    Numba compiles it apart for None, so problems without random lives pay nothing for them.
+    """
     lifetime, last = settings.lifetime, stock.shape[1] - 1
     position = 0
     for entry in range(last):
         position += stock[row, entry]
     order = allowed_order(wanted, position, settings)
     stock[row, last] = order
+    if lives is not None:
+        _give_lives(stock, row, lives, draw)
 
     demand, age_sold = fifo + lifo, 0
     if lifo > 0:
@@ -148,9 +217,11 @@ def period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, setting
 
 
 @jit
-def packed_period(stock: Integers, row: int, wanted: int, fifo: int, lifo: int, packed: Reals) -> tuple[int, ...]:
+def packed_period(
+    stock: Integers, row: int, wanted: int, fifo: int, lifo: int, packed: Reals, lives: Lives | None = None
+) -> tuple[int, ...]:
     """``period``, for a loop in Python."""
-    return period(stock, row, wanted, fifo, lifo, _unpack(packed))
+    return period(stock, row, wanted, fifo, lifo, _unpack(packed), lives, 0)
 
 
 @jit_loop
@@ -166,10 +237,18 @@ def period_of_all(stock: Integers, orders: Integers, demands: Integers, packed: 
 
 @jit
 def _report(
-    stock: Integers, row: int, wanted: int, fifo: int, lifo: int, settings: Settings, seen: np.ndarray, start: int
+    stock: Integers,
+    row: int,
+    wanted: int,
+    fifo: int,
+    lifo: int,
+    settings: Settings,
+    seen: np.ndarray,
+    start: int,
+    lives: Lives | None,
 ) -> tuple[float, ...]:
     """Run a period, write the new state in ``seen`` from ``start``, and return REPORT."""
-    tally = period(stock, row, wanted, fifo, lifo, settings)
+    tally = period(stock, row, wanted, fifo, lifo, settings, lives, row)
     numerator, denominator = settings.numerator, settings.denominator
     for entry in range(stock.shape[1] - 1):
         seen[start + entry] = stock[row, entry] * numerator / denominator
@@ -189,20 +268,24 @@ def _report(
 
 @jit
 def step(
-    stock: Integers, wanted: int, fifo: int, lifo: int, packed: Reals, observation: np.ndarray
+    stock: Integers, wanted: int, fifo: int, lifo: int, packed: Reals, observation: np.ndarray, lives: Lives | None
 ) -> tuple[float, ...]:
     """``period`` for an environment: write the new state in ``observation``, and return REPORT."""
-    return _report(stock, 0, wanted, fifo, lifo, _unpack(packed), observation, 0)
+    return _report(stock, 0, wanted, fifo, lifo, _unpack(packed), observation, 0, lives)
 
 
 @jit
-def step_all(stock: Integers, orders: Integers, demands: Integers, packed: Reals, observations: np.ndarray) -> Reals:
+def step_all(
+    stock: Integers, orders: Integers, demands: Integers, packed: Reals, observations: np.ndarray, lives: Lives | None
+) -> Reals:
     """``step`` for every row. Returns a row for each of REPORT."""
     settings, width, seen = _unpack(packed), observations.shape[1], observations.ravel()
     # Rows a power of two apart would compete for one set of the processor's cache, so pad them.
     reports = np.empty((len(REPORT), len(stock) + 8))
     for row in range(len(stock)):
-        report = _report(stock, row, orders[row], demands[row, FIFO], demands[row, LIFO], settings, seen, row * width)
+        report = _report(
+            stock, row, orders[row], demands[row, FIFO], demands[row, LIFO], settings, seen, row * width, lives
+        )
         for kind in range(len(report)):
             reports[kind, row] = report[kind]
     return reports[:, : len(stock)]
@@ -229,6 +312,13 @@ def decide(rule: RulePointer, integers: Integers, reals: Reals, states: Integers
     return orders
 
 
+@jit
+def _running_cost(tally: tuple[int, ...], settings: Settings) -> float:
+    """A period's cost, but for the purchase."""
+    ordering = tally[PLACED] * settings.fixed
+    return ordering + tally[HELD] * settings.holding + tally[LOST] * settings.shortage + tally[WASTED] * settings.waste
+
+
 @jit_loop
 def run(
     rule: RulePointer,
@@ -240,17 +330,24 @@ def run(
     packed: Reals,
     order_days: np.ndarray,
     totals: Integers,
+    lives: Lives | None,
+    costs: Reals | None,
 ) -> int:
     """Follow a compiled rule through ``demands``, adding to ``totals``. Returns the periods that it ran.
 
-    The rule's orders are cut to the limits as a part of the rule, so no cut is counted.
+    The rule's orders are cut to the limits as a part of the rule, so no cut is counted. ``costs`` gets each
+    period's cash cost.
     """
     settings, state, own_integers, own_reals = _unpack(packed), stock.ctypes, integers.ctypes, reals.ctypes
     for time in range(len(demands)):
         order = rule(state, day, own_integers, own_reals)
         if order < 0:
             return time
-        tally = period(stock, 0, order * order_days[day], demands[time, FIFO], demands[time, LIFO], settings)
+        tally = period(
+            stock, 0, order * order_days[day], demands[time, FIFO], demands[time, LIFO], settings, lives, time
+        )
+        if costs is not None:
+            costs[time] = tally[ORDERED] * settings.purchase + _running_cost(tally, settings)
         for kind in range(CUT):
             totals[kind] += tally[kind]
         day = day_after(day, 1, settings.days)
@@ -285,12 +382,7 @@ def look_ahead(
             order, today = orders[index], day
             for time in range(horizon):
                 tally = period(stock, 0, order, futures[future, time, FIFO], futures[future, time, LIFO], settings)
-                costs[time] = (
-                    tally[PLACED] * settings.fixed
-                    + tally[HELD] * settings.holding
-                    + tally[LOST] * settings.shortage
-                    + tally[WASTED] * settings.waste
-                )
+                costs[time] = _running_cost(tally, settings)
                 different = int(index == 0)
                 for entry in range(size):
                     different |= path[time, entry] ^ stock[0, entry]

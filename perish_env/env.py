@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from perish_env import dynamics, rendering
+from perish_env.arrival import LifeGenerator
 from perish_env.interface import RENDER_MODES, Interface, ProblemLike, check_render_mode, resolve
 from perish_env.problem import Problem
 from perish_env.specs import WritableSpec
@@ -76,6 +77,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, Any]):
         self.observation_space = self._interface.observation_space
         self.action_space = self._interface.action_space
         self._stock, self._day = self._interface.start(None)
+        self._for_lives = LifeGenerator()
         self._blank = self._grid.observe(self._stock, 0)[0]
 
     def _use(self, interface: Interface) -> None:
@@ -132,7 +134,8 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, Any]):
             raise gymnasium.error.ResetNeeded("the history has ended: call reset to replay it")
 
         observation = self._blank.copy()
-        report = dynamics.step(self._stock, order, fifo, lifo, grid.settings_by_day[day], observation)
+        lives = None if grid.life_law is None else grid.draw_lives(self._for_lives.beside(self.np_random), 1)
+        report = dynamics.step(self._stock, order, fifo, lifo, grid.settings_by_day[day], observation, lives)
         if grid.days > 1:
             observation[-1] = self._day = grid.day_after(day)
         reward = -report[-1] if expected is None else float(expected[0])

@@ -61,6 +61,13 @@ def whole_number(name: str, value: object, low: float = 0, high: float = math.in
     return int(value) if isinstance(value, numbers.Integral) else int(number)
 
 
+def checked_discount(value: object) -> float | None:
+    """A discount below 1, or None for average cost."""
+    if value is not None and not 0 < real_number("discount", value) <= 1:
+        raise ValueError(f"discount must be above 0 and at most 1, not {value}")
+    return None if value is None or value == 1 else real_number("discount", value)
+
+
 def truth(name: str, value: object) -> bool:
     """Return ``value`` as a bool. Text such as "no" would otherwise count as true."""
     if not isinstance(value, bool | np.bool_):

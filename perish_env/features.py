@@ -20,6 +20,7 @@ MAX_POSITION = "max_position"
 CASE_PACK = "case_pack"
 MIN_ORDER = "min_order"
 ORDER_DAYS = "order_days"
+ARRIVAL_LIFE = "arrival_life"
 
 # These groups are closed. A new feature is added to each method that has been checked against it, and not here.
 LIMITS = frozenset({MAX_ORDER, MAX_POSITION})

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from perish_env import dynamics, features
+from perish_env.arrival import law_of, read_lives
 from perish_env.common.compiled import Integers, Reals
 from perish_env.demand import Demand, convolve, days_of, probabilities
 from perish_env.demand_table import DemandTable
@@ -44,6 +45,7 @@ class Grid:
         features: What the problem has beyond the paper's model.
         fifo, lifo: The two streams of demand. One that is absent is always zero.
         demand: Both streams together.
+        life_law: For ``dynamics.life_chances``, or None where every unit arrives fresh.
         case_pack, smallest_order, order_days: The order rules. Without any, the first two are 1.
         holding, underage, overage: h, r − c and θ + c for one grid step. Charging the purchase when a unit
             is sold or wasted changes every policy's long-run cost by the same c × mean demand.
@@ -58,6 +60,9 @@ class Grid:
         self._numerator, self._denominator = _as_ratio(step)
         self.max_order = self._limit("max_order", problem.max_order)
         self.max_position = self._limit("max_position", problem.max_position)
+        self.life_law = law_of(
+            None if problem.arrival_life is None else read_lives(problem.arrival_life, self.lifetime), step
+        )
         self.case_pack = self._case_pack(problem.case_pack)
         fewest_packs = math.ceil(round((problem.min_order or 0) / step / self.case_pack, 9))
         self.smallest_order = max(fewest_packs, 1) * self.case_pack
@@ -109,6 +114,7 @@ class Grid:
             features.CYCLE: self.days > 1,
             features.MAX_ORDER: problem.max_order is not None,
             features.MAX_POSITION: problem.max_position is not None,
+            features.ARRIVAL_LIFE: self.life_law is not None,
             features.CASE_PACK: self.case_pack > 1,
             features.MIN_ORDER: self.smallest_order > self.case_pack,
             features.ORDER_DAYS: not self.order_days.all(),
@@ -214,13 +220,34 @@ class Grid:
 
     @cached_property
     def _chances(self) -> dynamics.Chances:
-        dynamics.EXPECTATION_SUPPORT.check(self.features, "a period's expected cost")
         fifo, both = self.fifo, self.demand
         return dynamics.Chances(fifo.mass, fifo.cdf, self.lifo.cdf, both.cdf, both.left_over, both.short)
 
     def expect(self, states: Integers, orders: Integers, days: Integers) -> Reals:
         """The expected tallies of one period, a row for each state and order."""
+        dynamics.EXPECTATION_SUPPORT.check(self.features, "a period's expected cost")
+        return self.expect_delivered(states, orders, days)
+
+    def expect_delivered(self, states: Integers, orders: Integers, days: Integers) -> Reals:
+        """``expect``, where what arrives today has been given its lives already."""
         return dynamics.expect(states, orders, days, self.lifetime, self._chances)
+
+    def life_chances(self, orders: Integers) -> Reals:
+        """For each size of order, the chance of each life."""
+        return np.array([dynamics.life_chances(self.life_law, order) for order in orders.tolist()])
+
+    def draw_lives(self, generator: np.random.Generator, count: int) -> dynamics.Lives | None:
+        """What decides the lives of ``count`` deliveries, whatever their sizes. None where all units are fresh."""
+        return (
+            None
+            if self.life_law is None
+            else dynamics.Lives(self.life_law, generator.random((count, self.lifetime - 1)))
+        )
+
+    def largest_entries(self, largest_order: int) -> Integers:
+        """The most that each entry of a state can hold. With random lives, one age has units of several orders."""
+        orders = np.maximum(self.lifetime - 1 - np.arange(self.size), 1) if self.life_law is not None else 1
+        return np.full(self.size, largest_order, np.int64) * orders
 
     def clip_orders(self, states: Integers, orders: Integers, days: Integers | int) -> Integers:
         """Each order, cut to the largest that is allowed in its state and on its day."""

@@ -59,9 +59,11 @@ class Interface:
         dynamics.SUPPORT.check(grid.features, "the environment")
         self.continuous = truth("continuous", continuous)
         self.expected_reward = truth("expected_reward", expected_reward)
+        if self.expected_reward:
+            dynamics.EXPECTATION_SUPPORT.check(grid.features, "expected_reward")
         self.problem = problem
         self.largest_order = largest_action(grid) if largest_order is None else largest_order
-        high = grid.observe(np.full((1, grid.size), self.largest_order, np.int64), grid.days - 1)[0]
+        high = grid.observe(grid.largest_entries(self.largest_order)[None], grid.days - 1)[0]
         # Gymnasium warns of a Box with equal bounds, which the single zero of an empty state would give.
         self.observation_space = spaces.Box(np.zeros_like(high), high if high.any() else high + 1)
         self.action_space: spaces.Space[Any] = (
@@ -74,6 +76,8 @@ class Interface:
         if other == self.problem:
             return self
         check_alike(self.problem, other, "the environment", "make another for it")
+        if (grid_of(other).life_law is None) != (self.grid.life_law is None):
+            raise ValueError("arrival_life changes the observation space: make another environment for it")
         needed = largest_action(grid_of(other))
         if needed > self.largest_order:
             raise ValueError(
@@ -168,9 +172,9 @@ class Interface:
         stock = np.zeros((1, self.grid.size + 1), np.int64)
         if "stock" in options:
             stock[:, :-1] = self.grid.to_states([options["stock"]], "stock")
-        if stock.max() > self.largest_order:
+        if (stock[0, :-1] > self.grid.largest_entries(self.largest_order)).any():
             raise ValueError(
                 f"stock {options['stock']!r} is outside the observation space, whose entries end at "
-                f"{self.grid.to_units(self.largest_order):g}: give the problem a larger max_order"
+                f"{self.observation_space.high[: self.grid.size].tolist()}: give the problem a larger max_order"
             )
         return stock, int(self.grid.to_days(options.get("day", 0), 1)[0])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from perish_env.arrival import ArrivalLife, read_lives
 from perish_env.demand import Demand, freeze
 from perish_env.errors import real_number, unknown, whole_number
 from perish_env.weekdays import read_order_days
@@ -38,6 +39,7 @@ class Keywords:
     case_pack: float | None = None
     min_order: float | None = None
     order_days: Sequence[bool] | str | None = None
+    arrival_life: Sequence[float] | ArrivalLife | str | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -56,6 +58,8 @@ class Keywords:
             checked["case_pack"] = real_number("case_pack", self.case_pack, 1e-9)
         if self.order_days is not None:
             checked["order_days"] = read_order_days(self.order_days)
+        if self.arrival_life is not None:
+            checked["arrival_life"] = read_lives(self.arrival_life, checked["lifetime"])
         if checked["waste_cost"] + checked["purchase_cost"] < 0:
             raise ValueError(
                 f"waste_cost must be at least -purchase_cost ({0 - checked['purchase_cost']:g}), not "

@@ -2,11 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from perish_env import budgets, dynamics
 from perish_env.common.compiled import Integers, Kernel
 from perish_env.grid import Grid
+
+
+class Luck(NamedTuple):
+    """What chance brings in one period."""
+
+    fifo: int = 0
+    lifo: int = 0
+    lives: dynamics.Lives | None = None
 
 
 @dataclass(frozen=True)
@@ -17,19 +25,21 @@ class Ordering:
         orders: The orders for rows of states and their days.
         kernel: The same rule compiled, where there is one.
         every_period: The order for one state and day, where the rule must be asked in every period. It is told
-            the period's demand too, for its next observation. Without it the rule is a function of the state, and its
+            the period's luck too, for its next observation. Without it the rule is a function of the state, and its
             answers may be remembered.
         effort: The work of an order, as ``budgets`` counts it.
         call_effort: The work of each call from Python, which a simulation without a kernel pays.
         states: How many states the rule is known to stay within, if it is a table.
+        restart: Tells a rule with memory that a new run begins.
     """
 
     orders: Callable[[Integers, Integers], Integers]
     kernel: Kernel | None = None
-    every_period: Callable[[Integers, int, tuple[int, int]], int] | None = None
+    every_period: Callable[[Integers, int, Luck], int] | None = None
     effort: float = budgets.LOOK_UP
     call_effort: float = budgets.CALL_FROM_PYTHON
     states: int = 0
+    restart: Callable[[], None] | None = None
 
     @property
     def period_effort(self) -> float:

@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
+from perish_env.arrival import ArrivalLife
 from perish_env.common.formats import Format
 from perish_env.demand import Cycle, to_plain
 from perish_env.errors import unknown
@@ -43,6 +44,8 @@ class Problem(Keywords):
         min_order: The least that an order may be, if anything is ordered.
         order_days: Whether one may order on each day of the cycle, which it sets if demand has none. Text such as
             ``"mon,wed,fri"`` gives a week from Monday.
+        arrival_life: The chances that a unit arrives with 1, 2, ..., ``lifetime`` periods of life, for each grid step
+            independently; or an ``ArrivalLife``, whose chances depend on the order.
     """
 
     def __post_init__(self) -> None:
@@ -77,6 +80,8 @@ class Problem(Keywords):
     def to_dict(self) -> dict[str, Any]:
         """The keywords as JSON values, so that ``Problem(**problem.to_dict()) == problem``."""
         values = self._keywords()
+        if isinstance(self.arrival_life, ArrivalLife):
+            values["arrival_life"] = dataclasses.asdict(self.arrival_life)
         return values | {name: to_plain(values[name], self.step) for name in ("demand", "lifo_demand")}
 
     def to_json(self) -> str:

@@ -9,6 +9,7 @@ from perish_env import dynamics
 from perish_env.common.compiled import Integers
 from perish_env.env import PerishableEnv
 from perish_env.interface import Interface
+from perish_env.ordering import Luck
 from perish_env.problem import Problem, grid_of
 from perish_env.vector import PerishableVectorEnv
 
@@ -34,13 +35,13 @@ class Script:
 
     Attributes:
         state, day: Where the next call starts.
-        demand: The FIFO and LIFO demand of the next step.
+        luck: The demand and the lives of the next step.
         orders: What the steps have asked for, in grid steps.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.grid = problem, grid_of(problem)
-        self.state, self.day, self.demand = np.zeros(self.grid.size, np.int64), 0, (0, 0)
+        self.state, self.day, self.luck = np.zeros(self.grid.size, np.int64), 0, Luck()
         self.orders: list[int] = []
 
     def attributes_for(self, env: PerishableEnv | PerishableVectorEnv) -> dict[str, Any]:
@@ -72,10 +73,11 @@ class Script:
 
     def _step(self, env: Any, actions: Any) -> tuple[Any, ...]:
         grid, count = self.grid, len(env._stock)
-        orders, demands = env._interface.to_orders(actions, count), np.array([self.demand] * count, np.int64)
+        orders, demands = env._interface.to_orders(actions, count), np.array([self.luck[:2]] * count, np.int64)
+        lives = self.luck.lives and self.luck.lives._replace(uniforms=self.luck.lives.uniforms.repeat(count, axis=0))
         self.orders.append(int(orders[0]))
         unused = np.zeros((count, max(grid.size, 1)), np.float32)
-        reports = dynamics.step_all(env._stock, orders, demands, grid.settings_by_day[self.day], unused)
+        reports = dynamics.step_all(env._stock, orders, demands, grid.settings_by_day[self.day], unused, lives)
         self._set_day(env, grid.day_after(self.day))
         return self._returned(env, grid.day_after(self.day), reports)
 

@@ -1,6 +1,9 @@
 """Simulation of one long run from an empty shelf, in batches for an interval that allows for autocorrelation."""
 
+import functools
 import itertools
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -8,45 +11,82 @@ from scipy.special import stdtrit
 from perish_env import budgets, dynamics
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
+from perish_env.errors import TooLargeError
 from perish_env.grid import Grid
-from perish_env.ordering import Ordering
+from perish_env.ordering import Luck, Ordering
 
 BATCHES = 40
 _NANOSECONDS_A_CALL = 2e7  # Python regains control this often, so Ctrl-C works.
 _LONGEST_CALL = 16_384  # Keeps a call's demands in the processor's cache.
+_LAST_WEIGHT = 1e-6  # A discounted run ends where a period's weight has fallen to this.
 _REMEMBERED_ENTRIES = 5_000_000
 
 
-class Run:
-    """A shelf that starts empty and follows one ordering."""
+class Start(NamedTuple):
+    """Where a run begins. Without a state, the shelf is empty."""
 
-    def __init__(self, grid: Grid, ordering: Ordering, day: int = 0) -> None:
+    state: Integers | None = None
+    day: int = 0
+
+
+class Run:
+    """A shelf that follows one ordering. ``seed`` fixes the lives of what arrives."""
+
+    def __init__(self, grid: Grid, ordering: Ordering, seed: int = 0) -> None:
         dynamics.SUPPORT.check(grid.features, "the simulator")
-        self.grid, self.ordering, self.day = grid, ordering, day
+        self.grid, self.ordering, self.day = grid, ordering, 0
         self.stock = np.zeros((1, grid.size + 1), np.int64)
         self._answers: dict[tuple[bytes, int], int] = {}
+        self._seed = seed
 
-    def advance(self, demands: Integers) -> Integers:
-        """Meet rows of FIFO and LIFO demand, and return the summed tallies."""
-        grid, kernel = self.grid, self.ordering.kernel
+    @functools.cached_property
+    def _for_lives(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed).spawn(1)[0]
+
+    def restart(self, start: Start) -> None:
+        """Begin another run."""
+        self.stock[0, :-1], self.day = 0 if start.state is None else start.state, start.day
+        if self.ordering.restart is not None:
+            self.ordering.restart()
+
+    def advance(self, demands: Integers, costs: Reals | None = None) -> Integers:
+        """Meet rows of FIFO and LIFO demand, and return the summed tallies. ``costs`` gets each period's."""
+        grid, kernel, time = self.grid, self.ordering.kernel, 0
         totals = np.zeros(dynamics.TALLIES, np.int64)
+        lives = None if grid.life_law is None else grid.draw_lives(self._for_lives, len(demands))
+
+        def lives_of(periods: slice) -> dynamics.Lives | None:
+            return lives and lives._replace(uniforms=lives.uniforms[periods])
+
         if kernel is None:
-            return totals + np.sum([self._ask(fifo, lifo) for fifo, lifo in demands.tolist()], axis=0)
-        while len(demands):
-            done = dynamics.run(
-                *kernel.arguments(), self.stock, demands, self.day, grid.packed_settings, grid.order_days, totals
+            pairs = enumerate(demands.tolist())
+            tallies = np.array(
+                [self._ask(Luck(fifo, lifo, lives and lives_of(slice(time, time + 1)))) for time, (fifo, lifo) in pairs]
             )
-            self.day = grid.day_after(self.day, done)
-            if done < len(demands):
-                totals += self._ask(*demands[done].tolist())
-            demands = demands[done + 1 :]
+            if costs is not None:
+                costs[:] = tallies @ grid.prices
+            return totals + tallies.sum(axis=0)
+        while time < len(demands):
+            rest = slice(time, None)
+            rules = self.day, grid.packed_settings, grid.order_days
+            own_costs = None if costs is None else costs[rest]
+            done = dynamics.run(
+                *kernel.arguments(), self.stock, demands[rest], *rules, totals, lives_of(rest), own_costs
+            )
+            self.day, time = grid.day_after(self.day, done), time + done + 1
+            if time <= len(demands):  # The compiled rule had no answer.
+                fifo, lifo = demands[time - 1].tolist()
+                tally = self._ask(Luck(fifo, lifo, lives_of(slice(time - 1, time))))
+                totals += tally
+                if costs is not None:
+                    costs[time - 1] = tally @ grid.prices
         return totals
 
-    def _ask(self, fifo: int, lifo: int) -> tuple[int, ...]:
+    def _ask(self, luck: Luck) -> tuple[int, ...]:
         """One period, with the order from Python."""
         state, day = self.stock[0, :-1], self.day
         if self.ordering.every_period is not None:
-            order = self.ordering.every_period(state, day, (fifo, lifo))
+            order = self.ordering.every_period(state, day, luck)
         else:
             key = (state.tobytes(), day)
             order = self._answers.get(key, -1)
@@ -55,7 +95,13 @@ class Run:
                 if len(self._answers) * (state.size + 20) < _REMEMBERED_ENTRIES:
                     self._answers[key] = order
         self.day = self.grid.day_after(day)
-        return dynamics.packed_period(self.stock, 0, order, fifo, lifo, self.grid.settings_by_day[day])
+        return dynamics.packed_period(
+            self.stock, 0, order, luck.fifo, luck.lifo, self.grid.settings_by_day[day], luck.lives
+        )
+
+
+def _periods_a_call(ordering: Ordering) -> int:
+    return int(min(max(_NANOSECONDS_A_CALL / ordering.period_effort, 1), _LONGEST_CALL))
 
 
 def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: int | None = None) -> Reals:
@@ -69,8 +115,8 @@ def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: i
     unit = grid.days if periods >= 10 * BATCHES * grid.days else 1
     edges = np.arange(BATCHES + 1, dtype=np.int64) * (periods // unit) // BATCHES * unit
     edges[-1] = periods
-    chunk = int(min(max(_NANOSECONDS_A_CALL / ordering.period_effort, 1), _LONGEST_CALL))
-    generator, run = np.random.default_rng(seed), Run(grid, ordering)
+    chunk = _periods_a_call(ordering)
+    generator, run = np.random.default_rng(seed), Run(grid, ordering, seed)
     totals = np.zeros((BATCHES + 1, dynamics.TALLIES))
     with progress.task("simulating", burn_in + periods) as update:
         for batch, (start, end) in enumerate(itertools.pairwise([0, *(burn_in + edges).tolist()])):
@@ -80,6 +126,28 @@ def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: i
     # Batches differ in length by up to a cycle: spread about the overall mean is what each one adds.
     mean = totals[1:].sum(axis=0) / periods
     return mean + (totals[1:] - np.outer(np.diff(edges), mean)) * (BATCHES / periods)
+
+
+def simulate_discounted(
+    grid: Grid, ordering: Ordering, discount: float, start: Start, periods: int, seed: int
+) -> Reals:
+    """The mean discounted cost of each of BATCHES batches of runs from ``start``, about ``periods`` long in all."""
+    horizon = math.ceil(math.log(_LAST_WEIGHT) / math.log(discount))
+    runs = max(periods // (BATCHES * horizon), 1)
+    if BATCHES * horizon > max(periods, budgets.DISCOUNTED_RUNS / ordering.period_effort):
+        raise TooLargeError(
+            f"a discount of {discount} needs {BATCHES * horizon:,} simulated periods: ask for that many periods, or "
+            "use a smaller discount"
+        )
+    generator, run, chunk = np.random.default_rng(seed), Run(grid, ordering, seed), _periods_a_call(ordering)
+    weights, totals = discount ** np.arange(min(chunk, horizon)), np.zeros(BATCHES)
+    for number in progress.each("simulating from the start", range(BATCHES * runs), BATCHES * runs):
+        run.restart(start)
+        for time in range(0, horizon, chunk):
+            costs = np.empty(min(chunk, horizon - time))
+            run.advance(grid.draw(generator, costs.size, run.day), costs)
+            totals[number // runs] += discount**time * (costs @ weights[: costs.size])
+    return totals / runs
 
 
 def scoring_periods(grid: Grid, ordering: Ordering, share: float = 1.0) -> int:

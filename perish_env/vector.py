@@ -1,5 +1,6 @@
 """Many copies of the environment, stepped in one compiled call."""
 
+import collections
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from perish_env import dynamics, rendering
+from perish_env.arrival import LifeGenerator
 from perish_env.caps import largest_action
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import TooLargeError, unknown, whole_number
@@ -83,6 +85,8 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         self._ends = np.zeros(self.num_envs, np.int64)  # The clock at which each copy is truncated.
         self._ended: np.ndarray | None = None  # The copies that await their reset, if any do.
         self._generators: dict[int, np.random.Generator] = {}  # Of the copies that have a seed of their own.
+        self._for_lives = collections.defaultdict[int | None, LifeGenerator](LifeGenerator)
+        self._no_lives = np.zeros((self.num_envs, 0))
         self._interfaces, self._kinds = [first], np.zeros(self.num_envs, np.int64)  # A kind indexes the interfaces.
         self._assign(problems if len(problems) > 1 else problems[0], self._everywhere)
         self._restart(self._everywhere)
@@ -203,20 +207,33 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
                 yield self._interfaces[self._kinds[group[0]]], int(self._days[group[0]]), group
 
     def _advance(
-        self, interface: Interface, day: int, stock: Integers, orders: Integers, uniforms: Reals
+        self, interface: Interface, day: int, stock: Integers, orders: Integers, uniforms: Reals, for_lives: Reals
     ) -> tuple[np.ndarray, Reals, Reals]:
         """Step rows of ``stock`` that are alike. Returns their observations but for the day, rewards and reports."""
         grid, observations = interface.grid, self._blank[: len(stock)].copy()
         expected = interface.expected_rewards(stock, orders, day) if interface.expected_reward else None
+        lives = None if grid.life_law is None else dynamics.Lives(grid.life_law, for_lives)
         reports = dynamics.step_all(
-            stock, orders, grid.invert(uniforms, day, 0), grid.settings_by_day[day], observations
+            stock, orders, grid.invert(uniforms, day, 0), grid.settings_by_day[day], observations, lives
         )
         return observations, -reports[-1] if expected is None else expected, reports
+
+    def _draw_for_lives(self, running: np.ndarray) -> Reals:
+        """Each copy's uniform numbers for its delivery's lives."""
+        if self._grid.life_law is None:
+            return self._no_lives
+        uniforms = self._for_lives[None].beside(self.np_random).random((self.num_envs, self._grid.lifetime - 1))
+        for row, generator in self._generators.items():
+            if running[row]:
+                uniforms[row] = self._for_lives[row].beside(generator).random(uniforms.shape[1])
+        return uniforms
 
     def _step_alike(self, actions: Any) -> tuple[np.ndarray, Reals, Reals]:
         orders = self._interface.to_orders(actions, self.num_envs)
         day, uniforms = int(self._days[0]), self.np_random.random((self.num_envs, self._streams))
-        observations, rewards, reports = self._advance(self._interface, day, self._stock, orders, uniforms)
+        observations, rewards, reports = self._advance(
+            self._interface, day, self._stock, orders, uniforms, self._draw_for_lives(self._everywhere)
+        )
         if self._grid.days > 1:
             observations[:, -1] = self._days[:] = self._grid.day_after(day)
         self._clock += 1
@@ -233,9 +250,12 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
                 if running[row]:
                     streams = 1 + self._interfaces[self._kinds[row]].grid.has_lifo
                     uniforms[row, :streams] = generator.random(streams)
+            for_lives = self._draw_for_lives(running)
             for interface, day, rows in list(self._groups(running)):
                 stock = self._stock[rows]
-                _, rewards[rows], reports[:, rows] = self._advance(interface, day, stock, orders[rows], uniforms[rows])
+                _, rewards[rows], reports[:, rows] = self._advance(
+                    interface, day, stock, orders[rows], uniforms[rows], for_lives[rows]
+                )
                 self._stock[rows], self._days[rows] = stock, self._grid.day_after(day)
         self._clock += 1
         if ended is not None:

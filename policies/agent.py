@@ -1,5 +1,6 @@
 """Any function from observation to action, as a policy."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, cast
@@ -11,13 +12,12 @@ from numpy.typing import ArrayLike
 from perish_env import PerishableEnv, Problem, budgets
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import UnsupportedError, truth
-from perish_env.ordering import Ordering
+from perish_env.ordering import Luck, Ordering
 from perish_env.recorded.env import SalesEnv
 from perish_env.vector import PerishableVectorEnv
 from policies.base import Policy, check_fits
 from policies.loan import Core, Loan, layers_of
 
-_NO_DEMAND = (0, 0)
 _ROWS_AT_ONCE = 4_096
 
 
@@ -81,14 +81,14 @@ class Agent(Policy):
     def ordering_for(self, problem: Problem, declared: bool, insisted: bool) -> Ordering:
         """How the evaluator runs it on ``problem``. Where it is ``insisted`` to have no memory and has, it refuses."""
         loan = self._loan(problem)
-        every_period = None
         obstacle = self._obstacle(self._loan(problem)) if declared or self.memoryless else "it may have memory"
         if obstacle and insisted:
             raise UnsupportedError(f'the agent is no function of the state, since {obstacle}: use method="simulate"')
-        if obstacle:
-            every_period = _Episode(self, self._loan(problem)).order
-        effort = budgets.AGENT_IN_A_BATCH if self.batch and not obstacle else budgets.AGENT
-        return Ordering(lambda states, days: self._first_orders(loan, states, days), None, every_period, effort)
+        orders = functools.partial(self._first_orders, loan)
+        if not obstacle:
+            return Ordering(orders, effort=budgets.AGENT_IN_A_BATCH if self.batch else budgets.AGENT)
+        episode = _Episode(self, self._loan(problem))
+        return Ordering(orders, every_period=episode.order, effort=budgets.AGENT, restart=episode.restart)
 
     def orders_on(self, stand_in: SalesEnv) -> list[float]:
         """The orders of one episode, with ``stand_in`` in place of the agent's own environment on sales."""
@@ -142,9 +142,7 @@ class Agent(Policy):
                     actions = list(self._actions(loan, observations, masks))
                 else:
                     actions = [self._action(loan, loan.start_at(*starts[0]))]
-                orders += [
-                    loan.play(*start, action, _NO_DEMAND)[0] for start, action in zip(starts, actions, strict=True)
-                ]
+                orders += [loan.play(*start, action, Luck())[0] for start, action in zip(starts, actions, strict=True)]
         return np.array(orders, np.int64)
 
     def _obstacle(self, loan: Loan) -> str:
@@ -161,7 +159,7 @@ class Agent(Policy):
                 if not data_equivalence(observation, period.observation, exact=True):
                     return wrappers
                 action = self._action(loan, observation)
-                if loan.play(period.state, period.day, action, _NO_DEMAND)[0] != period.order:
+                if loan.play(period.state, period.day, action, Luck())[0] != period.order:
                     same = np.array_equal(action, period.action)
                     return wrappers if same else "act has memory or is random"
         return ""
@@ -181,12 +179,15 @@ class _Episode:
         self._agent, self._loan, self._observation = agent, loan, None
         self._seed: int | None = 0  # For wrappers that are random.
 
-    def order(self, state: Integers, day: int, demand: tuple[int, int]) -> int:
-        """The order. Only the next observation learns of ``demand``."""
+    def restart(self) -> None:
+        self._observation = None
+
+    def order(self, state: Integers, day: int, luck: Luck) -> int:
+        """The order. Only the next observation learns of ``luck``."""
         with self._loan as loan:
             if self._observation is None:
                 self._agent._forget()
                 self._observation, self._seed = loan.start_at(state, day, self._seed), None
-            order, observation, ended = loan.play(state, day, self._agent._action(loan, self._observation), demand)
+            order, observation, ended = loan.play(state, day, self._agent._action(loan, self._observation), luck)
         self._observation = None if ended else observation
         return order

@@ -10,7 +10,7 @@ import numpy as np
 
 from perish_env import Problem, TooLargeError, budgets, caps
 from perish_env.common.compiled import Integers, Reals
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid, days_between_orders
 from perish_env.ordering import Ordering
 from policies.base import Policy
@@ -107,7 +107,7 @@ class BaseStock(LevelPolicy):
     """Order what brings stock and orders under way up to ``level``, rounded up to an allowed order."""
 
     _kind = "base-stock"
-    _support = Support(CLASSIC | ORDER_RULES)
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
 
     @classmethod
     def fit(cls, problem: Problem) -> Self:

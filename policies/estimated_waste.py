@@ -19,7 +19,7 @@ from numba import carray
 
 from perish_env import Problem, budgets
 from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid, days_between_orders
 from perish_env.ordering import Ordering
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
@@ -110,7 +110,7 @@ class EWA(LevelPolicy):
     """Order up to ``level``, not counting the stock that is expected to expire before the order arrives."""
 
     _kind = "ewa"
-    _support = Support(CLASSIC | ORDER_RULES)
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
 
     @classmethod
     def fit(cls, problem: Problem) -> Self:
@@ -127,7 +127,7 @@ class BSPLowEW(LevelPolicy):
     """EWA with ``level`` (S2), which falls in a straight line from position ``threshold`` (b) to ``low_level`` (S1)."""
 
     _kind = "bsp-low-ew"
-    _support = Support(CLASSIC | ORDER_RULES)
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
 
     def __init__(self, problem: Problem, low_level: Levels, level: Levels, threshold: float) -> None:
         super().__init__(problem, level)

@@ -16,6 +16,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 from perish_env import PerishableEnv, Problem, dynamics
 from perish_env.common.compiled import Integers
 from perish_env.errors import UnsupportedError
+from perish_env.ordering import Luck
 from perish_env.shelves import Script
 from perish_env.vector import PerishableVectorEnv
 
@@ -170,10 +171,10 @@ class Loan:
         self.script.state, self.script.day = state, day
         return self.reset(seed)
 
-    def play(self, state: Integers, day: int, action: Any, demand: tuple[int, int]) -> tuple[int, Any, bool]:
+    def play(self, state: Integers, day: int, action: Any, luck: Luck) -> tuple[int, Any, bool]:
         """One period from this state. Returns the order that ``action`` asks for, and what ``step`` does."""
         script = self.script
-        script.state, script.day, script.demand, script.orders = state, day, demand, []
+        script.state, script.day, script.luck, script.orders = state, day, luck, []
         for core in self._cores:
             script.place(core)
         observation, ended = self.step(action)
@@ -191,7 +192,7 @@ class Loan:
                 if ended:
                     observation = self.start_at(state, day)
                 action = act(copy.deepcopy(observation))
-                order, following, ended = self.play(state, day, action, (fifo, lifo))
+                order, following, ended = self.play(state, day, action, Luck(fifo, lifo))
                 periods.append(Period(state, day, observation, action, order))
                 dynamics.packed_period(stock, 0, order, fifo, lifo, grid.settings_by_day[day])
                 observation, day = following, grid.day_after(day)

@@ -1,4 +1,4 @@
-"""The policy of least long-run average cost."""
+"""The policy of least long-run average cost, or of least discounted cost."""
 
 import warnings
 from typing import Any, Self, cast
@@ -10,7 +10,7 @@ from perish_env import Problem, TooLargeError, budgets, caps, dynamics
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.demand import MAX_GRID_POINTS
-from perish_env.errors import real_number, truth, whole_number
+from perish_env.errors import checked_discount, real_number, truth, whole_number
 from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, Solution, check_size, solve, space_for
 from perish_env.exact.space import Space
 from perish_env.exact.values import Values
@@ -23,7 +23,7 @@ _TOLERANCE = 1e-8
 
 
 class Optimal(Policy):
-    """Average-cost dynamic programming, as a table of orders.
+    """Dynamic programming, as a table of orders. ``discount`` is its criterion: None for average cost.
 
     The table holds every state that an optimal policy can reach. For more stock than that, the policy solves
     again over more states. If that is too large, it warns and orders as for the nearest state in its table.
@@ -32,10 +32,11 @@ class Optimal(Policy):
     _kind = "optimal"
     _support = SUPPORT
 
-    def __init__(self, problem: Problem, solution: Solution) -> None:
+    def __init__(self, problem: Problem, solution: Solution, discount: float | None = None) -> None:
         super().__init__(problem)
         self._solution = self._wider = solution
-        self._values = Values(self._grid)
+        self.discount = checked_discount(discount)
+        self._values = Values(self._grid, self.discount or 1.0)
 
     @classmethod
     def fit(
@@ -46,6 +47,7 @@ class Optimal(Policy):
         time_limit: float | None = None,
         memory_limit: float = MEMORY_LIMIT,
         threads: int | None = None,
+        discount: float | None = None,
     ) -> Self:
         """Solve ``problem``, or raise ``TooLargeError`` at once if it would not fit.
 
@@ -55,20 +57,22 @@ class Optimal(Policy):
             time_limit: Seconds after which to return the best policy so far, with ``converged`` False.
             memory_limit: The most GB to use.
             threads: Threads to use; by default one a core, or ``NUMBA_NUM_THREADS``.
+            discount: Minimise the expected sum of cash costs with weights 1, γ, γ², ... None or 1 means average cost.
         """
         grid = cls._supported_grid(problem)
         tolerance = real_number("tolerance", tolerance, 0, 1)
         time_limit = None if time_limit is None else real_number("time_limit", time_limit, 0)
         threads = None if threads is None else whole_number("threads", threads, 1, 1024)
-        space = space_for(grid)
-        check_size(grid, space, real_number("memory_limit", memory_limit, 0))
-        policy = cls(problem, solve(grid, space, tolerance, time_limit, threads))
-        policy._values = Values(grid, memory_limit)
+        weight = checked_discount(discount) or 1.0
+        space = space_for(grid, discount=weight)
+        check_size(grid, space, real_number("memory_limit", memory_limit, 0), discount=weight)
+        policy = cls(problem, solve(grid, space, tolerance, time_limit, threads, discount=weight), discount)
+        policy._values = Values(grid, weight, memory_limit)
         return policy
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The optimal average cost, and this policy's, lie between these."""
+        """The optimal cost, and this policy's, lie between these. A discounted one is from an empty shelf on day 0."""
         return self._solution.bounds
 
     @property
@@ -79,7 +83,7 @@ class Optimal(Policy):
     def values(self, states: ArrayLike, days: ArrayLike = 0) -> Reals:
         """The optimal cash cost to go from each row of ``states``, less that from an empty shelf on day 0.
 
-        The policy keeps no values until they are asked for, so the first call solves again.
+        Under a discount it is the whole cost. The policy keeps no values until asked, so the first call solves again.
         """
         steps = self._grid.to_states(states)
         return self._values.of_states(steps, self._grid.to_days(days, len(steps)))
@@ -100,7 +104,9 @@ class Optimal(Policy):
         return self._grid.to_states(cast(ArrayLike, [state])), self._grid.to_days(day, 1)
 
     def _figures(self) -> dict[str, Any]:
-        return {"bounds": self.bounds, "converged": self.converged}
+        return {"bounds": self.bounds, "converged": self.converged} | (
+            {"discount": self.discount} if self.discount else {}
+        )
 
     def _stored(self) -> dict[str, Any]:
         space, table = self._solution.space, self._solution.table
@@ -124,7 +130,7 @@ class Optimal(Policy):
         table[:] = orders
         low, high = (real_number("bounds", bound) for bound in stored["bounds"])
         converged, sweeps = truth("converged", stored["converged"]), whole_number("sweeps", stored["sweeps"])
-        return cls(problem, Solution(space, kernel, table, (low, high), converged, sweeps))
+        return cls(problem, Solution(space, kernel, table, (low, high), converged, sweeps), stored.get("discount"))
 
     def _ordering(self) -> Ordering:
         return Ordering(self._look_up, self._solution.kernel, states=self._solution.table.size)
@@ -135,20 +141,22 @@ class Optimal(Policy):
         if outside.size:
             orders[outside] = 0
             outside = outside[states[outside].sum(axis=1) < caps.largest_position(self._grid)]
-        if outside.size and caps.largest_order(self._grid):
+        if outside.size and caps.largest_order(self._grid, discount=self.discount or 1.0):
             orders[outside] = self._beyond_table(states[outside], days[outside])
         return self._grid.clip_orders(states, orders, days)
 
     def _beyond_table(self, states: Integers, days: Integers) -> Integers:
-        grid = self._grid
+        grid, discount = self._grid, self.discount or 1.0
+        if grid.life_law is not None:
+            return self._values.best_orders(states, days)
         if grid.max_position == UNLIMITED:
             # Units beyond all the demand that can come in their life only add a constant to the cost.
             states = np.minimum(states, np.arange(1, grid.size + 1, dtype=np.int64) * grid.width)
         largest = int(states.max())
         if largest > self._wider.space.largest_entry:
-            space = space_for(grid, largest + largest // 8)
+            space = space_for(grid, largest + largest // 8, discount)
             try:
-                check_size(grid, space, most_state_actions=budgets.WIDER_SOLVE_PAIRS)
+                check_size(grid, space, most_state_actions=budgets.WIDER_SOLVE_PAIRS, discount=discount)
             except TooLargeError:
                 warnings.warn(
                     f"stock of {grid.to_units(largest):g} of one age is far above what the optimal policy holds, "
@@ -157,6 +165,6 @@ class Optimal(Policy):
                 )
             else:
                 with progress.task("widening the optimal policy's table"):
-                    self._wider = solve(grid, space, _TOLERANCE)
+                    self._wider = solve(grid, space, _TOLERANCE, discount=discount)
         nearest = np.minimum(states, self._wider.space.largest_entry)
         return dynamics.decide(*self._wider.kernel.arguments(), nearest, days)

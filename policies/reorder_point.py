@@ -4,7 +4,7 @@ import math
 from typing import Any, Self
 
 from perish_env import Problem, budgets
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
@@ -22,7 +22,7 @@ class ReorderPoint(LevelPolicy):
     """(s, S): when stock and orders under way are at or below ``reorder_point``, order up to ``level``."""
 
     _kind = "s-s"
-    _support = Support(CLASSIC | ORDER_RULES)
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
 
     def __init__(self, problem: Problem, reorder_point: Levels, level: Levels) -> None:
         super().__init__(problem, level)

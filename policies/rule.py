@@ -64,7 +64,7 @@ class _Caller:
     def __init__(self, grid: Grid, function: Callable[..., Any]) -> None:
         self.grid, self.call, self.warned = grid, _with_day(function), False
 
-    def order(self, state: Integers, day: int, demand: object = None) -> int:
+    def order(self, state: Integers, day: int, luck: object = None) -> int:
         return self._checked(self.call(self.grid.to_units(state), day), state)
 
     def orders(self, states: Integers, days: Integers) -> Integers:

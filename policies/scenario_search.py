@@ -76,7 +76,15 @@ class ScenarioRun:
         stock, totals = np.zeros((1, self.grid.size + 1), np.int64), np.zeros(dynamics.TALLIES, np.int64)
         demands, settings = self._demands.reshape(-1, 2), self._settings
         dynamics.run(
-            *self._rule(parameters).arguments(), stock, demands, 0, settings.packed(), self._order_days, totals
+            *self._rule(parameters).arguments(),
+            stock,
+            demands,
+            0,
+            settings.packed(),
+            self._order_days,
+            totals,
+            None,
+            None,
         )
         return float(totals[: len(settings.prices())] @ settings.prices())
 

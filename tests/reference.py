@@ -4,13 +4,14 @@ A ``Model`` is in grid steps, with explicit probabilities, so that it does not l
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from perish_env import Cycle, Problem
+from perish_env import ArrivalLife, Cycle, Problem
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Model:
     case_pack: int | None = None
     min_order: int | None = None
     order_days: tuple | None = None
+    lives: tuple | None = None  # Chances, or a pair of intercepts and slopes.
 
     @property
     def size(self):
@@ -61,6 +63,7 @@ class Model:
             case_pack=self.case_pack,
             min_order=self.min_order,
             order_days=self.order_days,
+            arrival_life=ArrivalLife(*self.lives) if self.lives and isinstance(self.lives[0], tuple) else self.lives,
             **streams,
         )
 
@@ -75,10 +78,13 @@ class Model:
             order -= 1
         return order
 
-    def period(self, state, wanted, fifo, lifo, day=0):
+    def period(self, state, wanted, fifo, lifo, day=0, lives=None):
         """The next state, and what happened."""
         order = self.allowed(state, int(wanted), day)
         queue = [*state, order]
+        for life in lives or ():  # One for each unit that arrives.
+            queue[self.lifetime - 1] -= 1
+            queue[life - 1] += 1
         shelf = [life + 1 for life in range(self.lifetime) for _ in range(queue[life])]
         sold = [shelf.pop(0) for _ in range(fifo) if shelf] + [shelf.pop() for _ in range(lifo) if shelf]
         facts = {
@@ -98,11 +104,49 @@ class Model:
         facts["cost"] = sum(value for key, value in facts.items() if key.endswith("_cost"))
         return (*(shelf.count(life) for life in range(2, self.lifetime + 1)), *queue[self.lifetime :]), facts
 
+    def deliveries(self, units):
+        """Each way for so many units to have their lives, and its chance."""
+        if self.lives is None:
+            return [(None, 1)]
+        chances = self.lives
+        if isinstance(self.lives[0], tuple):
+            odds = [1, *(math.exp(a + b * units) for a, b in zip(*self.lives, strict=True))]
+            chances = [own / sum(odds) for own in odds]
+        ways = []
+        for lives in itertools.combinations_with_replacement(range(1, self.lifetime + 1), units):
+            orderings = math.factorial(units) / math.prod(math.factorial(lives.count(life)) for life in set(lives))
+            ways.append((lives, orderings * math.prod(chances[life - 1] for life in lives)))
+        return ways
+
+    def discounted(self, rule, discount, start):
+        """The expected discounted cost from ``start``, a pair of state and day."""
+        found, moves, costs = [start], {}, []
+        for row, (state, day) in enumerate(found):
+            outcomes = list(self.outcomes(state, day, rule(state, day)))
+            costs.append(sum(chance * facts["cost"] for chance, _, facts in outcomes))
+            for chance, following, _ in outcomes:
+                found += [following] * (following not in found)
+                moves[row, found.index(following)] = moves.get((row, found.index(following)), 0) + chance
+        matrix = np.eye(len(found))
+        for pair, chance in moves.items():
+            matrix[pair] -= discount * chance
+        return np.linalg.solve(matrix, costs)[0]
+
+    def discounted_optimum(self, largest, discount):
+        """The least discounted cost from each (state, day), with orders up to ``largest``."""
+        index, owners, _, costs, moves = self._decisions(largest)
+        values, firsts = np.zeros(len(index)), np.flatnonzero(np.diff(owners, prepend=-1))
+        for _ in range(round(-30 / math.log(discount))):
+            values = np.minimum.reduceat(costs + discount * (moves @ values), firsts)
+        return dict(zip(index, values, strict=True))
+
     def outcomes(self, state, day, order):
+        ways = self.deliveries([*state, self.allowed(state, int(order), day)][self.lifetime - 1])
         for (fifo, p), (lifo, q) in itertools.product(enumerate(self.fifo[day]), enumerate(self.lifo[day])):
-            if p * q > 0:
-                following, facts = self.period(state, order, fifo, lifo, day)
-                yield p * q, (following, (day + 1) % self.days), facts
+            for lives, chance in ways:
+                if p * q * chance > 0:
+                    following, facts = self.period(state, order, fifo, lifo, day, lives)
+                    yield p * q * chance, (following, (day + 1) % self.days), facts
 
     def occupancy(self, rule):
         """The long-run share of each (state, day) from an empty shelf, under ``rule(state, day)``."""
@@ -134,10 +178,14 @@ class Model:
     def _decisions(self, largest):
         """Every state with entries up to ``largest``, and each order's state, cost and transitions."""
         entries = itertools.product(range(largest + 1), repeat=self.size)
+        if self.lives is not None:  # One age can hold several orders, so it is the position that stays within it.
+            entries = [state for state in entries if sum(state) <= largest]
         index = {key: n for n, key in enumerate(itertools.product(entries, range(self.days)))}
         owners, orders, costs, edges = [], [], [], []
         for state, day in index:
-            for order in sorted({self.allowed(state, wanted, day) for wanted in range(largest + 1)}):
+            for order in sorted(
+                {self.allowed(state, wanted, day) for wanted in range(largest + 1 - sum(state) * bool(self.lives))}
+            ):
                 outcomes = list(self.outcomes(state, day, order))
                 edges += [(chance, len(costs), index[following]) for chance, following, _ in outcomes]
                 costs.append(sum(chance * facts["cost"] for chance, _, facts in outcomes))

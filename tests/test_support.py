@@ -30,6 +30,7 @@ CHANGES = {
     features.CYCLE: {"fifo": (DEMAND, LIGHT), "lifo": (NO_DEMAND,) * 2},
     features.MAX_ORDER: {"max_order": 2},
     features.MAX_POSITION: {"max_position": 2},
+    features.ARRIVAL_LIFE: {"lives": (0.3, 0.7)},
     features.CASE_PACK: {"case_pack": 2},
     features.MIN_ORDER: {"min_order": 2},
     features.ORDER_DAYS: {"fifo": (DEMAND,) * 2, "lifo": (NO_DEMAND,) * 2, "order_days": (False, True)},
@@ -112,8 +113,12 @@ def environments(model, problem):
     state = (0,) * model.size
     for time, demand in enumerate(grid_of(problem).draw(np.random.default_rng(0), 30)):
         order = RULE(state, time % model.days)
-        state, facts = model.period(state, order, *demand, time % model.days)
-        assert (single.step(order)[1], *vector.step([order])[1]) == pytest.approx([-facts["cost"]] * 2)
+        seen, reward, *_ = single.step(order)
+        ways = model.deliveries(model.allowed(state, order, time % model.days))
+        possible = [model.period(state, order, *demand, time % model.days, lives) for lives, _ in ways]
+        state = tuple(map(int, seen[: model.size]))
+        assert (state, pytest.approx(-reward)) in [(following, facts["cost"]) for following, facts in possible]
+        assert vector.step([order])[1] == pytest.approx([reward])
 
 
 METHODS = {name: scored_truly(kind) for name, kind in storage.KINDS.items()} | {
@@ -123,9 +128,16 @@ METHODS = {name: scored_truly(kind) for name, kind in storage.KINDS.items()} | {
         *(exact_chain, simulation, expected_cost, environments),
     )
 }
-BEYOND_ONE_QUEUE = {features.LIFO_ISSUING, features.MIXED_ISSUING, features.FIXED_COST, *features.ORDER_RULES}
+BEYOND_ONE_QUEUE = {
+    features.LIFO_ISSUING,
+    features.MIXED_ISSUING,
+    features.FIXED_COST,
+    *features.ORDER_RULES,
+    features.ARRIVAL_LIFE,
+}
 REFUSED = dict.fromkeys(["externality", "myopic", "balancing", "marginal_costs", "preprocessing"], BEYOND_ONE_QUEUE)
 REFUSED["position_cap"] = {*BEYOND_ONE_QUEUE, features.LEAD_TIME, features.CYCLE, features.MAX_ORDER}
+REFUSED |= {name: {features.ARRIVAL_LIFE} for name in ("rollout", "fitted-values", "expected_cost")}
 
 
 @pytest.mark.parametrize("feature", [*CHANGES, "theft"])

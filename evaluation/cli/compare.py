@@ -1,5 +1,6 @@
 """``perish compare`` and ``perish suites``."""
 
+import dataclasses
 from typing import Annotated, Any
 
 import typer
@@ -14,7 +15,7 @@ from perish_env import Problem
 from perish_env import suite as suite_by_name
 from perish_env.common.files import write_atomically
 from perish_env.exact.solve import MEMORY_LIMIT
-from perish_env.instances import SUITES
+from perish_env.instances import SUITES, Instance, entry_named
 from perish_env.interface import resolve
 from policies import Agent, load
 
@@ -33,6 +34,9 @@ def command(
     method: Annotated[str, typer.Option(help="auto, exact or simulate.")] = "auto",
     periods: Annotated[int | None, typer.Option(help="Periods to simulate. [default: up to a million]")] = None,
     seed: Annotated[int, typer.Option(help="Fixes the simulated demand, rollout and learned.")] = 0,
+    discount: Annotated[
+        float | None, typer.Option(help="Rank by discounted cost. [default: 1, or the instance's]")
+    ] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds that the exact solver may take.")] = None,
     memory_limit: Annotated[float, typer.Option(help="GB that the exact solver may use.")] = MEMORY_LIMIT,
     report: ReportFlag = None,
@@ -41,7 +45,9 @@ def command(
     """Score policies side by side, on one problem or across a suite."""
     added = [name for given in policy or [] for name in (catalogue.QUICK if given == "all" else [given])]
     names = [*catalogue.STANDARD, *added]
-    settings = catalogue.Settings(seed, optimal={"time_limit": time_limit, "memory_limit": memory_limit})
+    settings = catalogue.Settings(
+        seed, optimal={"time_limit": time_limit, "memory_limit": memory_limit}, discount=discount
+    )
     files = [name for name in added if catalogue.is_file(name)]
     check_outputs(files, report=report)
     if suite is not None:
@@ -55,7 +61,9 @@ def command(
         emit(output, rows, "\n".join([tables.as_text(summarise(rows)), *map(tables.printable, notes)]), notes)
         return
     problem = resolve(instance, keywords) if keywords or instance else _own_problem(added)
-    scorer = Scorer(problem, method, periods, seed)
+    if discount is None and instance is not None:
+        settings = dataclasses.replace(settings, discount=entry_named(instance).discount)
+    scorer = Scorer(problem, method, periods, seed, discount=settings.discount)
     fitted = catalogue.fit_with_standard(problem, added, settings, periods)
     result = compare_with(scorer, fitted.policies, fitted.notes)
     emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes)
@@ -71,6 +79,15 @@ def _own_problem(names: list[str]) -> Problem:
         if isinstance(found := references.load(name)[1], Agent):
             return found.problem
     return resolve(None, {})
+
+
+def _plain(entry: Instance) -> dict[str, Any]:
+    """An instance's keywords as JSON values, and its discount if it has one."""
+    if entry.discount is None:
+        return entry.keywords
+    return {name: value for name, value in entry.problem.to_dict().items() if name in entry.keywords} | {
+        "discount": entry.discount
+    }
 
 
 def suites(
@@ -89,7 +106,7 @@ def suites(
     figures = [
         entry.published | {f"computed_{key}": value for key, value in entry.computed.items()} for entry in entries
     ]
-    rows = [{"instance": entry.name, **entry.keywords, **own} for entry, own in zip(entries, figures, strict=True)]
+    rows = [{"instance": entry.name, **_plain(entry), **own} for entry, own in zip(entries, figures, strict=True)]
     keys = dict.fromkeys(key for own in figures for key in own)
     columns = {"instance": [entry.name for entry in entries]} | {
         key: [str(own.get(key, "-")) for own in figures] for key in keys

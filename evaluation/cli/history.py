@@ -37,6 +37,7 @@ reading_flags = flag_group(
 cost_flags = problem_flags(
     "demand",
     "lifo_demand",
+    "arrival_life",
     price=(float, "What a unit sells for. It sets the shortage cost, and results are then also in money a week."),
     unit_cost=(float, "What a unit costs. It sets the purchase cost."),
     salvage=(float, "What an expired unit still brings. [default: 0 with a price]"),

@@ -34,6 +34,7 @@ _PROBLEM_FLAGS: dict[str, tuple[type, str]] = {
     "case_pack": (float, "What every order is a multiple of."),
     "min_order": (float, "The least that an order may be."),
     "order_days": (str, "The days on which one may order, such as mon,wed,fri."),
+    "arrival_life": (str, "The chances that a unit arrives with 1, 2, ... periods of life, such as 0.2,0.3,0.5."),
 }
 
 

@@ -46,6 +46,8 @@ def advise(policy: Policy, stock: Sequence[float], day: int) -> dict[str, Any]:
     grid = grid_of(policy.problem)
     state, order = grid.to_states([stock], "stock")[0], policy.order(stock, day)
     steps = int(grid.to_steps(order, "the order"))
+    if grid.life_law is not None:  # An order has no last unit to expire.
+        return {"order": order, "shortage_chance": None, "expiry_chance": None, "externality": None}
     if not OUTFLOW_SUPPORT.covers(grid.features):
         runs_out, expires = _simulated_chances(policy, state, day, steps)
     else:
@@ -72,10 +74,9 @@ def in_words(advice: dict[str, Any], lead_time: int, policy: str, days_to_last: 
     if days_to_last > 1:
         when = f"in the {days_to_last} days from its arrival until the next delivery"
     cases = f", in {advice['cases']} case{'s' * (advice['cases'] != 1)}" if advice.get("cases") else ""
-    lines = [
-        f"Order {advice['order']:.12g}{cases}.",
-        f"The chance of running out {when} is {_percent(advice['shortage_chance'])}.",
-    ]
+    lines = [f"Order {advice['order']:.12g}{cases}."]
+    if advice["shortage_chance"] is not None:
+        lines.append(f"The chance of running out {when} is {_percent(advice['shortage_chance'])}.")
     if advice["expiry_chance"] is not None:
         lines.append(f"The chance that the last unit ordered expires is {_percent(advice['expiry_chance'])}.")
     if "order_cost" in advice:
@@ -109,7 +110,7 @@ def look_up_table(policy: Policy) -> list[dict[str, Any]]:
     except TooLargeError:
         raise too_large from None
     largest_position = int((chain.states.sum(axis=1) + chain.orders).max())
-    space = Space(grid.size, int(chain.orders.max()), largest_position)
+    space = Space(grid.size, int(max(chain.orders.max(), chain.states.max(initial=0))), largest_position)
     if space.states * grid.days > MAX_TABLE_ROWS:
         raise too_large
     states, rows = grid.to_units(space.all_states()), []

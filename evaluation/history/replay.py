@@ -9,6 +9,7 @@ from evaluation.evaluate import Evaluation, Scorer
 from perish_env import Problem, budgets, dynamics
 from perish_env.common.compiled import Integers, Reals
 from perish_env.grid import COST_KINDS, PARTS
+from perish_env.ordering import Luck
 from perish_env.recorded.shelf import Shelf, as_charged
 from policies.rule import ordering_of
 
@@ -50,7 +51,7 @@ def replay(problem: Problem, policy: Any, demand: Reals, days: Integers, warm_up
         if ordering.every_period is None:
             order = int(ordering.orders(state, np.array([day], np.int64))[0])
         else:
-            order = ordering.every_period(state[0], int(day), shelf.streams((quantity + PARTS // 2) // PARTS))
+            order = ordering.every_period(state[0], int(day), Luck(*shelf.streams((quantity + PARTS // 2) // PARTS)))
         shelf.meet(order * PARTS, quantity, int(day))
     scorer = Scorer(problem, share=budgets.BACKTEST_SHARE)
     ordering = scorer.ordering(policy)  # A new one, since a user's rule may have memory.

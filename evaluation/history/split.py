@@ -9,7 +9,7 @@ from evaluation.history.demand_fit import DemandFit, choose_step, fit_demand
 from evaluation.history.sales import Sales
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
-from perish_env.errors import real_number
+from perish_env.errors import UnsupportedError, real_number
 from perish_env.weekdays import read_order_days
 
 
@@ -18,6 +18,8 @@ def check_keywords(keywords: dict[str, Any]) -> None:
     for name in ("demand", "lifo_demand"):
         if name in keywords:
             raise TypeError(f"demand is fitted to the sales: leave out {name}")
+    if keywords.get("arrival_life") is not None:
+        raise UnsupportedError("a replay of sales does not support arrival_life: compare policies on a Problem instead")
     limits = ("max_order", "max_position", "case_pack", "min_order")  # Each item has a step of its own.
     for name in limits:
         if keywords.get(name) is not None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from evaluation import tables
 from evaluation.compare import Comparison, ranking_columns
+from evaluation.evaluate import read_start
 from evaluation.regret import regret_of
 from evaluation.report import html, plots
 from evaluation.suites import summarise
@@ -21,7 +22,7 @@ _FIELDS = [field.name for field in dataclasses.fields(Problem)]
 
 
 def _ranked(rows: tables.Rows) -> list[Any]:
-    return sorted(rows, key=lambda row: row["average_cost"])
+    return sorted(rows, key=tables.cost_of)
 
 
 def comparison_page(result: Comparison) -> str:
@@ -45,14 +46,15 @@ def _regrets(result: Comparison) -> list[str]:
     if not result.reference_is_optimal:
         return []
     problem, parts = result.problem, [html.heading("Where the gap comes from")]
-    values, figures = Values(grid_of(problem), most_state_actions=budgets.WIDER_SOLVE_PAIRS), {}
+    start = read_start(grid_of(problem), result.start, result.discount or 1.0)
+    values, figures = Values(grid_of(problem), result.discount or 1.0, most_state_actions=budgets.WIDER_SOLVE_PAIRS), {}
     for name in [row["policy"] for row in _ranked(result.to_rows()) if row["policy"] != result.reference][
         :MOST_SECTIONS
     ]:
         try:
             if result[name].method != "exact":
                 raise UnsupportedError("it was not scored exactly")
-            own = regret_of(problem, ordering_of(result.policies[name], problem, declared=True), values)
+            own = regret_of(problem, ordering_of(result.policies[name], problem, declared=True), values, start)
         except TooLargeError:
             parts.append(tables.as_paragraphs([f"{name} is left out: its values would take long. Call regret."]))
         except (UnsupportedError, NotConvergedError) as reason:

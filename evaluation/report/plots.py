@@ -8,7 +8,7 @@ import numpy as np
 from evaluation.order_map import order_map
 from evaluation.regret import Regret
 from evaluation.report.figures import colour, label, new_figure, tidy
-from evaluation.tables import Rows
+from evaluation.tables import Rows, cost_of
 from perish_env import Problem
 from perish_env.common.compiled import Reals
 from perish_env.grid import COST_KINDS
@@ -37,7 +37,7 @@ def plot_ranking(
     rows: Rows, value: str = "gap_percent", half_width: str = "gap_half_width", title: str = "gap, %"
 ) -> Any:
     """A point for each of ``Comparison.to_rows()``, cheapest first, with its 95% interval where it has one."""
-    ranked = sorted((row for row in rows if row[value] is not None), key=lambda row: row["average_cost"])
+    ranked = sorted((row for row in rows if row[value] is not None), key=cost_of)
     figure, axes = _bar_axes(ranked or [{"policy": ""}])
     widths = [row.get(half_width) or 0 for row in ranked]
     axes.axvline(0, color="0.4", linewidth=1)
@@ -48,7 +48,7 @@ def plot_ranking(
 
 def plot_costs(rows: Rows) -> Any:
     """Cost by kind for each of ``Comparison.to_rows()``. Salvage income extends to the left."""
-    ranked = sorted(rows, key=lambda row: row["average_cost"])
+    ranked = sorted(rows, key=cost_of)
     figure, axes = _bar_axes(ranked, extra=0.3)
     reached = np.zeros(len(ranked))
     for index, kind in enumerate(COST_KINDS):
@@ -66,6 +66,7 @@ def plot_costs(rows: Rows) -> Any:
 def plot_regret(result: Regret) -> Any:
     """Where the losses of ``regret`` fall: by the state's two newest entries, and by how far the order is off."""
     figure, step = new_figure(WIDTH, 5.4), result.problem.step
+    loss = "discounted loss" if result.discount else "loss a period"
     by_state, by_error = figure.subplots(2, height_ratios=[3, 2])
     names, counted = grid_of(result.problem).entry_names[-2:], result.shares > _NEGLIGIBLE_SHARE
     entries, losses = result.states[counted][:, -2:].T, result.losses[counted]
@@ -80,17 +81,17 @@ def plot_regret(result: Regret) -> Any:
         cells = [edges(entries[1]), edges(entries[0])]
         totals = np.histogram2d(entries[1], entries[0], cells, weights=losses)[0]
         mesh = by_state.pcolormesh(*cells, totals.T, cmap="Oranges", vmin=0, vmax=totals.max() or 1)
-        figure.colorbar(mesh, ax=by_state, label="loss a period")
+        figure.colorbar(mesh, ax=by_state, label=loss)
         by_state.set(xlabel=f"units: {names[1]}", ylabel=f"units: {names[0]}")
     elif names:
         by_state.hist(entries[0], edges(entries[0]), weights=losses, color=colour(1))
-        by_state.set(xlabel=f"units: {names[0]}", ylabel="loss a period")
+        by_state.set(xlabel=f"units: {names[0]}", ylabel=loss)
     else:
         by_state.bar(result.days, result.losses, color=colour(1))
-        by_state.set(xlabel="day", ylabel="loss a period")
+        by_state.set(xlabel="day", ylabel=loss)
     errors = (result.orders - result.optimal_orders)[counted]
     by_error.hist(errors, edges(np.append(errors, [-step, step])), weights=losses, color=colour(0), rwidth=0.9)
-    by_error.set(xlabel="order less the optimal order", ylabel="loss a period")
+    by_error.set(xlabel="order less the optimal order", ylabel=loss)
     tidy(by_error)
     return figure
 

@@ -122,11 +122,12 @@ def to_rows(groups: list[list[Task]], results: Mapping[str, dict[str, Any]]) -> 
     rows = []
     for group in groups:
         finished = [(task, results[task.key]) for task in group if task.key in results]
-        costs = {task.policy: result["average_cost"] for task, result in finished if result["status"] == OK}
+        costs = {task.policy: tables.cost_of(result) for task, result in finished if result["status"] == OK}
         reference = "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
         for task, result in finished:
             gap = gap_percent(costs[task.policy], costs[reference]) if reference and task.policy in costs else None
             row = {"instance": task.instance, **task.problem, "policy": task.policy, "seed": task.seed}
+            row |= {} if task.discount is None else {"discount": task.discount}
             row |= {"average_cost": None, "half_width": None, "gap_percent": gap, "gap_to": reference}
             row |= {"seconds": None, "status": None, "reason": None}
             # A problem's holding_cost is a price, and a result's is what was paid.

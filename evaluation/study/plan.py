@@ -13,13 +13,14 @@ from evaluation.evaluate import Scorer
 from perish_env import Problem, TooLargeError, instance, suite
 from perish_env.common import progress
 from perish_env.common.files import PathLike
-from perish_env.errors import unknown, whole_number
+from perish_env.errors import checked_discount, unknown, whole_number
+from perish_env.instances import entry_named
 from policies.learned.policy import MAX_STEPS
 
 MAX_BYTES = 10_000_000
 MAX_TASKS = 1_000_000
 _SOURCES = ("problem", "suite", "instances")
-_KEYS = (*_SOURCES, "policies", "seeds", "method", "periods", "steps")
+_KEYS = (*_SOURCES, "policies", "seeds", "method", "periods", "steps", "discount")
 _FIELDS = {field.name: field for field in dataclasses.fields(Problem)}
 
 
@@ -45,6 +46,11 @@ class Plan:
     method: str
     periods: int | None
     steps: int
+    discount: float | None = None
+
+    def discount_of(self, instance: str | None) -> float | None:
+        """The plan's discount, or else the instance's own. None is average cost."""
+        return checked_discount(entry_named(instance).discount if self.discount is None and instance else self.discount)
 
     @classmethod
     def from_values(cls, values: Mapping[str, Any]) -> Self:
@@ -76,7 +82,8 @@ class Plan:
         listed = [(name, problem.to_dict()) for name, problem in progress.each("checking the plan", problems, count)]
         options = Scorer(Problem(**listed[0][1]), values.get("method", "auto"), values.get("periods"))
         steps = whole_number("steps", values.get("steps", catalogue.Settings.steps), 1, MAX_STEPS)
-        return cls(listed, policies, seeds, options.method, options.periods, steps)
+        checked_discount(values.get("discount"))
+        return cls(listed, policies, seeds, options.method, options.periods, steps, values.get("discount"))
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -86,9 +93,11 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _axis(key: str, value: Any) -> list[Any]:
-    """A keyword's values. A list of true and false is one value of ``order_days``."""
+    """A keyword's values. A flat list is one value of ``order_days`` or ``arrival_life``."""
     values = _as_list(value)
-    return [values] if key == "order_days" and values and isinstance(values[0], int) else values
+    return (
+        [values] if key in ("order_days", "arrival_life") and values and isinstance(values[0], int | float) else values
+    )
 
 
 def _distinct(name: str, values: list[Any]) -> list[Any]:

@@ -73,7 +73,17 @@ def _groups(plan: plans.Plan) -> list[list[Task]]:
     codes = {name: pack(name) for name in plan.policies if name not in catalogue.BUILT_IN}
     return [
         [
-            Task(name, problem, policy, codes.get(policy), seed, plan.method, plan.periods, plan.steps)
+            Task(
+                name,
+                problem,
+                policy,
+                codes.get(policy),
+                seed,
+                plan.method,
+                plan.periods,
+                plan.steps,
+                plan.discount_of(name),
+            )
             for policy in plan.policies
         ]
         for name, problem in plan.problems

@@ -37,6 +37,7 @@ class Task:
     method: str
     periods: int | None
     steps: int
+    discount: float | None = None
 
     @cached_property
     def key(self) -> str:
@@ -44,6 +45,7 @@ class Task:
         given = {key: value for key, value in self.problem.items() if value or key not in FIRST_KEYWORDS}
         inputs = [given, self.problem["max_order"], self.problem["max_position"], self.policy, self.seed, self.method]
         inputs += [self.periods, self.code and self.code.digest, self.steps if self.policy == "learned" else None]
+        inputs += [] if self.discount is None else [self.discount]
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:32]
 
     def holds_for_any_seed(self, result: dict[str, Any]) -> bool:
@@ -76,11 +78,15 @@ def run(task: Task) -> dict[str, Any]:
 def _score(task: Task) -> dict[str, Any]:
     problem, started = Problem(**task.problem), time.perf_counter()
     if task.code is None:
-        policy = catalogue.BUILT_IN[task.policy](problem, catalogue.Settings(task.seed, task.steps))
+        policy = catalogue.BUILT_IN[task.policy](
+            problem, catalogue.Settings(task.seed, task.steps, discount=task.discount)
+        )
     else:
         policy = catalogue.made_for(problem, task.code.unpack(task.seed), catalogue.Settings(task.seed, task.steps))
     fit_seconds = time.perf_counter() - started
-    figures = evaluate(problem, policy, task.method, periods=task.periods, seed=task.seed).to_dict()
+    figures = evaluate(
+        problem, policy, task.method, periods=task.periods, seed=task.seed, discount=task.discount
+    ).to_dict()
     return {"status": OK, **figures, "fit_seconds": fit_seconds, "order_map": order_map(problem, policy)}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import TooLargeError
-from perish_env.exact.outcomes import most_demands, outcomes
+from perish_env.exact.outcomes import SUPPORT, most_demands, outcomes
 from perish_env.exact.solve import space_for
 from perish_env.problem import Problem, grid_of
 
@@ -42,6 +42,7 @@ def model_arrays(problem: Problem) -> ModelArrays:
     from scipy import sparse
 
     grid = grid_of(problem)
+    SUPPORT.check(grid.features, "model_arrays")
     space = space_for(grid)
     if space.state_actions * grid.days * most_demands(grid) > MAX_TRANSITIONS:
         raise TooLargeError(

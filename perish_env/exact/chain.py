@@ -1,9 +1,11 @@
-"""The Markov chain of one ordering rule, over just the states that it reaches from an empty shelf.
+"""The Markov chain of one ordering rule, over just the states that it reaches from its start.
 
 Demand is revealed a unit at a time. A node (u, k) of a stream says that its demand is at least k, and that the
 stock u is left if it is exactly k. From there demand stops, with the hazard P(D = k)/P(D ≥ k), or takes one more
 unit. Every node so has two edges, and the many states that pass through a node share it: the graph is a few
 times the size of the states, where the transition matrix would be the size of states × demands.
+
+Random lives are revealed the same way, before demand: a unit at a time, and for each, one life at a time.
 """
 
 from dataclasses import dataclass
@@ -14,17 +16,29 @@ import numpy as np
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals, jit, jit_loop, unsigned
 from perish_env.errors import TooLargeError
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
+from perish_env.simulation import Start
 
-SUPPORT = Support(CLASSIC | ORDER_RULES, 'use method="simulate"')
+SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE}, 'use method="simulate"')
 # A node's key is the stock, then these three.
 _DAY, _STAGE, _DEMAND = -3, -2, -1
-_STATE, _FIFO, _LIFO = range(3)
+# With random lives two more come between: the order, and the size of the delivery if its lives depend on that.
+_STATE, _LIVES, _FIFO, _LIFO = range(4)
+_STAGES = 4
 _NANOSECONDS_A_CALL = 1e8
 _ENTRIES_A_CALL = 4_000_000
 _GOLDEN_RATIO, _ALL_BITS = 0x9E3779B97F4A7C15, 2**64 - 1
+
+
+class Shelves(NamedTuple):
+    """Nodes, each with a state, the entry that follows it, and a day."""
+
+    nodes: Integers
+    states: np.ndarray
+    orders: Integers
+    days: Integers
 
 
 @dataclass(frozen=True)
@@ -34,9 +48,10 @@ class Chain:
     Attributes:
         targets, chances: Each node's two edges. An edge that ends the cycle leads to the state's index plus
             the number of nodes.
-        starts: How many nodes, at the front, are the states of day 0. The first is the empty shelf.
+        starts: How many nodes, at the front, are the states of the first day. The first is the start.
         state_nodes: The index of each state's node.
         states, days, orders, cut: Each state (in 32 bits), its day, its allowed order, and whether that was cut.
+        delivered: The shelves that meet demand. They are the states and their orders, unless lives are random.
     """
 
     targets: np.ndarray
@@ -47,6 +62,7 @@ class Chain:
     days: Integers
     orders: Integers
     cut: np.ndarray
+    delivered: Shelves
 
 
 class _Graph(NamedTuple):
@@ -74,6 +90,8 @@ class _Model(NamedTuple):
     next_day: Integers
     shelf_entries: int
     has_lifo: bool
+    size: int
+    hazards: Reals  # By the size of a delivery and by life, that a unit with no less has just that. One row serves all.
 
 
 @jit
@@ -106,6 +124,23 @@ def _index(keys: np.ndarray, count: int) -> np.ndarray:
     return slots
 
 
+@jit
+def _reveal_a_life(graph: _Graph, model: _Model, node: int, key: np.ndarray, count: int) -> int:
+    """The last column counts the questions that may still be asked: for each unit, one for each life but the last."""
+    fresh, left = model.shelf_entries, key[_DEMAND]
+    life = -left % fresh
+    hazard = model.hazards[key[model.size + 1], life]
+    graph.chances[node, 0], graph.chances[node, 1] = hazard, 1 - hazard
+    for edge in (1, 0):
+        key[_DEMAND] = left - 1 if edge else left + life - fresh
+        key[life], key[fresh] = key[life] + 1 - edge, key[fresh] - 1 + edge
+        if key[_DEMAND] == 0:
+            key[model.size + 1] = 0
+        if graph.chances[node, edge] > 0:
+            graph.targets[node, edge], count = _find(key, graph.keys, graph.slots, count)
+    return count
+
+
 @jit_loop
 def _expand(
     graph: _Graph, model: _Model, nodes: Integers, orders: Integers, waiting: int, count: int
@@ -116,8 +151,8 @@ def _expand(
     ``waiting``, and the number of nodes.
     """
     keys, slots, targets, chances = graph
-    size, most = keys.shape[1] - 3, model.fifo.mass.shape[1] - 1
-    key = np.empty(size + 3, np.int32)
+    size, most, fresh = model.size, model.fifo.mass.shape[1] - 1, model.shelf_entries
+    key = np.empty(keys.shape[1], np.int32)
     done = 0
     while count + 2 <= len(keys):
         while waiting < count and keys[waiting, _STAGE] == _STATE:
@@ -128,11 +163,22 @@ def _expand(
             node, order, done = nodes[done], orders[done], done + 1
         else:
             break
-        for column in range(size + 3):
+        for column in range(key.size):
             key[column] = keys[node, column]
         day, stage, demand = key[_DAY], key[_STAGE], key[_DEMAND]
         is_lifo = stage == _LIFO
-        if stage == _STATE:  # Demand up to the oldest stock, which expires anyway, leaves the same state.
+        if stage == _STATE and model.hazards.size:
+            key[size] = order
+            key[size + 1], key[_STAGE], key[_DEMAND] = key[fresh] * (len(model.hazards) > 1), _LIVES, key[fresh] * fresh
+            chances[node, 0], chances[node, 1] = 1.0, 0.0
+            targets[node, 0], count = _find(key, keys, slots, count)
+            continue
+        if stage == _LIVES and demand:
+            count = _reveal_a_life(graph, model, node, key, count)
+            continue
+        if stage == _LIVES:
+            order, key[size], key[size + 1] = key[size], 0, 0
+        if stage <= _LIVES:  # Demand up to the oldest stock, which expires anyway, leaves the same state.
             demand = min(key[0] if size else order, most)
             for entry in range(size):
                 key[entry] = key[entry + 1] if entry + 1 < size else order
@@ -163,14 +209,15 @@ def _expand(
 
 @jit_loop
 def _sort(
-    keys: np.ndarray, targets: np.ndarray, chances: Reals, days: int, width: int
+    keys: np.ndarray, targets: np.ndarray, chances: Reals, days: int, first_day: int
 ) -> tuple[Integers, np.ndarray, Reals, int]:
     """Renumber the nodes by day, stage and demand, which every edge but those that end the cycle increases."""
-    count = len(keys)
+    count, width = len(keys), keys[:, _DEMAND].max() + 1
     group = np.empty(count, np.int64)
-    sizes = np.zeros(days * 3 * width + 1, np.int64)
+    sizes = np.zeros(days * _STAGES * width + 1, np.int64)
     for node in range(count):
-        group[node] = (keys[node, _DAY] * 3 + keys[node, _STAGE]) * width + keys[node, _DEMAND]
+        day, stage, counter = (keys[node, _DAY] - first_day) % days, keys[node, _STAGE], keys[node, _DEMAND]
+        group[node] = (day * _STAGES + stage) * width + (width - 1 - counter if stage == _LIVES else counter)
         sizes[group[node] + 1] += 1
     starts, free, place = sizes[1], np.cumsum(sizes), group
     for node in range(count):
@@ -185,12 +232,12 @@ def _sort(
     return place, sorted_targets, sorted_chances, starts
 
 
-def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int) -> Chain:
-    """Explore outwards from the empty shelf, asking the rule once for each state that it reaches."""
+def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, start: Start) -> Chain:
+    """Explore outwards from the start, asking the rule once for each state that it reaches."""
     SUPPORT.check(grid.features, "exact evaluation")
     fifo, lifo = (_Stream(table.mass, table.cdf, table.above) for table in (grid.fifo, grid.lifo))
-    model = _Model(fifo, lifo, grid.next_day, grid.lifetime - 1, grid.has_lifo)
-    graph, count = _new_graph(4096, grid.size), 1
+    model = _Model(fifo, lifo, grid.next_day, grid.lifetime - 1, grid.has_lifo, grid.size, np.zeros((0, 0)))
+    graph, count = _new_graph(4096, grid, start), 1
     seen = waiting = reached = 0
     waves: list[tuple[Integers, Integers, np.ndarray]] = []
     batch = max(min(int(_NANOSECONDS_A_CALL / ordering.effort), _ENTRIES_A_CALL // (grid.size + 1)), 1)
@@ -200,9 +247,14 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int) -> 
                 raise _too_large(most_states, most_nodes)
             nodes = nodes[:batch]
             seen, reached = int(nodes[-1]) + 1, reached + nodes.size
-            states, days = graph.keys[nodes, :_DAY].astype(np.int64), graph.keys[nodes, _DAY].astype(np.int64)
+            states, days = graph.keys[nodes, : grid.size].astype(np.int64), graph.keys[nodes, _DAY].astype(np.int64)
             wanted = ordering.orders(states, days)
             orders = grid.clip_orders(states, wanted, days)
+            if grid.life_law is not None:
+                arriving = int((states[:, grid.lifetime - 1] if grid.lead_time else orders).max())
+                if arriving * grid.lifetime > most_nodes:
+                    raise _too_large(most_states, most_nodes)
+                model = _with_hazards(model, grid, arriving if grid.life_law[1].any() else 0)
             waves.append((nodes, orders, orders < wanted))
             while True:
                 done, waiting, count = _expand(graph, model, nodes, orders, waiting, count)
@@ -213,10 +265,24 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int) -> 
                 nodes, orders, graph = nodes[done:], orders[done:], _grown(graph, count)
             update(0, f"{reached:,}")
     keys = graph.keys[:count]
-    place, targets, chances, starts = _sort(keys, graph.targets[:count], graph.chances[:count], grid.days, grid.width)
+    place, targets, chances, starts = _sort(keys, graph.targets[:count], graph.chances[:count], grid.days, start.day)
     nodes, orders, cut = map(np.concatenate, zip(*waves, strict=True))
     days = keys[nodes, _DAY].astype(np.int64)
-    return Chain(targets, chances, starts, place[nodes], keys[nodes, :_DAY], days, orders, cut)
+    delivered = Shelves(place[nodes], keys[nodes, : grid.size], orders, days)
+    if grid.life_law is None:
+        return Chain(targets, chances, starts, delivered.nodes, delivered.states, days, orders, cut, delivered)
+    ends = np.flatnonzero((keys[:, _STAGE] == _LIVES) & (keys[:, _DEMAND] == 0))
+    slots, end_days = (keys[ends, column].astype(np.int64) for column in (grid.size, _DAY))
+    shelves = Shelves(place[ends], keys[ends, : grid.size], slots, end_days)
+    return Chain(targets, chances, starts, delivered.nodes, delivered.states, days, orders, cut, shelves)
+
+
+def _with_hazards(model: _Model, grid: Grid, largest: int) -> _Model:
+    """With rows for deliveries up to ``largest``."""
+    if largest < len(model.hazards):
+        return model
+    chances = grid.life_chances(np.arange(largest + 1))
+    return model._replace(hazards=chances / np.maximum(np.cumsum(chances[:, ::-1], axis=1)[:, ::-1], 1e-300))
 
 
 def _too_large(most_states: int, most_nodes: int) -> TooLargeError:
@@ -227,9 +293,10 @@ def _too_large(most_states: int, most_nodes: int) -> TooLargeError:
     )
 
 
-def _new_graph(room: int, size: int) -> _Graph:
-    """A graph whose one node is the empty shelf."""
-    keys = np.zeros((room, size + 3), np.int32)
+def _new_graph(room: int, grid: Grid, start: Start) -> _Graph:
+    """A graph whose one node is the start."""
+    keys = np.zeros((room, grid.size + (3 if grid.life_law is None else 5)), np.int32)
+    keys[0, : grid.size], keys[0, _DAY] = 0 if start.state is None else start.state, start.day
     return _Graph(keys, _index(keys, 1), np.empty((room, 2), np.uint32), np.empty((room, 2)))
 
 

@@ -37,7 +37,8 @@ def most_demands(grid: Grid) -> int:
 
 def outcomes(grid: Grid, states: Integers, orders: Integers, days: Integers) -> Iterator[Outcomes]:
     """Those of each state and its order, in parts of bounded size."""
-    SUPPORT.check(grid.features, "a period's outcomes")
+    if orders.any() or grid.lead_time:
+        SUPPORT.check(grid.features, "a period's outcomes")
     for day in np.unique(days).tolist():
         (demands, chances), on_day = possible_demands(grid, day), np.flatnonzero(days == day)
         size = max(_ENTRIES_AT_ONCE // (len(chances) * (grid.size + dynamics.TALLIES)), 1)

@@ -1,8 +1,11 @@
-"""Relative value iteration for the least long-run average cost.
+"""Relative value iteration for the least long-run average cost, or the least discounted cost.
 
 For any values V, the least and greatest of TV − V bound the optimum, and the policy that is greedy for V costs
 no more than the upper one. Every state can reach the empty shelf, so the bounds meet. Where demand cycles, T
 runs backwards through one whole cycle.
+
+With a discount of Γ a cycle, the same range over 1 − Γ bounds the optimal values less V (MacQueen's bounds). So the
+same iteration serves, and it takes no longer for a discount near 1.
 
 Most states of a large problem are ones that no good policy reaches. A large solve so starts from the values of a
 guessed core, with small orders only. The guess decides the time alone: the bounds come from sweeps over all states
@@ -24,15 +27,17 @@ import numpy as np
 from perish_env import budgets, caps
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
-from perish_env.errors import NotConvergedError, TooLargeError
+from perish_env.errors import NotConvergedError, TooLargeError, UnsupportedError
 from perish_env.exact import sweep
 from perish_env.exact.bellman import Bellman
 from perish_env.exact.drift import Drift
+from perish_env.exact.operator import Operator
+from perish_env.exact.random_lives import RandomLives, lanes_of
 from perish_env.exact.space import Space
-from perish_env.features import CLASSIC, FIXED_COST, ONE_QUEUE, ORDER_RULES, Support
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, FIXED_COST, ONE_QUEUE, ORDER_RULES, Support
 from perish_env.grid import Grid
 
-SUPPORT = Support(CLASSIC | ORDER_RULES)
+SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
 MAX_STATE_ACTIONS = 50_000_000_000
 MEMORY_LIMIT = 4.0  # GB, unless the user gives more.
 MAX_SWEEPS = 100_000
@@ -41,10 +46,11 @@ _CORE_SUPPORT = Support(CLASSIC - {FIXED_COST})  # A fixed cost makes orders lar
 _HINT_SUPPORT = Support(ONE_QUEUE)  # Under LIFO the suggested limit has cost up to 0.5%.
 _PAIRS_WORTH_A_CORE = 20_000_000
 _MOST_CORE_SWEEPS = 2_000
+_MOST_LAYERS_AT_ONCE = 4  # The layers of random lives shrink quickly, so more threads add little memory.
 
 
 class Solution(NamedTuple):
-    """A policy as a table by day and rank, and bounds that hold for both its cost and the optimum."""
+    """A policy as a table by day and rank, and bounds that hold for both its cost and the optimum, from an empty shelf."""
 
     space: Space
     kernel: Kernel
@@ -55,16 +61,26 @@ class Solution(NamedTuple):
     values: Reals | None = None  # By day and rank, in the solver's own prices, for those who ask.
 
 
-def space_for(grid: Grid, largest_entry: int = 0) -> Space:
+def space_for(grid: Grid, largest_entry: int = 0, discount: float = 1.0) -> Space:
     """The states that an optimal policy can reach, from those whose entries are within ``largest_entry``."""
     SUPPORT.check(grid.features, "the exact solver")
-    largest_order = caps.largest_order(grid, budget=budgets.DEMAND_SUMS)
+    largest_order = caps.largest_order(grid, budget=budgets.DEMAND_SUMS, discount=discount)
+    if grid.life_law is not None:
+        if grid.lead_time:
+            raise UnsupportedError("the exact solver does not support arrival_life with a lead_time: use a level rule")
+        # The shelf holds at most a lifetime's orders, and they may all be of one age.
+        position = min(grid.lifetime * max(largest_order, largest_entry), grid.max_position)
+        return Space(grid.size, position, position, min(largest_order, position))
     return Space.within(grid.size, max(largest_order, largest_entry), caps.largest_position(grid))
 
 
-def memory_needed(grid: Grid, space: Space, keep_values: bool = False) -> int:
+def memory_needed(grid: Grid, space: Space, keep_values: bool = False, discount: float = 1.0) -> int:
     """Bytes for a solve: two arrays of values and a table a day, and more for a cycle and for LIFO."""
-    return 8 * space.states * (2 + grid.days * (1 + keep_values) + (grid.days > 1) + 2 * grid.has_lifo)
+    arrays = 2 + grid.days * (1 + keep_values) + (grid.days > 1) + 2 * grid.has_lifo + 2 * (discount < 1)
+    if grid.life_law is None:
+        return 8 * space.states * arrays
+    arrays += 8 + 4 * grid.size + _MOST_LAYERS_AT_ONCE * lanes_of(grid, space)
+    return 8 * (space.states * arrays + space.state_actions + (grid.days + 20 + grid.size) * space.largest_position**2)
 
 
 def _machine_memory() -> float:
@@ -83,9 +99,12 @@ def check_size(
     memory_limit: float = MEMORY_LIMIT,
     most_state_actions: int = MAX_STATE_ACTIONS,
     keep_values: bool = False,
+    discount: float = 1.0,
 ) -> None:
     """Refuse a solve that would not fit in ``memory_limit`` GB or in the machine, or would take too long."""
-    needed, work = memory_needed(grid, space, keep_values), space.state_actions * grid.days
+    needed, work = memory_needed(grid, space, keep_values, discount), space.state_actions * grid.days
+    if grid.life_law is not None:  # Each pair's shelf is met once in every larger layer's descent.
+        work *= space.largest_position * lanes_of(grid, space) // (grid.lifetime + 1) + 1
     limit = min(memory_limit * 1e9, 0.8 * _machine_memory())
     if needed > limit or work > most_state_actions:
         possible = needed <= 0.8 * _machine_memory() and work <= most_state_actions
@@ -104,15 +123,17 @@ def solve(
     time_limit: float | None = None,
     threads: int | None = None,
     keep_values: bool = False,
+    discount: float = 1.0,
 ) -> Solution:
     """Iterate until the bounds are within ``tolerance`` of each other, relative to the cost, or time is up."""
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
     threads = threads or default_threads()
     # Plain threads, not OpenMP's, which would hang any process that is forked afterwards.
     with ThreadPoolExecutor(threads) as pool, progress.task("solving", hint=_hint(grid, space)):
-        operator_on = functools.partial(Bellman, grid, threads=threads, pool=pool)
+        kind = Bellman if grid.life_law is None else RandomLives
+        operator_on = functools.partial(kind, grid, discount=discount, threads=threads, pool=pool)
         bellman, values, mode = operator_on(space), np.zeros(space.states), sweep.MINIMISE
-        if (core := _likely_core(grid, space)) is not None:
+        if isinstance(bellman, Bellman) and (core := _likely_core(grid, space)) is not None:
             core_values = np.zeros(core.states)
             with progress.task("with small orders first"), contextlib.suppress(NotConvergedError):
                 _iterate(operator_on(core), core_values, mode, tolerance / 4, deadline, _MOST_CORE_SWEEPS)
@@ -122,14 +143,24 @@ def solve(
         return solution._replace(values=bellman.by_day(values)) if keep_values else solution
 
 
+def purchases_of_demand(grid: Grid, discount: float) -> list[float]:
+    """c × demand, which the operators leave out: its average, or from each day on, its discounted sum."""
+    if discount == 1:
+        return [grid.purchase_of_demand] * grid.days
+    weights = grid.settings.purchase * discount ** np.arange(grid.days) / (1 - discount**grid.days)
+    return [float(np.roll(grid.mean_demand, -day) @ weights) for day in range(grid.days)]
+
+
 def _iterate(
-    bellman: Bellman, values: Reals, mode: int, tolerance: float, deadline: float, most_sweeps: int
+    bellman: Operator, values: Reals, mode: int, tolerance: float, deadline: float, most_sweeps: int
 ) -> Solution:
     """Improve ``values`` in place, starting with a sweep in ``mode``."""
-    offset, noise, drift = bellman.grid.purchase_of_demand, 1e-13 * bellman.scale, Drift(bellman.scale)
+    grid, discount, drift = bellman.grid, bellman.discount, Drift(bellman.scale)
+    periods = 1 if discount == 1 else grid.days / (1 - discount**grid.days)
+    offset, noise = purchases_of_demand(grid, discount)[0], 1e-13 * bellman.scale * periods
     with progress.task("sweep") as update:
         for sweeps in range(1, most_sweeps + 1):
-            low, high = bellman.relax(values, bellman.apply(values, mode), _DAMPING)
+            low, high = (periods * end for end in bellman.relax(values, bellman.apply(values, mode), _DAMPING))
             wanted = max(tolerance * min(abs(low), abs(low + offset)), noise)
             converged, late = high - low <= wanted, time.monotonic() > deadline
             update(0, f"{sweeps}: the optimum is between {low + offset:.9g} and {high + offset:.9g}")

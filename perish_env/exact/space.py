@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numba import carray
 
-from perish_env.common.compiled import Integers, Kernel, Pointer, jit, jit_loop, unsigned
+from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit, jit_loop, unsigned
 
 _SIZE, _LARGEST_ENTRY, _LARGEST_POSITION, _STATES, _HEADER = range(5)
 
@@ -34,6 +34,11 @@ class Space:
     size: int
     largest_entry: int
     largest_position: int
+    order_limit: int | None = None  # Where an entry can hold more than one order.
+
+    @property
+    def largest_order(self) -> int:
+        return self.largest_entry if self.order_limit is None else self.order_limit
 
     @classmethod
     def within(cls, size: int, largest_entry: int, largest_position: int) -> "Space":
@@ -74,6 +79,10 @@ class Space:
     def all_states(self) -> Integers:
         """Every state, in order."""
         return _enumerate(self.size, self.largest_entry, self.largest_position, self.states)
+
+    def positions(self) -> Reals:
+        """The sum of each state, in order."""
+        return _positions(self.size, self.largest_entry, self.largest_position, self.states)
 
     def ranks(self, states: Integers) -> Integers:
         """The place of each row of ``states``, or −1 if it is outside."""
@@ -133,6 +142,14 @@ def _enumerate(size: int, largest_entry: int, largest_position: int, states: int
         for entry in range(size):
             rows[rank, entry] = state[entry]
     return rows
+
+
+@jit_loop
+def _positions(size: int, largest_entry: int, largest_position: int, states: int) -> Reals:
+    positions, state, position = np.zeros(states), np.zeros(size, np.int64), 0
+    for rank in range(1, states):
+        positions[rank] = position = _advance(state, position, largest_entry, largest_position)
+    return positions
 
 
 @jit_loop

@@ -1,4 +1,4 @@
-"""Where a chain spends its time in the long run, starting from the empty shelf.
+"""Where a chain spends its time in the long run, starting from the empty shelf, or with a discount.
 
 That limit exists for periodic chains and for chains with several closed classes too. Damped iteration finds it
 for nearly every rule. A chain that mixes too slowly is solved directly.
@@ -11,11 +11,12 @@ import numpy as np
 from perish_env import budgets, dynamics
 from perish_env.budgets import MAX_STATES
 from perish_env.common import progress
-from perish_env.common.compiled import Reals, jit_loop
+from perish_env.common.compiled import Integers, Reals, jit_loop
 from perish_env.errors import TooLargeError
 from perish_env.exact.chain import Chain, build
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
+from perish_env.simulation import Start
 
 _KEY_BYTES = 2_000_000_000
 _RESIDUAL = 1e-11  # Probability that still moves in a cycle. Anything rarer than this can go unseen.
@@ -96,15 +97,15 @@ def _dense_limit(chain: Chain, flow: Reals) -> Reals:
     return _eliminate(matrix)
 
 
-def _sparse_limit(chain: Chain, start: Reals) -> Reals:
-    """The distribution after some billions of cycles, as π ← ε·π·(I − (1 − ε)·P)⁻¹ repeated.
+def _by_factors(chain: Chain, start: Reals, epsilon: float, repeats: int) -> Reals:
+    """π ← ε·π·(I − (1 − ε)·P)⁻¹. Once, it is the discounted distribution. Repeated at a tiny ε, it is the limit.
 
     Unlike πP = π this is never singular, and it keeps the weights of several closed classes.
     """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    count, epsilon = len(chain.targets), 1e-8
+    count = len(chain.targets)
     if count > _MOST_SPARSE_NODES:
         raise TooLargeError(
             f"the policy's Markov chain mixes too slowly to iterate, and its {count:,} nodes are too many to "
@@ -117,14 +118,14 @@ def _sparse_limit(chain: Chain, start: Reals) -> Reals:
     )
     edges.eliminate_zeros()
     factors = splu(sparse.eye_array(count, format="csc") - edges)
-    for _ in range(30):
+    for _ in range(repeats):
         start = np.maximum(factors.solve(np.pad(start, (0, count - chain.starts)))[: chain.starts], 0)
         start /= start.sum()
     return start
 
 
-def occupancy(chain: Chain, most_work: float = math.inf) -> tuple[Reals, float]:
-    """The long-run share of periods that begin in each of the chain's states, and the work that it took."""
+def _long_run_flow(chain: Chain, most_work: float) -> tuple[Reals, float]:
+    """The long-run chance of passing each node in a cycle, and the work that it took."""
     nodes = len(chain.targets)
     start, flow = np.eye(1, chain.starts)[0], np.empty(nodes + chain.starts)
     passes, work = min(max(10_000_000 // flow.size, 1), _MOST_PASSES), 0.0
@@ -140,29 +141,91 @@ def occupancy(chain: Chain, most_work: float = math.inf) -> tuple[Reals, float]:
             direct = budgets.dense_limit(chain.starts, nodes) if is_small else budgets.sparse_limit(nodes)
             if direct > most_work:
                 raise TooLargeError("the policy's Markov chain mixes too slowly to be worth solving")
-            start, work = _dense_limit(chain, flow) if is_small else _sparse_limit(chain, start), work + direct
+            start, work = _dense_limit(chain, flow) if is_small else _by_factors(chain, start, 1e-8, 30), work + direct
             _carry(chain.targets, chain.chances, start, flow)
-    shares = flow[chain.state_nodes]
-    return shares / shares.sum(), work
+    return flow / flow[chain.state_nodes].sum(), work
 
 
-def explore(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES) -> Chain:
+def occupancy(chain: Chain) -> Reals:
+    """The long-run share of periods that begin in each of the chain's states."""
+    return np.asarray(_long_run_flow(chain, math.inf)[0][chain.state_nodes])
+
+
+def _discounted_flow(chain: Chain, discount: float, most_work: float) -> Reals:
+    """The passes of each node from the start, with the weight ``discount`` a cycle.
+
+    A chain that waits a share of the time has the same visits under a milder discount, and settles even if it is
+    periodic. Once it has, all later cycles are alike.
+    """
+    fading, weight, nodes = discount / (_DAMPING + discount * (1 - _DAMPING)), 1.0, len(chain.targets)
+    start, visits, flow = np.eye(1, chain.starts)[0], np.zeros(chain.starts), np.empty(nodes + chain.starts)
+    for _ in range(int(min(_MOST_PASSES, most_work / budgets.chain_pass(nodes) + 1))):
+        visits, weight = visits + (1 - fading) * weight * start, weight * fading
+        residual, _ = _iterate(chain.targets, chain.chances, start, flow, 1)
+        progress.refresh()
+        if weight * residual < _RESIDUAL * max(1 - fading, 1e-3):
+            visits += weight * start
+            break
+    else:
+        if budgets.sparse_limit(nodes) > most_work:
+            raise TooLargeError("the policy's Markov chain mixes too slowly to be worth solving")
+        visits = _by_factors(chain, np.eye(1, chain.starts)[0], 1 - discount, 1)
+    _carry(chain.targets, chain.chances, visits / (1 - discount), flow)
+    return flow
+
+
+def _weights(grid: Grid, days: Integers, discount: float, start: Start) -> Reals:
+    """Of these days within the first cycle."""
+    return np.asarray(discount ** ((days - start.day) % grid.days))
+
+
+def discounted_visits(grid: Grid, chain: Chain, discount: float, start: Start) -> Reals:
+    """The expected discounted number of periods that begin in each of the chain's states."""
+    flow = _discounted_flow(chain, discount**grid.days, math.inf)
+    return flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
+
+
+def explore(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES, start: Start | None = None) -> Chain:
     """The rule's chain, or TooLargeError as soon as it passes ``most_states`` or the nodes that fit them."""
     most_nodes = min(max(16 * most_states, 1_000_000), _KEY_BYTES // (4 * (grid.size + 3)) // 4)
-    return build(grid, ordering, most_states, most_nodes)
+    return build(grid, ordering, most_states, most_nodes, start or Start())
+
+
+def _tallies(grid: Grid, chain: Chain, of_states: Reals, of_shelves: Reals) -> Reals:
+    """The sum of the expected tallies, with a weight for each state and for each shelf that meets demand."""
+    tallies, shelves = np.zeros(dynamics.TALLIES), chain.delivered
+    for first in range(0, of_shelves.size, 100_000):
+        part = slice(first, first + 100_000)
+        expected = grid.expect_delivered(
+            shelves.states[part].astype(np.int64), shelves.orders[part], shelves.days[part]
+        )
+        tallies += np.einsum("i,ij->j", of_shelves[part], expected)
+    if grid.life_law is not None:  # A shelf's last entry is then only the fresh part of the order.
+        tallies[[dynamics.ORDERED, dynamics.PLACED]] = of_states @ chain.orders, of_states @ (chain.orders > 0)
+    tallies[dynamics.CUT] = of_states[chain.cut].sum()
+    return tallies
+
+
+def _within_budget(grid: Grid, ordering: Ordering, budget: float, start: Start) -> tuple[Chain, float]:
+    """The chain, and the work of building it."""
+    chain = explore(grid, ordering, budgets.affordable_states(ordering.effort, ordering.states, budget), start)
+    return chain, budgets.chain(len(chain.states), len(chain.targets), ordering.effort, grid.size, grid.days)
 
 
 def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -> tuple[Reals, float]:
     """The exact long-run mean of each tally, and the work that it took. Past ``budget`` it raises TooLargeError."""
-    chain = explore(grid, ordering, budgets.affordable_states(ordering.effort, ordering.states, budget))
-    building = budgets.chain(len(chain.states), len(chain.targets), ordering.effort, grid.size, grid.days)
-    shares, work = occupancy(chain, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
-    tallies = np.zeros(dynamics.TALLIES)
-    for first in range(0, shares.size, 100_000):
-        part = slice(first, first + 100_000)
-        expected = grid.expect(chain.states[part].astype(np.int64), chain.orders[part], chain.days[part])
-        tallies += np.einsum("i,ij->j", shares[part], expected)
+    chain, building = _within_budget(grid, ordering, budget, Start())
+    flow, work = _long_run_flow(chain, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
+    tallies = _tallies(grid, chain, flow[chain.state_nodes], flow[chain.delivered.nodes])
     # A unit sold at age j was held j times, and a wasted one `lifetime` times.
     tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.lifetime * tallies[dynamics.WASTED], 0)
-    tallies[dynamics.CUT] = shares[chain.cut].sum()
     return tallies, building + work
+
+
+def discounted_cost(grid: Grid, ordering: Ordering, discount: float, start: Start, budget: float = math.inf) -> float:
+    """The expected cash cost from ``start``, with weights 1, γ, γ², ... Past ``budget`` it raises TooLargeError."""
+    chain, building = _within_budget(grid, ordering, budget, start)
+    flow = _discounted_flow(chain, discount**grid.days, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
+    of_states = flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
+    of_shelves = flow[chain.delivered.nodes] * _weights(grid, chain.delivered.days, discount, start)
+    return float(_tallies(grid, chain, of_states, of_shelves) @ grid.prices)

@@ -1,12 +1,15 @@
 """The optimal cash cost to go, V, and that of each order, Q.
 
 With g the optimal average cost, Q(x, a) = E[cost − g + V(next state)] and V(x) is the least of them. V is zero for the
-empty shelf on day 0.
+empty shelf on day 0. Under a discount γ, Q(x, a) = E[cost + γ·V(next state)], and V is the whole discounted cost.
 
 The solver charges a purchase when the unit is sold or wasted, and leaves out c × demand. A period's cash cost is that
 plus c × (demand + the growth of the position). So V is the solver's value, less c × the position, plus a constant for
 each day.
 """
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -14,7 +17,8 @@ from perish_env import caps
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.exact.outcomes import outcomes
-from perish_env.exact.solve import MAX_STATE_ACTIONS, MEMORY_LIMIT, check_size, solve, space_for
+from perish_env.exact.random_lives import RandomLives
+from perish_env.exact.solve import MAX_STATE_ACTIONS, MEMORY_LIMIT, check_size, purchases_of_demand, solve, space_for
 from perish_env.exact.space import Space
 from perish_env.grid import Grid
 
@@ -25,34 +29,54 @@ class Values:
     """A solve that keeps its values. It is made when first needed, and again over more states where that is needed."""
 
     def __init__(
-        self, grid: Grid, memory_limit: float = MEMORY_LIMIT, most_state_actions: int = MAX_STATE_ACTIONS
+        self,
+        grid: Grid,
+        discount: float = 1.0,
+        memory_limit: float = MEMORY_LIMIT,
+        most_state_actions: int = MAX_STATE_ACTIONS,
     ) -> None:
-        self.grid, self._limits = grid, (memory_limit, most_state_actions)
+        self.grid, self.discount, self._limits = grid, discount, (memory_limit, most_state_actions)
         self._space: Space | None = None
+
+    @functools.cached_property
+    def _smallest(self) -> Space:
+        return space_for(self.grid, discount=self.discount)
 
     def check_size(self) -> None:
         """Refuse at once where even the smallest solve is too large."""
-        check_size(self.grid, space_for(self.grid), *self._limits, keep_values=True)
+        check_size(self.grid, self._smallest, *self._limits, keep_values=True, discount=self.discount)
 
-    def cover(self, states: Integers, orders: Integers) -> None:
-        """Solve over these states, all that these orders lead to, and all that follows under optimal orders."""
-        grid, known = self.grid, self._space or space_for(self.grid)
+    def _space_for(self, states: Integers, orders: Integers) -> Space:
+        grid, known = self.grid, self._space or self._smallest
+        if grid.life_law is not None:
+            # After j more orders, the stock that is left is at most all but the j oldest entries.
+            cap, left = self._smallest.largest_order, np.cumsum(states[:, ::-1], axis=1)[:, ::-1]
+            later = np.pad(left, ((0, 0), (0, 1))) + cap * np.arange(grid.lifetime) + np.maximum(orders, cap)[:, None]
+            position = min(max(known.largest_position, int(later.max(initial=0))), grid.max_position)
+            return Space(grid.size, position, position, max(known.largest_order, int(orders.max(initial=0))))
         entry = max(known.largest_entry, int(states.max(initial=0)), int(orders.max(initial=0)))
         position = max(known.largest_position, int((states.sum(axis=1) + orders).max(initial=0)))
         if position > known.largest_position or entry > known.largest_entry:
             position = max(position, caps.largest_position(grid))
-        space = Space.within(grid.size, entry, min(position, grid.max_position))
+        return Space.within(grid.size, entry, min(position, grid.max_position))
+
+    def cover(self, states: Integers, orders: Integers) -> None:
+        """Solve over these states, all that these orders lead to, and all that follows under optimal orders."""
+        grid, discount, space = self.grid, self.discount, self._space_for(states, orders)
         if space == self._space:
             return
-        check_size(grid, space, *self._limits, keep_values=True)
+        check_size(grid, space, *self._limits, keep_values=True, discount=discount)
         with progress.task("finding the optimal values"):
-            self._solution = solution = solve(grid, space, _TOLERANCE, keep_values=True)
-        self._space, self.average_cost = space, sum(solution.bounds) / 2
-        by_day = grid.settings.purchase * grid.mean_demand - self.average_cost
-        offsets = np.cumsum(by_day[::-1])[::-1]
+            self._solution = solution = solve(grid, space, _TOLERANCE, keep_values=True, discount=discount)
         assert solution.values is not None
-        self._table = solution.values
-        self._table += (offsets - offsets[0] - self._table[0, 0])[:, None]
+        self._space, self._table, cost = space, solution.values, sum(solution.bounds) / 2
+        self.average_cost = cost if discount == 1 else 0.0  # What each period's cost is measured from.
+        if discount == 1:
+            offsets = np.cumsum((grid.settings.purchase * grid.mean_demand - cost)[::-1])[::-1]
+            self._offsets = offsets - offsets[0] - self._table[0, 0]
+        else:
+            purchases = np.array(purchases_of_demand(grid, discount))
+            self._offsets = purchases + discount ** np.arange(grid.days, 0, -1) * (cost - purchases[0])
 
     def of_states(self, states: Integers, days: Integers) -> Reals:
         """V for each state."""
@@ -62,11 +86,20 @@ class Values:
     def of_orders(self, states: Integers, orders: Integers, days: Integers) -> Reals:
         """Q for each state and its order, which must be allowed."""
         self.cover(states, orders)
-        return self._one_period_on(states, orders, days)
+        if self.grid.life_law is None or not orders.any():
+            return self._one_period_on(states, orders, days)
+        grid, results = self.grid, np.empty(len(states))
+        with ThreadPoolExecutor(1) as pool:
+            operator = RandomLives(grid, self._solution.space, self.discount, 1, pool)
+            for day in np.unique(days).tolist():
+                rows, later = days == day, grid.day_after(day)
+                constant = grid.settings.purchase * grid.mean_demand[day] + self.discount * self._offsets[later]
+                results[rows] = operator.q_values(day, self._table[later], states[rows], orders[rows]) + constant
+        return np.asarray(results - self.average_cost - grid.settings.purchase * states.sum(axis=1))
 
     def _looked_up(self, states: Integers, days: Integers) -> Reals:
         ranks = self._solution.space.ranks(states)
-        values = self._table[days, ranks] - self.grid.settings.purchase * states.sum(axis=1)
+        values = self._table[days, ranks] + self._offsets[days] - self.grid.settings.purchase * states.sum(axis=1)
         beyond = np.flatnonzero(ranks < 0)
         if beyond.size:  # Stock above max_position, where nothing may be ordered until it has fallen.
             unique, places = np.unique(np.column_stack([states[beyond], days[beyond]]), axis=0, return_inverse=True)
@@ -75,10 +108,10 @@ class Values:
         return np.asarray(values)
 
     def _one_period_on(self, states: Integers, orders: Integers, days: Integers) -> Reals:
-        totals = self.grid.expect(states, orders, days) @ self.grid.prices - self.average_cost
+        totals = self.grid.expect_delivered(states, orders, days) @ self.grid.prices - self.average_cost
         for part in outcomes(self.grid, states, orders, days):
             following = self._looked_up(part.states, np.full(len(part.states), part.next_day, np.int64))
-            totals[part.rows] += following.reshape(part.rows.size, -1) @ part.chances
+            totals[part.rows] += self.discount * following.reshape(part.rows.size, -1) @ part.chances
             progress.refresh()
         return np.asarray(totals)
 

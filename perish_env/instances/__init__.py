@@ -1,13 +1,20 @@
 """Named problems: the published ones, and this library's challenge."""
 
 from perish_env.errors import unknown
-from perish_env.instances import challenge, de_moor, hendrix, paper, temizoz
+from perish_env.instances import challenge, de_moor, hendrix, paper, platelets, temizoz
 from perish_env.instances.record import Instance
 from perish_env.problem import Problem
 
 __all__ = ["SUITES", "Instance", "instance", "suite"]
 
-SUITES = {"paper": paper, "temizoz": temizoz, "de-moor": de_moor, "hendrix": hendrix, "challenge": challenge}
+SUITES = {
+    "paper": paper,
+    "temizoz": temizoz,
+    "de-moor": de_moor,
+    "hendrix": hendrix,
+    "challenge": challenge,
+    "platelets": platelets,
+}
 
 
 def suite(name: str) -> list[Instance]:
@@ -19,10 +26,15 @@ def suite(name: str) -> list[Instance]:
 
 def instance(name: str) -> Problem:
     """The problem of an instance, such as ``"paper/poisson-m2-h1-r10-w5"``."""
+    return entry_named(name).problem
+
+
+def entry_named(name: str) -> Instance:
+    """The instance itself."""
     prefix = str(name).partition("/")[0]
     if prefix not in SUITES:
         raise ValueError(f"an instance is named SUITE/DETAILS, and {name!r} has an {unknown('suite', prefix, SUITES)}")
     known = {entry.name: entry for entry in suite(prefix)}
     if name not in known:
         raise ValueError(unknown("instance", name, known, most=3))
-    return known[name].problem
+    return known[name]

@@ -16,19 +16,22 @@ class Instance:
         keywords: The keywords of its ``Problem``.
         source: Where the problem and its figures come from.
         published: The source's figures, by name.
+        discount: The source's criterion, where it is not average cost and commands should follow it.
     """
 
     name: str
     keywords: dict[str, Any]
     source: str
     published: dict[str, float]
+    discount: float | None = None
 
     @property
     def computed(self) -> dict[str, float]:
         """Figures that the source lacks, computed with this library."""
         if self.name in BEST_KNOWN:
             return dict(zip(("best_known_cost", "best_known_half_width"), BEST_KNOWN[self.name], strict=True))
-        return {"optimal_cost": OPTIMA[self.name]} if self.name in OPTIMA else {}
+        name = "optimal_cost" if self.discount is None else "optimal_discounted_cost"
+        return {name: OPTIMA[self.name]} if self.name in OPTIMA else {}
 
     @property
     def problem(self) -> Problem:

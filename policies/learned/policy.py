@@ -9,7 +9,7 @@ from perish_env import Problem, budgets
 from perish_env.common import progress as progress_display
 from perish_env.common.compiled import Integers
 from perish_env.errors import require, whole_number
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
 from perish_env.ordering import Ordering
 from policies.base import Policy
 from policies.learned import network
@@ -28,7 +28,7 @@ class Learned(Policy):
     """
 
     _kind = "learned"
-    _support = Support(CLASSIC | ORDER_RULES)
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
 
     def __init__(self, coding: Coding, layers: network.Layers, training: dict[str, Any] | None = None) -> None:
         super().__init__(coding.problem)

@@ -19,7 +19,7 @@ def gap(problem, policy):
 
 
 def test_sizes():
-    assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 12]
+    assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 12, 108]
     assert (len(SOLVED), len(COMPUTED)) == (45, 36 + 32 + 3 + 6)
 
 

@@ -1,0 +1,87 @@
+"""How much life a unit has left when it arrives."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from perish_env.common.compiled import Reals
+from perish_env.errors import real_number
+
+_LARGEST_COEFFICIENT = 1e6
+_NEVER = -1e300  # The logarithm of a chance of zero.
+
+
+@dataclass(frozen=True, init=False)
+class ArrivalLife:
+    """Lives that depend on the size of the order: the chance of life k is proportional to exp(a_k + b_k × order).
+
+    Attributes:
+        intercepts, slopes: a_k and b_k for k from 2 to ``lifetime``, since a_1 = b_1 = 0. The order is in real units.
+    """
+
+    intercepts: tuple[float, ...]
+    slopes: tuple[float, ...]
+
+    def __init__(self, intercepts: Iterable[float], slopes: Iterable[float]) -> None:
+        for name, values in (("intercepts", intercepts), ("slopes", slopes)):
+            object.__setattr__(self, name, _numbers(f"arrival_life's {name}", values, -_LARGEST_COEFFICIENT))
+        if len(self.intercepts) != len(self.slopes):
+            raise ValueError(f"arrival_life has {len(self.intercepts)} intercepts and {len(self.slopes)} slopes")
+
+
+Lives = tuple[float, ...] | ArrivalLife
+
+
+def _numbers(name: str, values: Any, low: float) -> tuple[float, ...]:
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list of numbers, not {values!r:.60}")
+    return tuple(real_number(name, value, low, _LARGEST_COEFFICIENT) for value in values)
+
+
+def read_lives(given: Any, lifetime: int) -> Lives:
+    """Check ``arrival_life``. Files and flags give it as JSON values or their text, or as "0.2,0.8"."""
+    if isinstance(given, str):
+        try:
+            given = json.loads(given if given.lstrip().startswith(("[", "{")) else f"[{given}]")
+        except (ValueError, RecursionError):
+            raise ValueError(f"arrival_life must be chances such as '0.2,0.3,0.5', not {given!r:.60}") from None
+    if isinstance(given, Mapping) and set(given) == {"intercepts", "slopes"}:
+        given = ArrivalLife(**given)
+    if isinstance(given, ArrivalLife):
+        if len(given.slopes) != lifetime - 1:
+            raise ValueError(
+                f"arrival_life needs {lifetime - 1} intercepts and slopes, for lives 2 to {lifetime}, "
+                f"not {len(given.slopes)}"
+            )
+        return given
+    chances = _numbers("arrival_life", given, 0)
+    if len(chances) != lifetime:
+        raise ValueError(f"arrival_life needs {lifetime} chances, for lives 1 to {lifetime}, not {len(chances)}")
+    if abs(sum(chances) - 1) > 1e-6:
+        raise ValueError(f"arrival_life's chances must sum to 1, not {sum(chances):.9g}")
+    return chances
+
+
+def law_of(lives: Lives | None, step: float) -> Reals | None:
+    """Two rows by life: the log odds, and their slope for each grid step ordered. None if every unit is fresh."""
+    if isinstance(lives, ArrivalLife):
+        return np.array([[0, *lives.intercepts], step * np.array([0, *lives.slopes])]) if lives.slopes else None
+    if lives is None or not any(lives[:-1]):
+        return None
+    return np.array([[np.log(chance) if chance else _NEVER for chance in lives], np.zeros(len(lives))])
+
+
+class LifeGenerator:
+    """The random stream of lives. It is apart from that of demand, so a seed gives the demand that it would without."""
+
+    def __init__(self) -> None:
+        self._pair: tuple[np.random.Generator, np.random.Generator] | None = None
+
+    def beside(self, of_demand: np.random.Generator) -> np.random.Generator:
+        """The stream that belongs to this generator of demand. A new one of those starts a new stream."""
+        if self._pair is None or self._pair[0] is not of_demand:
+            self._pair = of_demand, of_demand.spawn(1)[0]
+        return self._pair[1]
