@@ -4,13 +4,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from evaluation import catalogue, tables
 from evaluation.challenge import best_cost
 from evaluation.study.run import run_study
 from evaluation.study.task import FAILED
 from evaluation.suites import summarise
 from perish_env import suite
-from perish_env.instances import SUITES, Instance, challenge
+from perish_env.instances import SUITES, Instance, challenge, platelets
 
 _SUBSETS: dict[str, tuple[str, Callable[[Instance], bool]]] = {
     "rollout": (
@@ -93,9 +95,35 @@ def ranking(rows: tables.Rows) -> str:
     return "\n\n".join([*parts, "Not ranked:", "\n".join(others)] if others else parts)
 
 
+def platelets_section() -> str:
+    """The published policies beside the optima that this library has computed."""
+    headings = ("lifetime", "instances", "mean optimum", "mean gap %", "worst gap %", "clearly above", "clearly below")
+    lines, whole = [], 1 - platelets.DISCOUNT**platelets.SIMULATED_DAYS
+    for lifetime in (3, 5, 8):
+        entries = [own for own in suite("platelets") if own.computed and own.keywords["lifetime"] == lifetime]
+        optima = np.array([own.computed["optimal_discounted_cost"] for own in entries])
+        costs, widths = (
+            np.array([own.published[name] for own in entries]) / whole
+            for name in ("approximate_cost", "approximate_half_width")
+        )
+        gaps, noise = 100 * (costs / optima - 1), 100 * widths / optima
+        mean = tables.interval(gaps.mean(), noise.mean(), 2)
+        worst = tables.interval(gaps.max(), noise[gaps.argmax()], 2)
+        counts = [np.count_nonzero(gaps > noise), np.count_nonzero(gaps < -noise)]
+        lines.append(list(map(str, [lifetime, len(entries), tables.number(optima.mean(), 1), mean, worst, *counts])))
+    return (
+        "\n## platelets: the published approximate policies\n\n"
+        "Gaps are of the discounted cost, to the optima computed here. The authors simulated 100 days, so their costs are\n"
+        "divided by 1 − 0.95^100. ± is their 95% interval, which for a mean is not narrowed, since instances may share\n"
+        "their demand. The last columns count the instances whose gap is beyond it.\n\n"
+        + tables.as_markdown(dict(zip(headings, zip(*lines, strict=True), strict=True)))
+        + "\n"
+    )
+
+
 def leaderboard(folder: Path, scheduler: str | None = None, workers: int | None = None) -> str:
     """Run what ``folder`` lacks, and return the page."""
-    entries = [entry for name in SUITES for entry in suite(name)]
+    entries = [entry for name in SUITES for entry in suite(name) if entry.discount is None]
     rows = [
         row
         for name, plan in _plans(entries).items()
@@ -104,7 +132,7 @@ def leaderboard(folder: Path, scheduler: str | None = None, workers: int | None 
     for row in rows:
         if row["status"] == FAILED:
             raise ValueError(f"{row['policy']} failed on {row['instance']}: {row['reason']}")
-    return page(entries, rows)
+    return page(entries, rows) + (platelets_section() if "platelets" in SUITES else "")
 
 
 def page(entries: list[Instance], rows: tables.Rows) -> str:

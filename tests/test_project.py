@@ -17,6 +17,19 @@ EXAMPLES = {
     "generate_sales.py": "generated",
     "reproduce_the_paper.py": "Maximum",
 }
+# These train agents or start clusters.
+SLOW = {
+    "rl_against_the_heuristic.py",
+    "train_with_sb3.py",
+    "reproduce_the_paper.py",
+    "docs/learning.md",
+    "docs/studies.md",
+    "docs/fitted-values.md",
+}
+
+
+def marked(names):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in sorted(names)]
 
 
 def test_importing_loads_no_extra(tmp_path):
@@ -24,12 +37,12 @@ def test_importing_loads_no_extra(tmp_path):
     assert not {"torch", "stable_baselines3", "pandas", "matplotlib", "dask", "distributed"} & set(loaded)
 
 
-@pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+@pytest.mark.parametrize("script", marked(path.name for path in (ROOT / "examples").glob("*.py")))
 def test_examples_run(script, tmp_path):
     assert EXAMPLES[script] in python(str(ROOT / "examples" / script), cwd=tmp_path)
 
 
-@pytest.mark.parametrize("page", ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))])
+@pytest.mark.parametrize("page", marked(["README.md", *(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]))
 def test_the_manuals_code_and_commands_run_and_its_links_lead_somewhere(page, perish, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text, names = (ROOT / page).read_text(encoding="utf-8"), {}

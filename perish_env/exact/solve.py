@@ -50,7 +50,7 @@ _MOST_LAYERS_AT_ONCE = 4  # The layers of random lives shrink quickly, so more t
 
 
 class Solution(NamedTuple):
-    """A policy as a table by day and rank, and bounds that hold for both its cost and the optimum, from an empty shelf."""
+    """A policy as a table by day and rank, and bounds on its cost and on the optimum, from an empty shelf."""
 
     space: Space
     kernel: Kernel
@@ -158,14 +158,18 @@ def _iterate(
     grid, discount, drift = bellman.grid, bellman.discount, Drift(bellman.scale)
     periods = 1 if discount == 1 else grid.days / (1 - discount**grid.days)
     offset, noise = purchases_of_demand(grid, discount)[0], 1e-13 * bellman.scale * periods
+    has_lives = isinstance(bellman, RandomLives)
+    damping, gap = 1.0 if has_lives else _DAMPING, math.inf
     with progress.task("sweep") as update:
         for sweeps in range(1, most_sweeps + 1):
-            low, high = (periods * end for end in bellman.relax(values, bellman.apply(values, mode), _DAMPING))
+            low, high = (periods * end for end in bellman.relax(values, bellman.apply(values, mode), damping))
+            # Where a cycle mixes well, damping is the slowest part. So it waits until the gap stops halving.
+            damping, gap = damping if high - low < gap / 2 else _DAMPING, high - low
             wanted = max(tolerance * min(abs(low), abs(low + offset)), noise)
             converged, late = high - low <= wanted, time.monotonic() > deadline
             update(0, f"{sweeps}: the optimum is between {low + offset:.9g} and {high + offset:.9g}")
             if converged or late:
-                if mode == sweep.CHOOSE:
+                if mode == sweep.CHOOSE or has_lives:  # That operator records its orders in every sweep.
                     bounds = (low + offset - noise, high + offset + noise)
                     return Solution(bellman.space, bellman.kernel, bellman.table, bounds, converged, sweeps)
                 mode = sweep.CHOOSE  # Recording the orders is slower, so only the last sweep does it.

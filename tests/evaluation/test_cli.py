@@ -59,6 +59,7 @@ def test_a_missing_extra_is_named(perish, monkeypatch):
     assert '"plot" extra' in errors
 
 
+@pytest.mark.slow
 def test_reproduce_matches_the_independent_solver_on_all_40(perish, tmp_path):
     status, output, _ = perish("reproduce", "--format", "json")
     rows = {row["instance"]: row for row in json.loads(output)}
@@ -125,6 +126,7 @@ def test_a_users_function_or_class_joins_the_comparison(perish, tmp_path, monkey
         (["compare", "--lifetime", "5", "--lead-time", "3", "--issuing", "lifo", "--max-order", "11"], "between", []),
     ],
 )
+@pytest.mark.slow
 def test_long_work_shows_progress_and_stops_on_ctrl_c(tmp_path, arguments, sign, saved):
     code = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"

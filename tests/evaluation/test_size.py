@@ -11,6 +11,7 @@ from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Myopic, Optimal, search, tuning
 
 
+@pytest.mark.slow
 def test_a_long_cycle_is_searched_in_groups_and_finds_the_weeks_levels(make, monkeypatch):
     week = [f"geometric({mean})" for mean in (1, 2, 4, 3, 1, 6, 2)]
     levels = BaseStock.fit(make(lifetime=2, demand=";".join(week))).level
@@ -32,6 +33,7 @@ def test_a_search_that_runs_out_of_work_says_so_and_gives_its_best(make, monkeyp
     assert 0 < level < 14  # The scan rises from zero, and was cut before the best.
 
 
+@pytest.mark.slow
 def test_a_constant_tuned_on_a_coarse_grid_is_as_good_on_the_fine_one(make, monkeypatch):
     problem = make(lifetime=2, demand="gamma(mean=40, sd=30)", holding_cost=0, max_order=75)
     coarse = tuning._coarsened(problem)

@@ -138,6 +138,7 @@ def test_failures_are_recorded_and_the_rest_go_on(here):
         assert words in row["reason"]
 
 
+@pytest.mark.slow
 def test_a_real_cluster_survives_a_killed_worker_and_a_killed_client(here, tmp_path):
     (tmp_path / "elsewhere").mkdir()
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": tmp_path / "elsewhere"}
@@ -171,6 +172,7 @@ def test_a_real_cluster_survives_a_killed_worker_and_a_killed_client(here, tmp_p
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_local_cluster_listens_on_loopback_only(here):
     client = here(PLAN.replace('"base-stock"', '"rules:slow"'), "--out", "out")
     wait_for(lambda: stamps("out"))
@@ -186,6 +188,7 @@ def test_a_local_cluster_that_stays_empty_stops_the_study(monkeypatch):
         cluster.compute(client, run._groups(Plan.from_values(tomllib.loads(PLAN)))[0], print)
 
 
+@pytest.mark.slow
 def test_a_running_study_keeps_others_out_and_ctrl_c_ends_it_quietly(here, perish):
     def as_in_a_terminal():
         os.setsid()

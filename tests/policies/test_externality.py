@@ -146,6 +146,7 @@ def test_simulated_preprocessing_agrees_with_exact(make, monkeypatch):
 
 @pytest.mark.parametrize("lifetime", [10, 20])
 @pytest.mark.parametrize("changes", [{}, {"demand": "geometric(3)", "holding_cost": 0}, {"demand": "geometric(10)"}])
+@pytest.mark.slow
 def test_long_lifetimes_are_no_worse_than_base_stock(make, lifetime, changes):
     problem = make(lifetime=lifetime, **changes)
     policies = {"base": BaseStock.fit(problem), "externality": Externality.fit(problem), "myopic": Myopic.fit(problem)}

@@ -158,7 +158,9 @@ def test_what_cannot_be_reproduced_is_refused():
         Learned.from_sb3(sb3.A2C("MlpPolicy", gym.make(ID), policy_kwargs={"activation_fn": torch.nn.Mish}))
 
 
-@pytest.mark.parametrize(("lifetime", "reference"), [(2, Optimal), (20, Externality)])
+@pytest.mark.parametrize(
+    ("lifetime", "reference"), [(2, Optimal), pytest.param(20, Externality, marks=pytest.mark.slow)]
+)
 def test_the_callback_logs_the_gap(make, tmp_path, lifetime, reference):
     problem = make(lifetime=lifetime)
     model = sb3.A2C("MlpPolicy", SB3VecEnv(gym.make_vec(ID, 4, problem=problem, continuous=True)), seed=0)
