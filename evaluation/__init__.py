@@ -8,8 +8,19 @@ from evaluation.compare import Comparison, compare
 from evaluation.evaluate import Evaluation, evaluate
 from evaluation.regret import Regret, regret
 from evaluation.study.run import run_study
+from perish_env import __version__
 
 # A user's own folder of this name, with no __init__.py, stays importable.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-__all__ = ["Comparison", "Evaluation", "Regret", "compare", "evaluate", "lower_bound", "regret", "run_study"]
+__all__ = [
+    "Comparison",
+    "Evaluation",
+    "Regret",
+    "__version__",
+    "compare",
+    "evaluate",
+    "lower_bound",
+    "regret",
+    "run_study",
+]

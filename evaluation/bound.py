@@ -25,6 +25,13 @@ def lower_bound(problem: Problem) -> float:
     periods. So the waste of those m periods is at least (S − D_1 − … − D_m)+, and each period's waste is counted
     in m such windows. A cycle takes the mean of each day's minimum. A lead time, a fixed cost, LIFO, limits,
     order rules and shorter lives only raise the true optimum, so with them the bound is valid but loose.
+
+    Examples:
+        >>> from evaluation import lower_bound
+        >>> from perish_env import Problem
+        >>> problem = Problem(lifetime=1, demand=[0.2, 0.3, 0.5], holding_cost=0, shortage_cost=10, waste_cost=5)
+        >>> round(lower_bound(problem), 6)
+        3.5
     """
     return bound_within(grid_of(problem), math.inf)
 

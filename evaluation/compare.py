@@ -108,6 +108,14 @@ def compare(
     the best simple rule where the externality policy does not apply.
 
     With a ``discount``, gaps are of the discounted cost. An optimum under another criterion is never their reference.
+
+    Examples:
+        >>> from evaluation import compare
+        >>> from perish_env import Problem
+        >>> problem = Problem(lifetime=1, demand=[0.2, 0.3, 0.5], holding_cost=0, shortage_cost=10, waste_cost=5)
+        >>> result = compare(problem, {"one": lambda state: 1, "two": lambda state: 2}, method="exact")
+        >>> result.reference, round(result.to_rows()[0]["gap_percent"], 1)
+        ('two', 71.4)
     """
     scorer = Scorer(problem, method, periods, seed, burn_in, discount=discount, start=start)
     if policies is None:

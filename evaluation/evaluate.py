@@ -195,6 +195,14 @@ def evaluate(
         burn_in: Periods run before counting: by default a tenth of ``periods``, up to 10,000.
         discount: Also find ``discounted_cost``, with weights 1, γ, γ², ... A discount of 1 means average cost alone.
         start: Where that cost is from, as ``{"stock": [...], "day": 0}``. By default an empty shelf on day 0.
+
+    Examples:
+        >>> from evaluation import evaluate
+        >>> from perish_env import Problem
+        >>> problem = Problem(lifetime=1, demand=[0.2, 0.3, 0.5], holding_cost=0, shortage_cost=10, waste_cost=5)
+        >>> result = evaluate(problem, lambda state: 1, method="exact", discount=0.9)
+        >>> round(result.average_cost, 6), round(result.discounted_cost, 6)
+        (6.0, 60.0)
     """
     scorer = Scorer(problem, method, periods, seed, burn_in, discount=discount, start=start)
     ordering = scorer.ordering(policy)

@@ -113,9 +113,9 @@ def platelets_section() -> str:
         lines.append(list(map(str, [lifetime, len(entries), tables.number(optima.mean(), 1), mean, worst, *counts])))
     return (
         "\n## platelets: the published approximate policies\n\n"
-        "Gaps are of the discounted cost, to the optima computed here. The authors simulated 100 days, so their costs are\n"
-        "divided by 1 − 0.95^100. ± is their 95% interval, which for a mean is not narrowed, since instances may share\n"
-        "their demand. The last columns count the instances whose gap is beyond it.\n\n"
+        "Gaps are of the discounted cost, to the optima computed here. The authors simulated 100 days, so their "
+        "costs are\ndivided by 1 − 0.95^100. ± is their 95% interval, which for a mean is not narrowed, since "
+        "instances may share\ntheir demand. The last columns count the instances whose gap is beyond it.\n\n"
         + tables.as_markdown(dict(zip(headings, zip(*lines, strict=True), strict=True)))
         + "\n"
     )

@@ -107,6 +107,14 @@ def regret(
     Raises:
         UnsupportedError: If it shows memory, or is random.
         TooLargeError: If its chain, or the optimum over the stock that it holds, is too large.
+
+    Examples:
+        >>> from evaluation import regret
+        >>> from perish_env import Problem
+        >>> problem = Problem(lifetime=1, demand=[0.2, 0.3, 0.5], holding_cost=0, shortage_cost=10, waste_cost=5)
+        >>> (row,) = regret(problem, lambda state: 1).to_rows()
+        >>> row["order"], row["optimal_order"], round(row["loss"], 6)
+        (1.0, 2.0, 2.5)
     """
     grid = grid_of(problem)
     values, first = Values(grid, checked_discount(discount) or 1.0), read_start(grid, start, discount)

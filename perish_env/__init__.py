@@ -3,14 +3,30 @@
 import gymnasium
 
 from perish_env.arrival import ArrivalLife
+from perish_env.common.formats import NewerFormatError
 from perish_env.demand import Cycle
 from perish_env.env import PerishableEnv
-from perish_env.errors import TooLargeError
+from perish_env.errors import MissingExtraError, NotConvergedError, TooLargeError, UnsupportedError
 from perish_env.exact.arrays import model_arrays
 from perish_env.instances import instance, suite
 from perish_env.problem import Problem
 
-__all__ = ["ArrivalLife", "Cycle", "PerishableEnv", "Problem", "TooLargeError", "instance", "model_arrays", "suite"]
+__version__ = "0.1.0"
+__all__ = [
+    "ArrivalLife",
+    "Cycle",
+    "MissingExtraError",
+    "NewerFormatError",
+    "NotConvergedError",
+    "PerishableEnv",
+    "Problem",
+    "TooLargeError",
+    "UnsupportedError",
+    "__version__",
+    "instance",
+    "model_arrays",
+    "suite",
+]
 
 gymnasium.register(
     id="Perishable-v0",

@@ -51,6 +51,14 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, Any]):
     of these arguments.
     ``history`` replays recorded demand in place of drawing it: a quantity a period, in multiples of ``step``, or
     a pair (``demand``, ``lifo_demand``) where the problem has both.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> env = gym.make("perish_env:Perishable-v0", demand="constant(4)", max_order=10)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(7)
+        >>> observation.tolist(), reward
+        ([0.0, 3.0], -3.0)
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012 - Gymnasium's own declaration

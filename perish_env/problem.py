@@ -46,6 +46,12 @@ class Problem(Keywords):
             ``"mon,wed,fri"`` gives a week from Monday.
         arrival_life: The chances that a unit arrives with 1, 2, ..., ``lifetime`` periods of life, for each grid step
             independently; or an ``ArrivalLife``, whose chances depend on the order.
+
+    Examples:
+        >>> from perish_env import Problem
+        >>> problem = Problem(lifetime=3, demand="poisson(10)", holding_cost=1, shortage_cost=10, waste_cost=5)
+        >>> problem.replace(lead_time=2).state_size
+        4
     """
 
     def __post_init__(self) -> None:

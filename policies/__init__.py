@@ -2,6 +2,7 @@
 
 import pkgutil
 
+from perish_env import __version__
 from policies.agent import Agent
 from policies.balancing import ProportionalBalancing
 from policies.base import Policy
@@ -9,7 +10,7 @@ from policies.base_stock import BaseStock
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
 from policies.fitted.policy import FittedValues
-from policies.learned import Learned, Recipe
+from policies.learned import Learned, Recipe, TrainingInterrupted
 from policies.optimal import Optimal
 from policies.preprocessing import Preprocessing
 from policies.reorder_point import ReorderPoint
@@ -39,5 +40,7 @@ __all__ = [
     "Rollout",
     "Rule",
     "ScenarioPolicy",
+    "TrainingInterrupted",
+    "__version__",
     "load",
 ]

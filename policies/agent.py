@@ -35,7 +35,8 @@ class Agent(Policy):
             scored exactly where its wrappers allow it.
         reset: Clears the agent's memory. It is called at the start of each run.
 
-    Example:
+    Examples:
+        >>> from policies import Agent
         >>> import gymnasium as gym
         >>> env = gym.make("perish_env:Perishable-v0", step=0.5)
         >>> agent = Agent(lambda observation: 18, env)

@@ -104,7 +104,15 @@ class LevelPolicy(Policy):
 
 
 class BaseStock(LevelPolicy):
-    """Order what brings stock and orders under way up to ``level``, rounded up to an allowed order."""
+    """Order what brings stock and orders under way up to ``level``, rounded up to an allowed order.
+
+    Examples:
+        >>> from policies import BaseStock
+        >>> from perish_env import instance
+        >>> problem = instance("paper/poisson-m2-h0-r10-w5")
+        >>> BaseStock(problem, level=15).order([4])
+        11.0
+    """
 
     _kind = "base-stock"
     _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})

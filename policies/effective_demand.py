@@ -27,7 +27,7 @@ from perish_env.features import FIXED_COST, ONE_QUEUE, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 
-SUPPORT = Support(ONE_QUEUE, "its marginal analysis does not hold there, so use Rollout")
+SUPPORT = Support(ONE_QUEUE, "its marginal analysis does not hold there, so use FittedValues or Rollout")
 OUTFLOW_SUPPORT = Support(ONE_QUEUE | {FIXED_COST})  # A fixed cost changes the best order, but not an order's fate.
 _NEGLIGIBLE = 1e-18
 _BLOCK = 8

@@ -71,7 +71,15 @@ class Explanation:
 
 
 class Externality(Policy):
-    """Equation 15 with a given ``w_ex``. ``fit`` finds it."""
+    """Equation 15 with a given ``w_ex``. ``fit`` finds it.
+
+    Examples:
+        >>> from policies import Externality
+        >>> from perish_env import instance
+        >>> problem = instance("paper/poisson-m2-h0-r10-w5")
+        >>> Externality.fit(problem).orders([[0], [8]]).tolist()
+        [15.0, 8.0]
+    """
 
     _kind = "externality"
     _support = SUPPORT

@@ -27,6 +27,17 @@ class Optimal(Policy):
 
     The table holds every state that an optimal policy can reach. For more stock than that, the policy solves
     again over more states. If that is too large, it warns and orders as for the nearest state in its table.
+
+    Examples:
+        >>> from policies import Optimal
+        >>> from perish_env import Problem
+        >>> problem = Problem(lifetime=1, demand=[0.2, 0.3, 0.5], holding_cost=0, shortage_cost=10, waste_cost=5)
+        >>> policy = Optimal.fit(problem)
+        >>> policy.order([]), round(policy.bounds[0], 6)
+        (2.0, 3.5)
+        >>> q = policy.q_values([])
+        >>> (q - q.min()).round(6).tolist()
+        [9.5, 2.5, 0.0]
     """
 
     _kind = "optimal"

@@ -33,6 +33,14 @@ class Rule:
 
     It gets the state as a NumPy array in real units, and the day if it has a parameter named ``day``. With
     ``batch=True`` it gets a row for each of many states (and an array of days), and returns an order for each.
+
+    Examples:
+        >>> from evaluation import evaluate
+        >>> from policies import Rule
+        >>> from perish_env import instance
+        >>> problem = instance("paper/poisson-m2-h0-r10-w5")
+        >>> evaluate(problem, Rule(lambda state: max(15 - state.sum(), 0))).method
+        'exact'
     """
 
     def __init__(self, function: Callable[..., Any], *, batch: bool = False) -> None:

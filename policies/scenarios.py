@@ -161,7 +161,8 @@ class ScenarioPolicy(ScenarioRule):
         w_ex: The externality of one more unit, in units of waste. The search has no use for it.
         **keywords: ``Problem``'s keywords, but for demand.
 
-    Example:
+    Examples:
+        >>> from policies import ScenarioPolicy
         >>> policy = ScenarioPolicy(lifetime=2, holding_cost=0.1, shortage_cost=5, waste_cost=3)
         >>> policy.order([4], [[8, 9], [10, 12], [14, 11], [11, 2]])
         10.0

@@ -87,7 +87,16 @@ def _read(content: BinaryIO, path: PathLike) -> Policy:
 
 
 def load(path: PathLike, problem: Problem | None = None) -> Policy:
-    """Read what ``policy.save`` wrote. Given ``problem``, refuse a policy whose states are not that problem's."""
+    """Read what ``policy.save`` wrote. Given ``problem``, refuse a policy whose states are not that problem's.
+
+    Examples:
+        >>> from policies import BaseStock, load
+        >>> from perish_env import instance
+        >>> problem = instance("paper/poisson-m2-h0-r10-w5")
+        >>> BaseStock(problem, level=15).save("mine.policy")
+        >>> load("mine.policy")
+        BaseStock(level=15.0)
+    """
     with Path(path).open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not a saved policy: policy.save writes those")

@@ -1,10 +1,11 @@
+import doctest
+import importlib.metadata
 import re
-import shlex
-import shutil
 from pathlib import Path
 
 import pytest
 
+from tests.manual import with_fresh_output
 from tests.processes import python
 
 ROOT = Path(__file__).parent.parent
@@ -15,6 +16,7 @@ EXAMPLES = {
     "your_own_agent.py": "my agent",
     "rl_against_the_heuristic.py": "residual",
     "generate_sales.py": "generated",
+    "generate_till.py": "generated",
     "reproduce_the_paper.py": "Maximum",
 }
 # These train agents or start clusters.
@@ -42,19 +44,35 @@ def test_examples_run(script, tmp_path):
     assert EXAMPLES[script] in python(str(ROOT / "examples" / script), cwd=tmp_path)
 
 
-@pytest.mark.parametrize("page", marked(["README.md", *(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]))
-def test_the_manuals_code_and_commands_run_and_its_links_lead_somewhere(page, perish, tmp_path):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    text, names = (ROOT / page).read_text(encoding="utf-8"), {}
-    for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if language == "python":
-            exec(block, names)
-        for line in block.replace("\\\n", "").splitlines():
-            if line.startswith("perish "):
-                status, _, errors = perish(*shlex.split(line, comments=True)[1:])
-                assert status == 0, errors
+@pytest.mark.parametrize(
+    "page", marked(["README.md", *(path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**/*.md"))])
+)
+def test_the_manuals_code_prints_what_it_shows_and_its_links_lead_somewhere(page, perish):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    assert with_fresh_output(text) == text
     for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         path = (ROOT / page).parent / target if target else ROOT / page
         assert path.exists()
         if heading:
             assert f"# {heading.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("perish_env:Problem", "perish_env:PerishableEnv", "perish_env:instance", "perish_env:model_arrays"),
+        *("policies:Optimal", "policies:BaseStock", "policies:Externality", "policies:FittedValues", "policies:load"),
+        *("policies:Rule", "policies:Agent", "policies:ScenarioPolicy"),
+        *("evaluation:evaluate", "evaluation:compare", "evaluation:regret", "evaluation:lower_bound"),
+        *("evaluation.history:read_sales", "evaluation.history:backtest", "evaluation.history:forecast_demand"),
+    ],
+)
+def test_a_main_function_has_an_example_that_holds(name, perish):
+    module, _, attribute = name.partition(":")
+    docstring = getattr(importlib.import_module(module), attribute).__doc__
+    failed, tried = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(docstring, {}, name, None, 0))
+    assert (failed, tried > 1) == (0, True)
+
+
+def test_the_version_is_the_installed_one(perish):
+    assert perish("--version")[:2] == (0, f"perish {importlib.metadata.version('perish')}\n")

@@ -4,12 +4,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from evaluation.cli import backtest, challenge, compare, order, reproduce, sheet, study, train
 from evaluation.cli.options import say
+from perish_env import __version__
 from perish_env.common import progress
 from perish_env.errors import MissingExtraError, NotConvergedError
 
@@ -20,6 +21,23 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"perish {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 app.command("compare")(compare.command)
 app.command("suites")(compare.suites)
 app.command("challenge")(challenge.command)

@@ -202,6 +202,14 @@ def backtest(
             ``if __name__ == "__main__":``. A policy of your own keeps all the work in this process.
         **keywords: ``Problem``'s keywords, but for demand. Without ``step``, each item gets one that suits it.
             ``price``, ``unit_cost`` and ``salvage`` can stand for the costs.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from evaluation.history import backtest, read_sales
+        >>> sales = read_sales(pd.DataFrame({"date": pd.date_range("2024-01-01", periods=28), "loaf": 20}))
+        >>> row = backtest(sales, lifetime=1, price=4, unit_cost=1).to_rows()[0]
+        >>> row["policy"], row["profit_per_week"]
+        ('base-stock', 420.0)
     """
     if item_keywords is None:
         check_keywords(as_keywords(keywords))

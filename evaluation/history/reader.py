@@ -51,6 +51,15 @@ def read_sales(
         count_rows: Take each row as one unit sold.
         where: Conditions on the rows, such as ``["shop=North", "status!=void"]``.
         keep: Columns to take as items, though they look like weather, money or the like.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from evaluation.history import read_sales
+        >>> sales = read_sales(pd.DataFrame({"date": pd.date_range("2024-01-01", periods=28), "loaf": 20}))
+        >>> sales.items, sales.days
+        (['loaf'], 28)
+        >>> print(sales.columns)
+        Took 'date' as the date and 'loaf' as the quantity.
     """
     if (path is None) == (source is None):
         raise TypeError("read_sales takes one file or DataFrame")

@@ -38,6 +38,12 @@ def model_arrays(problem: Problem) -> ModelArrays:
 
     Raises:
         TooLargeError: Past 50 million triples of state, order and demand.
+
+    Examples:
+        >>> from perish_env import Problem, model_arrays
+        >>> problem = Problem(lifetime=1, demand=[0.2, 0.3, 0.5], holding_cost=0, shortage_cost=10, waste_cost=5)
+        >>> model_arrays(problem).rewards.round(6).tolist()
+        [-13.0, -6.0, -3.5]
     """
     from scipy import sparse
 

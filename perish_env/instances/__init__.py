@@ -25,7 +25,13 @@ def suite(name: str) -> list[Instance]:
 
 
 def instance(name: str) -> Problem:
-    """The problem of an instance, such as ``"paper/poisson-m2-h1-r10-w5"``."""
+    """The problem of an instance, such as ``"paper/poisson-m2-h1-r10-w5"``.
+
+    Examples:
+        >>> from perish_env import instance
+        >>> instance("temizoz/m3-l1-v9-lifo").issuing
+        'lifo'
+    """
     return entry_named(name).problem
 
 

@@ -37,6 +37,13 @@ class FittedValues(Policy):
         check: What ``fit`` found on fresh demand: the network's ``average_cost``; the quick ``rule`` and its
             ``rule_cost``; the 95% ``half_width`` of their difference; and whether the network ``lost``.
         fallback: That rule, if it orders in place of the network, and otherwise None.
+
+    Examples:
+        >>> from policies import FittedValues
+        >>> from perish_env import Problem
+        >>> problem = Problem(lifetime=1, demand=[0.2, 0.3, 0.5], holding_cost=0, shortage_cost=10, waste_cost=5)
+        >>> FittedValues.fit(problem, rounds=5).order([])
+        2.0
     """
 
     _kind = "fitted-values"

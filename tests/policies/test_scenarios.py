@@ -13,7 +13,7 @@ from tests.reference import Model
 COSTS = {"holding_cost": 0.5, "shortage_cost": 7, "waste_cost": 3}
 
 
-def test_the_docstrings_example():
+def test_an_order_that_was_worked_out_on_paper():
     """From 13 to 14 units the slope is 0.1 + 3 / 4 - 5.1 / 4, and above 14 nothing runs out."""
     policy = ScenarioPolicy(lifetime=2, holding_cost=0.1, shortage_cost=5, waste_cost=3)
     assert policy.order([4], [[8, 9], [10, 12], [14, 11], [11, 2]]) == 10

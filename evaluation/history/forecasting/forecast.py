@@ -153,6 +153,14 @@ def forecast_demand(
         days: How far to look ahead.
         holidays: A country or region whose public holidays count, such as ``"DE"`` or ``"DE-BW"``.
         forecast: Your own means, from ``read_forecast``. They replace ours on the days that they cover.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from evaluation.history import forecast_demand, read_sales
+        >>> sales = read_sales(pd.DataFrame({"date": pd.date_range("2024-01-01", periods=28), "loaf": 20}))
+        >>> scenarios = forecast_demand(sales, "loaf", days=7)
+        >>> scenarios.shape, round(scenarios.mean())
+        ((1024, 7), 20)
     """
     made = Forecast(sales, sales.find(item), days, holidays, forecast)
     morning = len(made.quantities)

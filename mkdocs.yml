@@ -1,0 +1,65 @@
+site_name: perish
+site_dir: build/site
+use_directory_urls: false
+strict: true
+exclude_docs: |
+  hooks.py
+  __pycache__/
+hooks: [docs/hooks.py]
+theme:
+  name: readthedocs
+  highlightjs: false # It would come from another host.
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 2
+            members_order: __all__
+            merge_init_into_class: true
+            separate_signature: false
+            docstring_section_style: list
+            docstring_options: { warnings: false }
+nav:
+  - Overview: index.md
+  - Start:
+      - Score an agent: tutorials/agent.md
+      - Test a rule: tutorials/rule.md
+      - Order from a till export: tutorials/shop.md
+      - Which policy should I use?: which-policy.md
+      - Glossary: glossary.md
+  - Model and policies:
+      - model.md
+      - environment.md
+      - policies.md
+      - externality.md
+      - solver.md
+      - fitted-values.md
+  - Scoring:
+      - evaluation.md
+      - agents.md
+      - learning.md
+      - studies.md
+  - Sales:
+      - backtest.md
+      - forecast.md
+      - order-sheet.md
+      - sales-files.md
+  - Results:
+      - suites.md
+      - leaderboard.md
+      - challenge.md
+      - learning-results.md
+      - speed.md
+  - Reference:
+      - api.md
+      - commands.md
+      - formats.md
+      - sources.md
+      - contributing.md
