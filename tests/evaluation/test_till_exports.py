@@ -61,6 +61,8 @@ def plain(sales):
         ("Order ID,Product,Quantity Ordered,Price Each,Order Date", "{n},{i},{q},{p},{d}", BY_DAY, "Quantity Ordered"),
         ("Date,Item,Qty delivered,Sold,Wasted", "{d},{i},9,{q},{k}", BY_DAY, "Sold"),
         ("Date,Item,Qty,No. sold", "{d},{i},9,{q}", BY_DAY, "No. sold"),
+        ("date,variable,value", "{d},{i},{q}", BY_DAY, "value"),
+        ("date,item,num_orders,price", "{d},{i},{q},{p}", BY_DAY, "num_orders"),
         ("Date,Product,Kg,Amount", "{d},{i},{q},{m}", BY_DAY, "Kg"),
         ("Date,Product,Portions,Sales", "{d},{i},{q},{m}", [("Loaf", 3), ("Tart", 1), ("Loaf", 0)], "Portions"),
         ("Date,Product,Portions,Revenue,Customers", "{d},{i},{q},{m},{n}", BY_DAY, "Portions"),
@@ -100,8 +102,8 @@ def test_a_row_for_each_order_has_blanks_for_none(read):
 
 def test_weather_flags_hours_and_waste_are_no_items_unless_asked_for(read):
     others = ["Temp (°C)", "rain_mm", "is_holiday", "Opening hours", "Loaf waste", "Customers", "Loaf price", "weekend"]
-    items = ["Chicken stock", "Cloud bread", "Holiday cookie", "Open sandwich"]
-    text = table(",".join(["date", *items, *others]), "{d}" + ",{k}" * 12, BY_DAY[:1])
+    items = ["Chicken stock", "Cloud bread", "Holiday cookie", "Open sandwich", "Shop C"]
+    text = table(",".join(["date", *items, *others]), "{d}" + ",{k}" * 13, BY_DAY[:1])
     sales = read(text)
     assert list(sales.quantities) == items
     assert all(repr(name) in sales.notes[0] for name in others)

@@ -120,7 +120,9 @@ def _is_code(column: Column) -> bool:
 
 def _could_name_items(column: Column) -> bool:
     """Not a time of day, a sum of money or a mark, nor something else by its heading."""
-    if column.kind != TEXT or column.mostly(_TIME_OR_MONEY.fullmatch) or column.mostly(numbers.is_yes_or_no):
+    if column.kind != TEXT or column.mostly(_TIME_OR_MONEY.fullmatch):
+        return False
+    if column.mostly(lambda cell: len(cell) > 1 and numbers.is_yes_or_no(cell)):
         return False
     if headings.ITEM.search(column.words):
         return headings.quantity_rank(column.words) is None or not column.mostly(re.compile(r"\d").match)
@@ -146,36 +148,42 @@ def is_order_by_row(date: Column, counted: list[Column]) -> bool:
     return int(sum(gappy)) >= len(items) / 2 and repeats(date)
 
 
+def _is_group(column: Column) -> bool:
+    """A category, a size or a shop, and no item itself."""
+    is_named = headings.NAME.search(column.words) and "category" not in column.words
+    return bool(headings.SHOP.search(column.words) or (headings.GROUP.search(column.words) and not is_named))
+
+
+def _by_heading(texts: list[Column], codes: list[Column], date: Column | None) -> list[Column]:
+    """The first kind that there is: an item's heading, one numeric code, a name, or a group of items."""
+    of_items = [own for own in texts if headings.ITEM.search(own.words) or headings.CODE.search(own.words)]
+    plain = [own for own in of_items if not _is_group(own)]
+    named = [own for own in texts if headings.NAME.search(own.words) and not _is_group(own) and _varies(own, date)]
+    if named and len(plain) + len(codes) > 1 and all(map(_is_code, plain)):
+        return named
+    return plain or (codes if len(codes) == 1 else []) or named or of_items
+
+
+def _by_variation(texts: list[Column], counted: list[Column], date: Column) -> list[Column]:
+    """Text that varies within a day. Beside one quantity each shop is a series, and beside several none is."""
+    items, varying = item_columns(counted, []), [own for own in texts if _varies(own, date)]
+    if is_order_by_row(date, items):
+        return []
+    is_wide = len(items) > 1 and all(headings.quantity_rank(own.words) is None for own in counted)
+    return [own for own in varying if not headings.SHOP.search(own.words)] or ([] if is_wide else varying)
+
+
 def find_item(columns: list[Column], date: Column | None, questions: Questions) -> Column | None:
-    """The first kind that the file has: an item's heading, a code, a name, a group, or text that varies in a day."""
+    """The column that names each row's item, if there is one."""
     for column in columns:
         if column.kind == BLANK and headings.ITEM.fullmatch(column.words):
             raise ValueError(f"the column {column.name!r} names no item: fill it in, or remove it")
     texts, counted = [own for own in columns if _could_name_items(own)], [own for own in columns if own.kind == NUMBER]
-    of_items = [own for own in texts if headings.ITEM.search(own.words) or headings.CODE.search(own.words)]
-    groups = [own for own in texts if headings.GROUP.search(own.words) and not headings.NAME.search(own.words)]
-    groups += [own for own in texts if "category" in own.words or headings.SHOP.search(own.words)]
-    named = [own for own in texts if headings.NAME.search(own.words)]
-    codes = [own for own in counted if _is_item_code(own)]
-    plain = [own for own in of_items if own not in groups]
-    if plain and all(map(_is_code, plain)) and len(plain) + len(codes) > 1:
-        plain = [own for own in named if own not in groups] or plain
-    kinds = [
-        plain,
-        codes if len(codes) == 1 else [],
-        [own for own in named if own not in groups and _varies(own, date)],
-        of_items,
-    ]
-    if date is not None and not is_order_by_row(date, item_columns(columns, [])):
-        varying = [own for own in texts if _varies(own, date)]
-        shops = [own for own in varying if headings.SHOP.search(own.words)]
-        # Beside a column for each item, shops are added up. Beside one quantity, each shop is a series.
-        is_wide = len(item_columns(counted, [])) > 1 and all(
-            headings.quantity_rank(own.words) is None for own in counted
-        )
-        kinds += [[own for own in varying if own not in shops], [] if is_wide else shops]
-    kinds.append([own for own in texts if own.words == "name"])
-    return _one(_finest(next(filter(None, kinds), [])), "item", questions)
+    may_be_coded = len(counted) > 1 or (date is not None and repeats(date))
+    found = _by_heading(texts, [own for own in counted if may_be_coded and _is_item_code(own)], date)
+    if not found and date is not None:
+        found = _by_variation(texts, counted, date)
+    return _one(_finest(found or [own for own in texts if own.words == "name"]), "item", questions)
 
 
 def _varies(column: Column, date: Column | None) -> bool:
@@ -240,12 +248,21 @@ def find_quantity(columns: list[Column], date: Column, item: Column, questions: 
         if found:
             return _one([own for own in found if own is found[0] or own.texts != found[0].texts], "quantity", questions)
     unnamed = [own for own in unnamed if not (is_till and _is_a_price(own, item))]
+    if not unnamed and not is_till:
+        unnamed = last_resorts(counted)
     if not unnamed and counted and not is_till:
         questions.append(
             f"none of {listed(column.name for column in counted)} looks like a count of what was sold: "
             "set --quantity-column, or --count-rows if each row is one unit"
         )
     return _one(unnamed, "quantity", questions)
+
+
+def last_resorts(columns: list[Column]) -> list[Column]:
+    """Those headed "value", or whole numbers headed "orders" or the like, that do not just number the rows."""
+    headed = [own for own in columns if own.kind == NUMBER and headings.LAST_RESORT.fullmatch(own.words)]
+    counts = [own for own in headed if "value" in own.words or not (own.values % 1 > 0).any()]
+    return [own for own in counts if len(own.cells) < 20 or not (np.diff(own.values) == 1).all()]
 
 
 def repeats_by_shop(columns: list[Column], date: Column, item: Column) -> bool:

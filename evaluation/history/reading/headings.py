@@ -45,7 +45,7 @@ _FLAG = (
 _PEOPLE = "customer guest visitor footfall cover staff employee cashier server user client kunden 客数"
 _FILLERS = (
     "is has of on the in out per avg average mean max min high low total daily public school state bank opening speed "
-    "gross net unit qty quantity count amount level special sold c f mm cm kmh h"
+    "gross net unit qty quantity count amount level special sold"
 )
 
 DATE, ITEM, CODE, NUMBERING, SHOP, MONEY = map(_any_of, (_DATE, _ITEM, _CODE, _NUMBERING, _SHOP, _MONEY))
@@ -79,6 +79,12 @@ _NO_ITEM = _any_of(
     f"{_NUMBERING} {_RECORD} {_SHOP} {_MONEY} {_STOCK} {_CALENDAR} {_WEATHER} {_FLAG} {_PEOPLE} day time ordered"
 )
 _FILLER = _any_of(_FILLERS)
+_MEASURE = re.compile(r"(?<=\w) (c|f|mm|cm|km h|kmh|h)$")
+# Counts that stand for sales only where a table has nothing better.
+LAST_RESORT = re.compile(
+    r"((daily|total|number of|no of|num) )?"
+    r"(value|total|number|num|order|ordered|ticket|transaction|cover|customer|guest|visitor)s?"
+)
 EXPECTED = re.compile(
     r"((expected|forecast(ed)?|predicted|prediction|prognose|yhat|mean) ?)+(quantity|qty|units|sales|demand)?"
 )
@@ -116,6 +122,7 @@ def is_no_item(words: str) -> bool:
     """Whether a column beside those of items is none. "Rain (mm)" is not, but "Cloud bread" and "Chicken stock" are."""
     if _ABOUT_AN_ITEM.search(words):
         return True
+    words = words if SHOP.search(words) else _MEASURE.sub("", words)  # "Shop C" is no temperature.
     rest = _FILLER.sub("", _NO_ITEM.sub("", re.sub(r"^unnamed \d+$", "row", words)))
     return bool(_NO_ITEM.search(words)) and not rest.strip()
 

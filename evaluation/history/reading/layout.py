@@ -126,7 +126,7 @@ def _quantities(
     if item is not None and date is not None:
         found = rules.find_quantity(free, date, item, questions)
         return [] if found is None else [found]
-    items = rules.item_columns(free, wanted.keep)
+    items = rules.item_columns(free, wanted.keep) or rules.last_resorts(free)
     if date is not None and not rules.is_order_by_row(date, items) and (key := rules.key_column(date, items)):
         questions.append(
             f"dates repeat, and {key.name!r} may be an item's code: set --item-column or --quantity-column"
