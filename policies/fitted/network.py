@@ -106,13 +106,14 @@ class Learner:
             lower, upper = self._layers.hidden(seen, nowhere)
             errors = centred(upper @ self._layers.last - targets[rows], days[rows])
             limit = _LARGEST_ERROR * np.abs(errors).mean()
-            self._backward(seen, lower, upper, (np.clip(errors, -limit, limit) / (limit + 1e-12)).astype(np.float32))
+            # Clipping moves each day's mean. Left so, it would push that day's free constant on without end.
+            slopes = centred(np.clip(errors, -limit, limit) / (limit + 1e-12), days[rows])
+            self._backward(seen, lower, upper, slopes.astype(np.float32))
             self._steps += 1
             _adam(self.weights, self._gradient, self._momentum, self._squares, rate, self._steps)
 
     def _backward(self, inputs: np.ndarray, lower: np.ndarray, upper: np.ndarray, errors: np.ndarray) -> None:
         layers, gradients, ones = self._layers, self._gradients, np.ones(len(errors), np.float32)
-        errors -= errors.mean()
         gradients.last[:] = errors @ upper
         above = errors[:, None] * layers.last
         _through_activation(above, upper)

@@ -124,3 +124,10 @@ def test_base_stock_is_5_percent_off_on_the_challenge(entry):
     if method == "simulate":
         with pytest.raises(TooLargeError):
             Optimal.fit(entry.problem)
+
+
+@pytest.mark.slow
+def test_training_on_a_cycle_stays_stable():
+    problem = instance("challenge/cases")
+    policy = FittedValues.fit(problem, fall_back=False)
+    assert evaluate(problem, policy).average_cost == pytest.approx(Optimal.fit(problem).bounds[0], rel=0.002)
