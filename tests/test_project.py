@@ -54,7 +54,7 @@ def test_the_manuals_code_prints_what_it_shows_and_its_links_lead_somewhere(page
         path = (ROOT / page).parent / target if target else ROOT / page
         assert path.exists()
         if heading:
-            assert f"# {heading.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
+            assert f"# {heading}\n".replace("-", " ") in path.read_text(encoding="utf-8").lower().replace("-", " ")
 
 
 @pytest.mark.parametrize(

@@ -160,4 +160,11 @@ OPTIMA = {
 }
 
 # The least cost on the challenge's own demand, and half its 95% interval. Each is that of FittedValues with seed 0.
-BEST_KNOWN: dict[str, tuple[float, float]] = {}
+BEST_KNOWN = {
+    "challenge/large-demand": (524.1879, 4.9),
+    "challenge/long-cases": (18.0348, 0.27),
+    "challenge/long-lead": (9.84357, 0.17),
+    "challenge/long-life": (88.46127, 1.2),
+    "challenge/long-mixed": (8.3906, 0.13),
+    "challenge/long-weekdays": (8.603121, 0.11),
+}

@@ -15,8 +15,7 @@ from perish_env.grid import UNLIMITED, Grid
 from policies.fitted.network import Network
 
 _TAIL = 1e-5  # Beyond this chance, at either end, demand joins the last bin.
-# For one stream and for two: the standard deviation, in steps, from which demand is binned, and the bins in each.
-_ONE_STREAM, _TWO_STREAMS = (7.0, 2.0), (3.0, 1.2)
+_WIDE, _BINS_A_DEVIATION = 7.0, 2.0  # Demand is binned from a standard deviation of so many steps.
 _MOST_BINS = 64
 _NEIGHBOURS = np.array([-1, 0, 1])
 _RESOLUTION = 0.5  # Of the halving, in standard deviations, where demand is binned.
@@ -31,13 +30,16 @@ def deviations(table: DemandTable) -> Reals:
     )
 
 
-def _binned(table: DemandTable, binning: tuple[float, float], fineness: int) -> tuple[Integers, Reals]:
+def _binned(table: DemandTable, fineness: int) -> tuple[Integers, Reals]:
     """By day, each bin's mean demand and its chance. Odd widths keep those means near whole steps."""
-    (narrow, bins_a_deviation), tail, most = np.multiply(binning, fineness), _TAIL / fineness**4, _MOST_BINS * fineness
+    tail, most = _TAIL / fineness**4, _MOST_BINS * fineness
     demands, chances = np.zeros((len(table.days), most), np.int64), np.zeros((len(table.days), most))
     for day, (mass, deviation) in enumerate(zip(table.days, deviations(table), strict=True)):
         low, high = np.searchsorted(np.cumsum(mass), [tail, 1 - tail])
-        width, units = 2 * int(deviation / bins_a_deviation / 2) * (deviation >= narrow) + 1, np.arange(mass.size)
+        width, units = (
+            2 * int(deviation / (_BINS_A_DEVIATION * fineness) / 2) * (deviation >= _WIDE * fineness) + 1,
+            np.arange(mass.size),
+        )
         bins = np.minimum((np.clip(units, low, high) - low) // width, most - 1)
         totals, sums = np.bincount(bins, mass), np.bincount(bins, mass * units)
         used = np.flatnonzero(totals)
@@ -108,11 +110,10 @@ class Greedy:
     def __init__(self, grid: Grid, fineness: int = 1) -> None:
         self.grid, self.largest_order = grid, caps.largest_order(grid)
         self.has_two_streams = bool(grid.has_lifo and grid.fifo.means.any())
-        binning = _TWO_STREAMS if self.has_two_streams else _ONE_STREAM
-        fifo, lifo = (_binned(table, binning, fineness) for table in (grid.fifo, grid.lifo))
+        fifo, lifo = (_binned(table, fineness) for table in (grid.fifo, grid.lifo))
         self._bins = dynamics.Bins(*fifo, *lifo, grid.next_day)
         deviation = float(np.median(deviations(grid.demand)))
-        self._resolution = max(int(_RESOLUTION * deviation / grid.case_pack), 1) if deviation >= _ONE_STREAM[0] else 1
+        self._resolution = max(int(_RESOLUTION * deviation / grid.case_pack), 1) if deviation >= _WIDE else 1
         counts = [np.count_nonzero(own, axis=1) for own in (self._bins.fifo_chances, self._bins.lifo_chances)]
         self.most_branches = int((counts[0] * counts[1]).max())
         own = grid.settings._replace(purchase=0.0, shortage=grid.underage, waste=grid.overage).prices()

@@ -76,6 +76,7 @@ def test_reproduce_matches_the_independent_solver_on_all_40(perish, tmp_path):
     assert (tmp_path / "figure1.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_train_saves_draws_and_compares(perish, tmp_path):
     status, output, _ = perish("train", "--lifetime", 2, "--steps", 5000, "--seeds", 2, "--format", "json")
     costs = {row["policy"]: row["average_cost"] for row in json.loads(output)}

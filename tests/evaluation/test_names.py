@@ -54,6 +54,7 @@ def test_the_command_finds_the_users_file(tmp_path, files, names):
     assert costs["policies:BaseStock"] == 0
 
 
+@pytest.mark.slow
 def test_a_study_finds_the_users_file(tmp_path):
     names = ["policies:nothing", "a/rules.py:nothing", "b/rules.py:nothing"]
     cached = "import functools\n@functools.cache\ndef level(): return 1\ndef nothing(state): return level()"

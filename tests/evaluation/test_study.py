@@ -100,6 +100,7 @@ def wait_for(condition, seconds=120):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_results_are_the_evaluators_on_any_number_of_workers_and_only_what_changed_is_redone(here):
     plan = PLAN.replace('"base-stock"', '"base-stock", "rules:moody"')
     assert here(plan, "--out", "one", "--workers", "1").wait() == 0

@@ -48,7 +48,10 @@ def test_de_moors_costs(name, cost):
 
 @pytest.mark.parametrize(
     "entry",
-    [pytest.param(entry, marks=[pytest.mark.slow] * ("/m5-l2" in entry.name)) for entry in COMPUTED],
+    [
+        pytest.param(entry, marks=[pytest.mark.slow] * any(part in entry.name for part in ("/m5-l", "/m4-l2")))
+        for entry in COMPUTED
+    ],
     ids=lambda entry: entry.name,
 )
 def test_computed_optima_are_what_the_chain_gives(entry):

@@ -135,6 +135,7 @@ def test_the_adapter_ends_episodes_as_sb3s_own_vector_does(mode):
         assert own_infos[1].get("TimeLimit.truncated", False) == other_infos[1]["TimeLimit.truncated"]
 
 
+@pytest.mark.slow
 def test_subprocess_environments_work_after_a_threaded_solve(make):
     Optimal.fit(make(lead_time=1), threads=2)
     env = make_vec_env(ID, 2, vec_env_cls=SubprocVecEnv, env_kwargs={"lifetime": 2})

@@ -10,7 +10,7 @@ from evaluation import evaluate
 from perish_env import TooLargeError
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError
-from perish_env.exact import bellman, solve, sweep
+from perish_env.exact import operator, solve, sweep
 from perish_env.exact.space import Space
 from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Myopic, Optimal
@@ -54,7 +54,7 @@ def test_orders_are_optimal_in_states_that_are_never_reached(model):
 def test_threads_give_the_same_table(model):
     grid = grid_of(model.problem())
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bellman, "_STATE_ACTIONS_A_THREAD", 1)
+        patch.setattr(operator, "_STATE_ACTIONS_A_THREAD", 1)
         one, three = (solve.solve(grid, solve.space_for(grid), 1e-8, threads=count) for count in (1, 3))
     assert one.bounds == three.bounds
     assert (one.table == three.table).all()
