@@ -82,7 +82,7 @@ def _score(task: Task) -> dict[str, Any]:
             problem, catalogue.Settings(task.seed, task.steps, discount=task.discount)
         )
     else:
-        policy = catalogue.made_for(problem, task.code.unpack(task.seed), catalogue.Settings(task.seed, task.steps))
+        policy = catalogue.made_for(problem, task.code.unpack(task.seed), catalogue.Settings(task.seed))
     fit_seconds = time.perf_counter() - started
     figures = evaluate(
         problem, policy, task.method, periods=task.periods, seed=task.seed, discount=task.discount

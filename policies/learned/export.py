@@ -19,6 +19,7 @@ from perish_env.problem import check_alike
 from policies.learned import network
 from policies.learned.adapter import SB3VecEnv
 from policies.learned.coding import Coding, check_own_actions
+from policies.learned.helps import HelpedEnv, HelpedVectorEnv
 from policies.learned.models import has_memory
 from policies.loan import Loan
 
@@ -121,6 +122,8 @@ def _check_wrappers(env: Any, coding: Coding) -> None:
     space = copy.deepcopy(env.action_space)
     space.seed(0)
     loan, grid = Loan(env, coding.problem), coding.interface.grid
+    if set(loan.wrappers) <= {HelpedEnv.__name__, HelpedVectorEnv.__name__}:
+        return
     for period in loan.trial(lambda _: space.sample()):
         states, days = period.state[None], np.array([period.day], np.int64)
         order = coding.orders(np.ravel(period.action), states, days)[0]
