@@ -41,7 +41,7 @@ def browse(folder, *arguments):
 
 @pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="Chromium is not installed")
 @pytest.mark.parametrize(
-    ("command", "images", "title"), [("backtest", 5, "Backtest"), ("compare", 3, "Policies compared")]
+    ("command", "images", "title"), [("backtest", 6, "Backtest"), ("compare", 6, "Policies compared")]
 )
 def test_a_browser_shows_the_page_offline_wide_and_narrow(perish, tmp_path, command, images, title):
     Path("sales.csv").write_text(SAMPLE.read_text().replace("bread", HOSTILE))
