@@ -56,6 +56,7 @@ WIDER_SOLVE_PAIRS = 1_000_000_000
 BACKTEST_SOLVE_PAIRS = 100_000_000
 
 FITTED_GUIDE = 100_000  # The most that an order of FittedValues' quick rule may take.
+FITTED_GUIDE_SHARE = 0.05  # Of the usual work for tuning that rule, which only shows the network where to start.
 
 # A backtest has many items, and its fitted demand is rough. So tuning and predicting get a share of the usual work.
 BACKTEST_SHARE = 0.1

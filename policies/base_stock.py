@@ -29,9 +29,9 @@ def _ordering(grid: Grid, levels: Point) -> Ordering:
     return Ordering.compiled(grid, level_kernel(grid.size, grid.settings, levels), budgets.level_rule(grid.size))
 
 
-def level_family(grid: Grid) -> Family:
+def level_family(grid: Grid, share: float = 1.0) -> Family:
     """Base stock, with a level for each day as its parameters."""
-    return Family(grid, functools.partial(_ordering, grid))
+    return Family(grid, functools.partial(_ordering, grid), share)
 
 
 def days_covered(grid: Grid, order_days: np.ndarray) -> Integers:
@@ -66,6 +66,8 @@ def best_levels(family: Family, grid: Grid) -> Point:
     """The cheapest levels of a ``level_family`` at ``grid``'s costs."""
     if grid.underage <= 0:
         return (0,) * grid.days
+    if family.share < 1:
+        return family.best(*level_candidates(grid), grid.prices)
     if grid not in _best_levels:
         _best_levels[grid] = family.best(*level_candidates(grid), grid.prices)
     return _best_levels[grid]
@@ -120,8 +122,12 @@ class BaseStock(LevelPolicy):
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """The level of least cost: by exact costs where the chain is small, and otherwise by simulation."""
+        return cls._fit(problem, share=1.0)
+
+    @classmethod
+    def _fit(cls, problem: Problem, share: float) -> Self:
         grid = cls._supported_grid(problem)
-        return cls(problem, show_levels(grid, best_levels(level_family(grid), grid)))
+        return cls(problem, show_levels(grid, best_levels(level_family(grid, share), grid)))
 
     def _ordering(self) -> Ordering:
         return _ordering(self._grid, self._levels)

@@ -115,8 +115,12 @@ class EWA(LevelPolicy):
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """The level of least cost; one a day where demand cycles."""
+        return cls._fit(problem, share=1.0)
+
+    @classmethod
+    def _fit(cls, problem: Problem, share: float) -> Self:
         grid = cls._supported_grid(problem)
-        family = Family(grid, lambda levels: _ordering(grid, levels, levels, 0))
+        family = Family(grid, lambda levels: _ordering(grid, levels, levels, 0), share)
         return cls(problem, show_levels(grid, family.best(*level_candidates(grid))))
 
     def _ordering(self) -> Ordering:
@@ -137,8 +141,12 @@ class BSPLowEW(LevelPolicy):
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """S1, S2 and b by a scan and a local search. Where demand cycles, all days shift alike from EWA's levels."""
+        return cls._fit(problem, share=1.0)
+
+    @classmethod
+    def _fit(cls, problem: Problem, share: float) -> Self:
         grid = cls._supported_grid(problem)
-        start = EWA.fit(problem)._levels
+        start = EWA._fit(problem, share)._levels
         highest, shape = max(start), np.array(start) - max(start)
 
         def spread(level: int) -> Point:
@@ -153,7 +161,7 @@ class BSPLowEW(LevelPolicy):
             for level in scan((0.9, 1, 1.1, 1.25, 1.5, 2))
             for threshold in scan((0.3, 0.5, 0.7, 0.85, 1, 1.25, 1.7))
         ]
-        family = Family(grid, lambda point: _ordering(grid, spread(point[0]), spread(point[1]), point[2]))
+        family = Family(grid, lambda point: _ordering(grid, spread(point[0]), spread(point[1]), point[2]), share)
         low, level, threshold = family.best([(highest, highest, highest // 2), *candidates], max(highest // 8, 1))
         return cls(problem, show_levels(grid, spread(low)), show_levels(grid, spread(level)), grid.to_units(threshold))
 

@@ -16,19 +16,18 @@ from policies.rule import ordering_of
 from policies.search import Family, by_best_method
 
 
-def best_heuristic(problem: Problem, most_effort: float = math.inf) -> Policy:
+def best_heuristic(problem: Problem, most_effort: float = math.inf, share: float = 1.0) -> Policy:
     """The tuned externality policy where it applies, and otherwise the cheapest of the fitted simple rules.
 
-    It is passed over if an order takes it more than ``most_effort`` nanoseconds.
+    It is passed over if an order takes it more than ``most_effort`` nanoseconds. Each trial of a simple rule gets
+    ``share`` of the usual work.
     """
     grid = grid_of(problem)
     with contextlib.suppress(UnsupportedError):
         if Myopic.fit(problem)._ordering().effort <= most_effort:
             return Externality.fit(problem, tune=True)
-    rules = [
-        BaseStock.fit(problem),
-        BSPLowEW.fit(problem),
-        *([ReorderPoint.fit(problem)] if grid.fixed or grid.smallest_order > 1 else []),
-    ]
-    family = Family(grid, functools.partial(ordering_of, problem=problem))
+    rules: list[Policy] = [BaseStock._fit(problem, share), BSPLowEW._fit(problem, share)]
+    if grid.fixed or grid.smallest_order > 1:
+        rules.append(ReorderPoint._fit(problem, share))
+    family = Family(grid, functools.partial(ordering_of, problem=problem), share)
     return by_best_method(lambda method: min(rules, key=family.cost(method)))

@@ -31,6 +31,10 @@ class ReorderPoint(LevelPolicy):
     @classmethod
     def fit(cls, problem: Problem) -> Self:
         """The pair of least cost that a scan and a local search find; a pair a day where demand cycles."""
+        return cls._fit(problem, share=1.0)
+
+    @classmethod
+    def _fit(cls, problem: Problem, share: float) -> Self:
         grid = cls._supported_grid(problem)
         levels, stride = level_candidates(grid)
         gaps = {1, *(math.ceil(max(levels[-1]) * share / 8) for share in range(1, 9))}
@@ -39,7 +43,7 @@ class ReorderPoint(LevelPolicy):
             for gap in sorted(gaps)
             for own in levels
         ]
-        pairs = Family(grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2])).best(candidates, stride)
+        pairs = Family(grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2]), share).best(candidates, stride)
         return cls(problem, show_levels(grid, pairs[::2]), show_levels(grid, pairs[1::2]))
 
     @property

@@ -65,7 +65,7 @@ class Family:
     """
 
     def __init__(self, grid: Grid, make: Callable[[Any], Ordering], share: float = 1.0) -> None:
-        self.grid, self.make = grid, make
+        self.grid, self.make, self.share = grid, make, share
         self._budgets = {method: share * work for method, work in _TRIAL.items()}
         self._screened: dict[Any, Reals] = {}
         self._known: dict[tuple[Any, str], _Trial] = {}

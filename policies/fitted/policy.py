@@ -15,6 +15,7 @@ from perish_env.features import CLASSIC, ORDER_RULES, Support
 from perish_env.ordering import Ordering
 from perish_env.simulation import half_width
 from policies.base import Policy, check_fits, is_built_in
+from policies.base_stock import LevelPolicy
 from policies.fitted.check import costs_by_shelf
 from policies.fitted.greedy import Greedy
 from policies.fitted.network import Network
@@ -25,6 +26,7 @@ from policies.learned.policy import TrainingInterrupted
 SUPPORT = Support(CLASSIC | ORDER_RULES)
 MAX_STATE_SIZE, MAX_ROUNDS = 60, 1_000_000
 _COARSE_ORDERS, _COARSE_ORDERS_WITH_TWO_STREAMS = 24, 8  # For one state, a wide pass is quicker than several.
+_CLEAR_LEAD = 0.01  # Of the cost. With less of a lead, the roughly tuned rule is tuned in full and checked again.
 _WORTH_A_WARNING = 1e-3  # Of the cost. The quick rule is often optimal, and the network then loses by a hair.
 
 
@@ -96,12 +98,16 @@ class FittedValues(Policy):
         try:
             # The matrices are small, so more threads only wait for each other.
             with progress_display.shown(progress), threadpool_limits(1, "blas"):
-                rule = best_heuristic(problem, budgets.FITTED_GUIDE)
+                rule = best_heuristic(problem, budgets.FITTED_GUIDE, budgets.FITTED_GUIDE_SHARE)
                 networks = train(Greedy(grid), rule._ordering(), rounds, seed)
                 for latest in progress_display.each("fitting values", networks, rounds):
                     network = latest
                 assert network is not None
-                check = cls(problem, network)._checked_against(rule, seed)
+                fitted = cls(problem, network)
+                check = fitted._checked_against(rule, seed)
+                if isinstance(rule, LevelPolicy) and check["average_cost"] > (1 - _CLEAR_LEAD) * check["rule_cost"]:
+                    rule = best_heuristic(problem, budgets.FITTED_GUIDE)
+                    check = fitted._checked_against(rule, seed)
         except KeyboardInterrupt:
             raise TrainingInterrupted(None if network is None else cls(problem, network)) from None
         excess = check["average_cost"] - check["rule_cost"]

@@ -7,12 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evaluation import challenge, compare, evaluate
-from perish_env import TooLargeError, instance, suite
+from perish_env import TooLargeError, budgets, instance, suite
 from perish_env.problem import grid_of
 from policies import BaseStock, FittedValues, Optimal, load
 from policies.fitted import training
 from policies.fitted.greedy import Greedy
 from policies.fitted.network import Network
+from policies.heuristic import best_heuristic
 from policies.learned import TrainingInterrupted
 from tests.processes import python
 from tests.strategies import models
@@ -60,6 +61,16 @@ def test_a_seed_fixes_it_and_a_loss_is_said(make):
     result = compare(problem, {"fitted": first, "rule": first.fallback})
     assert result["fitted"] == result["rule"]
     assert "fitted lost to externality in its own check, and orders by that rule." in result.notes
+
+
+def test_a_close_race_is_against_the_fully_tuned_rule(make, monkeypatch):
+    problem = make(lifetime=3, lead_time=1, demand="gamma(mean=8, sd=6)", issuing="lifo", holding_cost=0)
+    monkeypatch.setattr(budgets, "FITTED_GUIDE_SHARE", 1e-9)
+    rough, best = best_heuristic(problem, share=1e-9), best_heuristic(problem)
+    with pytest.warns(UserWarning, match="lost to"):
+        policy = FittedValues.fit(problem, rounds=1)
+    assert evaluate(problem, policy) == evaluate(problem, best)
+    assert evaluate(problem, best).average_cost < evaluate(problem, rough).average_cost
 
 
 def test_ctrl_c_hands_over_the_network_so_far(make, monkeypatch):
