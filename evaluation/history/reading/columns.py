@@ -19,6 +19,7 @@ from evaluation.history.sales import name_key, tidy_name
 _TIME_OR_MONEY = re.compile(r"\d{1,2}:\d\d[\d:.]*\s*([ap]\.?m\.?)?|-?[$€£¥]\s*-?[\d.,]+|-?[\d., ]+\s*[$€£¥]", re.I)
 _NEARLY_ALL = 0.95
 _MOST_NAMED = 10
+_FEWEST_FURTHER_ROWS = 20  # After the first of each day or receipt. Over fewer, a quantity can be steady by chance.
 
 
 def listed(names: Iterable[str]) -> str:
@@ -134,9 +135,10 @@ def _holds_a_quantity(column: Column) -> bool:
 
 
 def _is_item_code(column: Column) -> bool:
-    """A column of numbers that is headed "SKU" or "item no"."""
+    """A column of numbers that is headed "SKU" or "item no", or "unique_id" as forecasting libraries have it."""
     rest = headings.NUMBERING.sub("", column.words).strip()
-    return column.kind == NUMBER and bool(headings.ITEM.fullmatch(rest) or headings.CODE.fullmatch(rest))
+    is_of_items = headings.ITEM.fullmatch(rest) or headings.CODE.fullmatch(rest) or column.words == "unique id"
+    return column.kind == NUMBER and bool(is_of_items)
 
 
 def is_order_by_row(date: Column, counted: list[Column]) -> bool:
@@ -211,6 +213,25 @@ def _is_identifier(column: Column, date: Column) -> bool:
     return bool(is_dense and determines(column, date))
 
 
+def _describes_the_sale(column: Column, columns: list[Column], date: Column) -> bool:
+    """It varies, but not within a day or a receipt, as the number of a month or of a till does."""
+    if max(collections.Counter(column.texts).values()) > 0.8 * len(column.texts):
+        return False
+    receipts = [list(own.cells) for own in (date, *columns) if own is not column and _marks_receipts(own)]
+    for marks in (date.texts, *receipts):
+        groups = len(set(zip(date.texts, marks, strict=True)))
+        changes = len(set(zip(date.texts, marks, column.texts, strict=True))) - groups
+        further_rows = len(marks) - groups
+        if further_rows >= _FEWEST_FURTHER_ROWS and changes <= (1 - _NEARLY_ALL) * further_rows:
+            return True
+    return False
+
+
+def _marks_receipts(column: Column) -> bool:
+    """It has a time of day, or a receipt's number."""
+    return column.mostly(lambda cell: dates.TIME.search(f" {cell}")) or bool(headings.RECEIPT.search(column.words))
+
+
 def _is_a_price(column: Column, item: Column) -> bool:
     """It follows from the item, and is not the 1 of a row for each unit."""
     pairs = collections.Counter(zip(item.texts, column.texts, strict=True))
@@ -247,7 +268,9 @@ def find_quantity(columns: list[Column], date: Column, item: Column, questions: 
             found = [own for own in found if not (is_till and _is_a_price(own, item))]
         if found:
             return _one([own for own in found if own is found[0] or own.texts != found[0].texts], "quantity", questions)
-    unnamed = [own for own in unnamed if not (is_till and _is_a_price(own, item))]
+    if is_till:
+        unnamed = [own for own in unnamed if not _is_a_price(own, item) and not _describes_the_sale(own, columns, date)]
+    unnamed = [own for own in unnamed if not any(_is_priced_from(own, other, item) for other in unnamed)]
     if not unnamed and not is_till:
         unnamed = last_resorts(counted)
     if not unnamed and counted and not is_till:

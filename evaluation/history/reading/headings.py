@@ -20,24 +20,34 @@ def _any_of(words: str) -> re.Pattern[str]:
 
 _DATE = "date day datum fecha data jour tag timestamp datetime time ds 日付 日期 날짜"
 _ITEM = (
-    "item product article artikel produkt produit producto prodotto produto ingredient material itemname 商品 品名 상품"
+    "item product article artikel produkt produit producto prodotto produto ingredient material itemname lineitem "
+    "товар 商品 品名 상품"
 )
 _CODE = "sku upc ean plu gtin barcode stockcode"
 _NUMBERING = "id no nr nbr num number nummer numero code ref key # 番号 编号 コード"
-_RECORD = "receipt transaction ticket invoice order bill check beleg bon line row index unnamed member card"
+_RECEIPT = "receipt transaction ticket invoice order bill check beleg bon"
+_RECORD = (
+    f"{_RECEIPT} line row index unnamed member card "
+    "table seat till register terminal pos lane checkout shift rating age zip postcode kasse tisch caisse caja mesa"
+)
 _SHOP = "shop store branch location outlet site filiale magasin tienda winkel warehouse 店舗 门店 門市"
 _MONEY = (
     "price cost revenue turnover money value tax vat discount profit margin tip fee paid payment subtotal takings cogs "
     "mrp preis einzelpreis umsatz betrag prix montant precio importe prezzo prijs omzet eur usd gbp $ € £ ¥ % "
+    "valor preço pvp pris cena wartość harga fiyat tutar цена сумма "
     "金額 金额 単価 单价 價格 价格 销售额"
 )
-_WASTE = "waste wasted wastage spoiled spoilage discarded expired unsold leftover leftovers shrinkage retoure 廃棄"
+_WASTE = (
+    "waste wasted wastage spoiled spoilage discarded expired outdated outdate unsold leftover leftovers shrinkage "
+    "retoure 廃棄"
+)
 _DELIVERY = "delivered delivery deliveries received receipts supplied geliefert lieferung livré 納品 入荷"
 _STOCK = "stock inventory hand left remaining returned return refunded refund produced made planned target bestand 在庫"
 _CALENDAR = "year month week weekday dow quarter hour minute season jahr monat woche wochentag 曜日 星期"
 _WEATHER = (
     "weather temperature temp tmax tmin tavg rain rainfall precipitation precip prcp snow snowfall wind "
-    "windspeed cloud sun sunshine humidity pressure wetter temperatur regen niederschlag 天気 天气 気温 气温 降水"
+    "windspeed cloud sun sunshine humidity pressure dew dewpoint visibility "
+    "wetter wettercode temperatur regen niederschlag bewölkung bewoelkung windgeschwindigkeit 天気 天气 気温 气温 降水"
 )
 _FLAG = (
     "holiday weekend workingday workday open opened closed promo promotion onpromotion event flag feiertag ferien 祝日"
@@ -45,11 +55,15 @@ _FLAG = (
 _PEOPLE = "customer guest visitor footfall cover staff employee cashier server user client kunden 客数"
 _FILLERS = (
     "is has of on the in out per avg average mean max min high low total daily public school state bank opening speed "
-    "gross net unit qty quantity count amount level special sold"
+    "gross net unit qty quantity count amount level special sold point"
 )
 
 DATE, ITEM, CODE, NUMBERING, SHOP, MONEY = map(_any_of, (_DATE, _ITEM, _CODE, _NUMBERING, _SHOP, _MONEY))
-NAME = _any_of("name description desc detail title bezeichnung libellé nombre dish 名")
+RECEIPT = _any_of(_RECEIPT)
+NAME = _any_of(
+    "name description desc detail title bezeichnung beschreibung libellé désignation nombre descripción descrição "
+    "descrizione omschrijving nazwa dish 名"
+)
 GROUP = _any_of(
     "category type group line class family department size brand ingredients warengruppe カテゴリ 分類 类别"
 )
@@ -60,9 +74,9 @@ QUANTITIES = (
     _any_of("sold verkauft absatz vendu vendue vendido verkocht 販売数 売上数 销量 銷量"),
     _any_of(
         "quantity qty unit menge anzahl quantité quantite qté cantidad quantità aantal piece pcs stück "
-        "数量 數量 個数 수량"
+        "unidade quantidade qtde qtd antal ilość jumlah adet miktar количество 数量 數量 個数 수량"
     ),
-    _any_of("kg kilo kilogram weight gewicht lb litre liter volume demand count"),
+    _any_of("kg kilo kilogram weight gewicht lb litre liter volume demand count cnt"),
     _any_of("sale amount 売上 销售"),
 )
 NOT_SOLD = _any_of(f"{_MONEY} {_WASTE} {_DELIVERY} {_STOCK} {_WEATHER} {_FLAG} {_PEOPLE} void voided")
