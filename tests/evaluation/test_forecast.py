@@ -30,6 +30,10 @@ def test_two_weeks_of_data_beat_their_own_mean():
     assert ours < 0.5 * np.mean([abs(history.mean() - WEEK) for history in histories])
 
 
+def test_the_first_surprise_of_a_short_history_is_not_taken_as_a_lasting_bias():
+    assert 20 < expected([20, 21, 19, 20, 22, 18, 20, 50])[0] < 35
+
+
 def test_growth_does_not_hide_the_weekdays():
     means = np.tile(WEEK, 29) * np.geomspace(1, 10, 203)
     assert expected(drawn(means[:-7])) == pytest.approx(means[-7:], rel=0.15)

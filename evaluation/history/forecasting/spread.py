@@ -16,6 +16,7 @@ _LARGEST_ERROR = 6.0  # In scales. A freak day counts as this, in the scale and 
 _CALM = 0.8  # Where demand is steady, its scale adapts by this much less.
 _WINDOW = 730
 _MADE_UP_DAYS = 15  # Past errors are blended with made-up ones, which weigh as much as this many days.
+_UNBIASED_DAYS = 40  # The mean of past errors is shrunk, as if this many more had been zero.
 _MADE_UP_CORRELATION = 0.15
 
 
@@ -90,6 +91,8 @@ class Spread:
         if not origins.size:
             return made_up
         paths = np.where(origins[:, None] + ahead < morning, self._paths[origins][:, ahead], np.nan)
-        past = paths[np.arange(SCENARIOS) * origins.size // SCENARIOS]
+        counts, totals = np.count_nonzero(~np.isnan(paths), axis=0), np.nansum(paths, axis=0)
+        past = (paths - totals / np.maximum(counts, 1))[np.arange(SCENARIOS) * origins.size // SCENARIOS]
         share = _MADE_UP_DAYS / (_MADE_UP_DAYS + origins.size)
-        return np.where(np.isnan(past), made_up, np.sqrt(1 - share) * past + np.sqrt(share) * made_up)
+        centred = np.where(np.isnan(past), made_up, np.sqrt(1 - share) * past + np.sqrt(share) * made_up)
+        return np.asarray(centred + totals / (counts + _UNBIASED_DAYS))
