@@ -1,6 +1,7 @@
 """Each policy's cost on real histories, as a share of base stock's: python benchmarks/histories.py yaz.csv bakery.csv
 
-A cell is the geometric mean over a file's items. A column named hours_sold_out marks the days that sold out.
+A cell is the geometric mean over a file's items. A file with a column named hours_sold_out is run with
+those marks, and without.
 """
 
 import sys
@@ -16,8 +17,9 @@ MARKS = "hours_sold_out"
 
 if __name__ == "__main__":
     print("history", "lifetime, lead time", *POLICIES, "loses on", "worst item", "80% range covers", sep=" | ")
-    for path in sys.argv[1:]:
-        marks = MARKS if MARKS in Path(path).read_text()[:200] else None
+    runs = [(path, None) for path in sys.argv[1:]]
+    runs += [(path, MARKS) for path in sys.argv[1:] if MARKS in Path(path).read_text()[:200]]
+    for path, marks in runs:
         sales = read_sales(path, sold_out_column=marks)
         for lifetime, lead_time in ((1, 0), (2, 0), (3, 1)):
             items = backtest(sales, lifetime=lifetime, lead_time=lead_time, processes=2, **COSTS).items.values()
