@@ -159,12 +159,12 @@ OPTIMA = {
     "platelets/m8-f10-w5-6": 632.4253,
 }
 
-# The least cost on the challenge's own demand, and half its 95% interval. Each is that of FittedValues with seed 0.
+# The least cost on the challenge's own demand, and half its 95% interval: the best of FittedValues' seeds 0 to 2.
 BEST_KNOWN = {
-    "challenge/large-demand": (524.1879, 4.9),
-    "challenge/long-cases": (18.0348, 0.27),
-    "challenge/long-lead": (9.84357, 0.17),
-    "challenge/long-life": (88.46127, 1.2),
-    "challenge/long-mixed": (8.3906, 0.13),
-    "challenge/long-weekdays": (8.603121, 0.11),
+    "challenge/large-demand": (523.9161, 4.9),
+    "challenge/long-cases": (18.04108, 0.29),
+    "challenge/long-lead": (9.844455, 0.17),
+    "challenge/long-life": (88.4023, 1.2),
+    "challenge/long-mixed": (8.3484, 0.13),
+    "challenge/long-weekdays": (8.60581, 0.11),
 }
