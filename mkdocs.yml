@@ -20,6 +20,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            inherited_members: [fit, level]
             heading_level: 2
             members_order: __all__
             merge_init_into_class: true

@@ -96,6 +96,19 @@ class LevelPolicy(Policy):
         super().__init__(problem)
         self._levels = read_levels(self._grid, level)
 
+    @classmethod
+    def fit(cls, problem: Problem) -> Self:
+        """The parameters of least cost that a scan and a local search find, for each day where demand cycles.
+
+        Costs are exact where the chain is small, and otherwise simulated.
+        """
+        return cls._fit(problem, share=1.0)
+
+    @classmethod
+    def _fit(cls, problem: Problem, share: float) -> Self:
+        """``fit``, where each trial gets ``share`` of the usual work."""
+        raise NotImplementedError
+
     @property
     def level(self) -> Any:
         """The level in real units; a tuple with one for each day where demand cycles."""
@@ -118,11 +131,6 @@ class BaseStock(LevelPolicy):
 
     _kind = "base-stock"
     _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
-
-    @classmethod
-    def fit(cls, problem: Problem) -> Self:
-        """The level of least cost: by exact costs where the chain is small, and otherwise by simulation."""
-        return cls._fit(problem, share=1.0)
 
     @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:

@@ -113,11 +113,6 @@ class EWA(LevelPolicy):
     _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
 
     @classmethod
-    def fit(cls, problem: Problem) -> Self:
-        """The level of least cost; one a day where demand cycles."""
-        return cls._fit(problem, share=1.0)
-
-    @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:
         grid = cls._supported_grid(problem)
         family = Family(grid, lambda levels: _ordering(grid, levels, levels, 0), share)
@@ -139,12 +134,8 @@ class BSPLowEW(LevelPolicy):
         self._threshold = int(self._grid.to_steps([threshold], "threshold").item())
 
     @classmethod
-    def fit(cls, problem: Problem) -> Self:
-        """S1, S2 and b by a scan and a local search. Where demand cycles, all days shift alike from EWA's levels."""
-        return cls._fit(problem, share=1.0)
-
-    @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:
+        """S1, S2 and b by a scan and a local search. Where demand cycles, all days shift alike from EWA's levels."""
         grid = cls._supported_grid(problem)
         start = EWA._fit(problem, share)._levels
         highest, shape = max(start), np.array(start) - max(start)

@@ -29,11 +29,6 @@ class ReorderPoint(LevelPolicy):
         self._points = read_levels(self._grid, reorder_point, "reorder_point")
 
     @classmethod
-    def fit(cls, problem: Problem) -> Self:
-        """The pair of least cost that a scan and a local search find; a pair a day where demand cycles."""
-        return cls._fit(problem, share=1.0)
-
-    @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:
         grid = cls._supported_grid(problem)
         levels, stride = level_candidates(grid)
