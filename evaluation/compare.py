@@ -147,7 +147,7 @@ def compare_with(scorer: Scorer, policies: dict[str, Any], notes: list[str]) -> 
             simulated[name] = scorer.simulated(orderings[name], slowest)
         results = {name: exact[name] or simulated[name] for name in policies}
         reference = optimal or min(fair, key=lambda name: results[name]._cost)
-        partners = list(policies) if reference in unsolved else [reference] if unsolved else []
+        partners = list(policies) if reference in unsolved else [reference]
         for name in partners:
             if name not in unsolved and slowest and _is_worth_pairing(problem, orderings[name], slowest):
                 simulated[name] = scorer.simulated(orderings[name], slowest)

@@ -88,9 +88,9 @@ class Evaluation:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as one flat row."""
-        left_out = ["costs", "_batch_costs"] + ["discounted_cost", "discounted_half_width"] * (
-            self.discounted_cost is None
-        )
+        left_out = ["costs", "_batch_costs"]
+        if self.discounted_cost is None:
+            left_out += ["discounted_cost", "discounted_half_width"]
         row = {key: value for key, value in dataclasses.asdict(self).items() if key not in left_out}
         return row | {f"{kind}_cost": cost for kind, cost in self.costs.items()}
 

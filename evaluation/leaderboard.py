@@ -43,7 +43,8 @@ _SUBSETS["fitted-values"] = (
 
 def _section(entry: Instance) -> str:
     name = entry.name.partition("/")[0]
-    issuing = "FIFO" if entry.name.endswith("fifo") else "LIFO and mixed" if name == "temizoz" else "LIFO"
+    other_issuing = "LIFO and mixed" if name == "temizoz" else "LIFO"
+    issuing = "FIFO" if entry.name.endswith("fifo") else other_issuing
     optimum = "published optimum" if "optimal_cost" in entry.published else "optimum computed here"
     best = "gaps to the best known cost" if "best_known_cost" in entry.computed else optimum
     details = {"temizoz": f"{issuing}, {optimum}", "de-moor": issuing, "challenge": best}

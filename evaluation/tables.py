@@ -25,6 +25,11 @@ def printable(text: object) -> str:
     )
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 day" or "1,200 days"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def number(value: float | None, decimals: int) -> str:
     """A fixed number of decimals, more if a small value would vanish in four, and a dash for nothing."""
     if value is None:

@@ -32,6 +32,7 @@ from evaluation.history.scenario_rules import FORECAST, RULES, make_rule
 from evaluation.history.settings import as_keywords
 from evaluation.history.split import fit_problem
 from evaluation.spreadsheets import check_spreadsheet_path
+from evaluation.tables import counted
 from perish_env import Problem
 from perish_env.common.files import write_atomically
 from perish_env.errors import real_number
@@ -50,8 +51,9 @@ def _read_stock(text: str | None, size: int) -> list[float]:
     except ValueError:
         stock = []
     if len(stock) != size or not stock:
+        subject = "--stock is missing: it" if text is None else "--stock"
         raise ValueError(
-            f"--stock {'is missing: it ' * (text is None)}takes {size} number{'s' * (size != 1)} from 0 up, between "
+            f"{subject} takes {counted(size, 'number')} from 0 up, between "
             "commas: the units with 1 day of life left, then 2 and so on, then any orders under way"
             + (f", not {text!r}" if text else "")
         )

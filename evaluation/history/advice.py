@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from evaluation.tables import counted
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers
 from perish_env.dynamics import ANY_WASTE, LOST, packed_period
@@ -70,10 +71,10 @@ def _percent(chance: float) -> str:
 def in_words(advice: dict[str, Any], lead_time: int, policy: str, days_to_last: int = 1) -> list[str]:
     """An order's figures as a few lines."""
     externality = advice["externality"]
-    when = f"on the day it arrives, {lead_time} day{'s' * (lead_time > 1)} later," if lead_time else "that day"
+    when = f"on the day it arrives, {counted(lead_time, 'day')} later," if lead_time else "that day"
     if days_to_last > 1:
         when = f"in the {days_to_last} days from its arrival until the next delivery"
-    cases = f", in {advice['cases']} case{'s' * (advice['cases'] != 1)}" if advice.get("cases") else ""
+    cases = f", in {counted(advice['cases'], 'case')}" if advice.get("cases") else ""
     lines = [f"Order {advice['order']:.12g}{cases}."]
     if advice["shortage_chance"] is not None:
         lines.append(f"The chance of running out {when} is {_percent(advice['shortage_chance'])}.")
@@ -116,7 +117,8 @@ def look_up_table(policy: Policy) -> list[dict[str, Any]]:
     states, rows = grid.to_units(space.all_states()), []
     states = states[np.lexsort(states.T[::-1])] if grid.size else states
     for day in range(grid.days):
-        named = {} if grid.days == 1 else {"day": WEEKDAYS[day] if grid.days == 7 else str(day)}
+        day_name = WEEKDAYS[day] if grid.days == 7 else str(day)
+        named = {"day": day_name} if grid.days > 1 else {}
         for state, order in zip(states.tolist(), policy.orders(states, day).tolist(), strict=True):
             cells = [int(value) if value.is_integer() else value for value in (*state, order)]
             key = "|".join(map(str, [*named.values(), *cells[:-1]]))

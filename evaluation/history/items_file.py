@@ -10,10 +10,11 @@ import numpy as np
 from evaluation import tables
 from evaluation.history.reading import headings, numbers
 from evaluation.history.reading.cells import named_in_errors, read_cells
-from evaluation.history.reading.columns import Questions, listed
+from evaluation.history.reading.columns import Questions, ignoring, listed
 from evaluation.history.reading.header import LEADING_ROWS, filled
 from evaluation.history.sales import Sales, name_key, tidy_name
 from evaluation.history.settings import Settings
+from evaluation.tables import counted
 from perish_env import TooLargeError
 from perish_env.errors import real_number
 
@@ -83,7 +84,7 @@ class ItemRow:
         too_few = isinstance(given, str) and len(entries) < size and any(entries.values())
         if too_few or any(units for place, units in entries.items() if place >= size):
             shown = ", ".join(f"{entries.get(place, 0):g}" for place in range(max(entries) + 1))
-            raise ValueError(f"{name} takes {size} number{'s' * (size != 1)}, {meaning}, not {shown}")
+            raise ValueError(f"{name} takes {counted(size, 'number')}, {meaning}, not {shown}")
         return [entries.get(place, 0.0) for place in range(size)]
 
 
@@ -134,9 +135,7 @@ def _columns(header: np.ndarray, notes: list[str]) -> tuple[int, dict[int, Role]
         raise ValueError("it needs a column headed item")
     names = [*_name_columns(header), *others][0]
     if ignored := [tidy_name(header[column]) for column in others if column != names]:
-        notes.append(
-            f"Ignored the column{'s' * (len(ignored) > 1)} {listed(ignored)}. It knows {', '.join(_HEADINGS)}."
-        )
+        notes.append(f"{ignoring(ignored)} It knows {', '.join(_HEADINGS)}.")
     return names, roles
 
 

@@ -30,7 +30,7 @@ class OutOfReachError(Exception):
 
 
 def _days(count: int) -> str:
-    return f"{count} day{'s' * (count != 1)}"
+    return tables.counted(count, "day")
 
 
 def _blanks_as_unsold(sales: Sales, item: str, morning: int, is_trading: np.ndarray) -> tuple[Sales, int]:
@@ -163,7 +163,7 @@ class Outlook:
         if self._blanks:
             notes.append(f"Its last {_days(self._blanks)} are blank while other items sold: taken as no sales.")
         if in_a_break or silence >= _LONG_SILENCE:
-            advice = " If it is back on sale, give --forecast." * bool(in_a_break)
+            advice = " If it is back on sale, give --forecast." if in_a_break else ""
             notes.append(f"{item} has not sold for {_days(silence)}.{advice}")
         if unknown >= _LONG_SILENCE:
             notes.append(f"Its last {_days(unknown)} have no record, so the forecast may be out of date.")

@@ -50,11 +50,12 @@ def as_keywords(settings: Settings) -> Settings:
 def in_words(settings: Settings, defaults: Settings) -> str:
     """Such as "lifetime 3 (the default), price 4.5"."""
     whole = defaults | settings
-    return ", ".join(
-        f"{name.replace('_', ' ')} {str(whole[name]).removesuffix('.0')}{' (the default)' * (name in defaults)}"
-        for name in dict.fromkeys([*DEFAULT_PROBLEM, *whole])
-        if whole.get(name) is not None
-    )
+    parts = []
+    for name in dict.fromkeys([*DEFAULT_PROBLEM, *whole]):
+        if whole.get(name) is not None:
+            part = f"{name.replace('_', ' ')} {str(whole[name]).removesuffix('.0')}"
+            parts.append(f"{part} (the default)" if name in defaults else part)
+    return ", ".join(parts)
 
 
 def with_defaults(settings: Settings) -> tuple[Settings, Settings]:

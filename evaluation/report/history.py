@@ -107,13 +107,12 @@ def backtest_page(result: Backtest, notes: list[str]) -> str:
         ]
         if index < MOST_SECTIONS:
             policies = {name: replay.policy for name, replay in own.replays.items()}
+            orders = "Orders on a Monday" if own.fit.by_weekday else "Orders"
             figures = {
                 "The forecast of each morning, and that day's sales": plot_forecast(result, item),
                 f"Saving over {BASELINE}": plots.plot_ranking(rows, "saving", "saving_half_width", "saving a day"),
                 "Cost by kind": plots.plot_costs(rows),
-                f"Orders{' on a Monday' * own.fit.by_weekday}, with no other stock": plots.plot_orders(
-                    own.problem, policies
-                ),
+                f"{orders}, with no other stock": plots.plot_orders(own.problem, policies),
                 "The fixed distribution": plot_demand_fit(result, item),
                 "The replay": plot_replay(result, item),
             }

@@ -112,9 +112,10 @@ class FittedValues(Policy):
             raise TrainingInterrupted(None if network is None else cls(problem, network)) from None
         excess = check["average_cost"] - check["rule_cost"]
         if excess > max(check["half_width"], _WORTH_A_WARNING * abs(check["rule_cost"]), 1e-9):
+            outcome = ", so it orders by that rule" if fall_back else ""
             warnings.warn(
                 f"FittedValues lost to {check['rule']} on fresh demand, at {check['average_cost']:.6g} against "
-                f"{check['rule_cost']:.6g}{', so it orders by that rule' * fall_back}: more rounds may help",
+                f"{check['rule_cost']:.6g}{outcome}: more rounds may help",
                 stacklevel=2,
             )
         return cls(problem, network, check, rule if check["lost"] and fall_back else None)

@@ -29,6 +29,12 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(map(repr, names[:_MOST_NAMED])) + more
 
 
+def ignoring(names: list[str]) -> str:
+    """The note on columns that have no role."""
+    noun = "column" if len(names) == 1 else "columns"
+    return f"Ignored the {noun} {listed(names)}."
+
+
 class Questions(list[str]):
     """What a file leaves open. Reading goes on with a guess, so that all of it is asked in one message."""
 

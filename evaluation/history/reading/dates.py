@@ -50,8 +50,10 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
     if len(year) not in (2, 4) or len(day) > 2 or len(month) > 2:
         return None
     try:
-        century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
-        return datetime.date(century + int(year), int(month), int(day))
+        whole_year = int(year)
+        if len(year) == 2:
+            whole_year += 1900 if whole_year >= 69 else 2000
+        return datetime.date(whole_year, int(month), int(day))
     except ValueError:
         return None
 

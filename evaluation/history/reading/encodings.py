@@ -5,6 +5,7 @@ import re
 
 from evaluation import text as texts
 from evaluation.history.reading import headings
+from evaluation.tables import counted
 from perish_env.errors import require
 
 _EAST_ASIAN = ("cp932", "gb18030", "cp950", "cp949", "euc_jp")
@@ -23,7 +24,7 @@ def text_of(content: bytes, encoding: str | None, notes: list[str]) -> str:
         if len(re.findall("\0+", text[:_SAMPLED_BYTES])) > 1 + _MOST_STRAY_NULS * min(len(text), _SAMPLED_BYTES):
             raise ValueError("the file is not text: save it as UTF-8")
         line = text.count("\n", 0, text.index("\0")) + 1
-        notes.append(f"Dropped {count:,} NUL character{'s' * (count > 1)} (the first on line {line}).")
+        notes.append(f"Dropped {counted(count, 'NUL character')} (the first on line {line}).")
     return text.replace("\0", "")
 
 

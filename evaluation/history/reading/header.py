@@ -18,9 +18,10 @@ def kind_of(text: str) -> str:
     """What a cell looks like."""
     if numbers.is_blank(text):
         return BLANK
-    if not numbers.is_number(text) or len(numbers.clean(text)) == 8:
-        return DATE if dates.readings(text) else NUMBER if numbers.is_number(text) else TEXT
-    return NUMBER
+    if not numbers.is_number(text):
+        return DATE if dates.readings(text) else TEXT
+    is_compact_date = len(numbers.clean(text)) == len("20240131") and dates.readings(text)
+    return DATE if is_compact_date else NUMBER
 
 
 def filled(values: np.ndarray, rows: range | np.ndarray, most: int) -> list[int]:

@@ -10,7 +10,7 @@ import numpy as np
 from evaluation.history.reading import columns as rules
 from evaluation.history.reading import headings, numbers
 from evaluation.history.reading.coded import Coded
-from evaluation.history.reading.columns import Column, Questions, listed
+from evaluation.history.reading.columns import Column, Questions, ignoring, listed
 from evaluation.history.reading.header import BLANK, LEADING_ROWS, NUMBER, column_kinds, filled, find_header
 from evaluation.history.sales import name_key, tidy_name
 from perish_env.errors import unknown
@@ -177,7 +177,7 @@ def find_layout(values: np.ndarray, notes: list[str], wanted: Wanted, questions:
         raise ValueError("a forecast needs a column of expected quantities")
     unused = sorted(set(free()) - set(quantities), key=lambda column: column.index)
     if ignored := [column.name for column in unused if column.kind != BLANK]:
-        notes.append(f"Ignored the column{'s' * (len(ignored) > 1)} {listed(ignored)}.")
+        notes.append(ignoring(ignored))
     if len(quantities) == 1 and not given[quantities[0].index]:
         names[quantities[0].index] = "sales"
     return Layout(

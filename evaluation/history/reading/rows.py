@@ -12,15 +12,12 @@ from evaluation.history.reading.columns import Questions, listed
 from evaluation.history.reading.headings import TOTAL
 from evaluation.history.reading.layout import Layout
 from evaluation.history.sales import name_key, tidy_name
+from evaluation.tables import counted
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers, Reals
 
 MAX_DAYS = 40_000
 _COMMENT = re.compile(r"#(?![\w/]+[!?]$|n/a$|nv$)")  # But not a spreadsheet's error, such as #DIV/0!
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _says_voided(text: str) -> bool:

@@ -6,8 +6,9 @@ from evaluation.history.reading import numbers
 from evaluation.history.reading.coded import blocks
 from evaluation.history.reading.containers import MAX_CELLS
 from evaluation.history.reading.headings import TOTAL
-from evaluation.history.reading.rows import Rows, counted
+from evaluation.history.reading.rows import Rows
 from evaluation.history.sales import Sales, name_key
+from evaluation.tables import counted
 from perish_env import TooLargeError
 from perish_env.common.compiled import Reals
 
@@ -38,10 +39,10 @@ class _Days:
         """Note how often a rule applied, and where first."""
         if found.any():
             item, day = np.unravel_index(np.argmax(found), found.shape)
-            where = [repr(self.names[item])] * (noun != "date") + [Sales({}, self.rows.start).label(int(day))]
-            self.rows.notes.append(
-                f"{counted(int(np.count_nonzero(found)), noun)} {rule} (the first: {', '.join(where)})."
-            )
+            where = Sales({}, self.rows.start).label(int(day))
+            if noun != "date":
+                where = f"{self.names[item]!r}, {where}"
+            self.rows.notes.append(f"{counted(int(np.count_nonzero(found)), noun)} {rule} (the first: {where}).")
 
     def errors(self, is_bad: np.ndarray) -> dict[str, str]:
         """For each item with a cell that is no quantity, the first one."""
