@@ -5,8 +5,8 @@ feature is named as a refusal should name it. Any keyword that is added to ``Pro
 name wherever it differs from its default, so every method refuses it until that method lists it.
 """
 
-from collections.abc import Set
-from dataclasses import dataclass
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field
 
 from perish_env.errors import UnsupportedError
 
@@ -28,13 +28,19 @@ ONE_QUEUE = LIMITS | {LEAD_TIME, CYCLE}  # Units leave in the order in which the
 CLASSIC = ONE_QUEUE | {LIFO_ISSUING, MIXED_ISSUING, FIXED_COST}
 ORDER_RULES = frozenset({CASE_PACK, MIN_ORDER, ORDER_DAYS})
 
+ADVICE_ON_LIVES = {ARRIVAL_LIFE: "use Optimal, or a level rule such as BSPLowEW"}  # For policies that refuse them.
+
 
 @dataclass(frozen=True)
 class Support:
-    """The features that a policy, a cap, a bound or a closed form holds for, and what to do without it."""
+    """The features that a policy, a cap, a bound or a closed form holds for, and what to do without it.
+
+    ``advice_by_feature`` comes before ``advice``.
+    """
 
     features: Set[str]
     advice: str = "score your own rule by simulation"
+    advice_by_feature: Mapping[str, str] = field(default_factory=dict)
 
     def covers(self, features: Set[str]) -> bool:
         """Whether it holds for a problem with these features."""
@@ -43,5 +49,6 @@ class Support:
     def check(self, features: Set[str], method: str) -> None:
         """Refuse, in the name of ``method``, a problem that it does not hold for."""
         if not self.covers(features):
-            others = " or ".join(sorted(set(features) - set(self.features)))
-            raise UnsupportedError(f"{method} does not support {others}: {self.advice}")
+            others = sorted(set(features) - set(self.features))
+            advice = next((own for feature, own in self.advice_by_feature.items() if feature in others), self.advice)
+            raise UnsupportedError(f"{method} does not support {' or '.join(others)}: {advice}")

@@ -23,11 +23,13 @@ from numba import carray
 
 from perish_env import budgets
 from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit, jit_loop, jit_phase, unsigned
-from perish_env.features import FIXED_COST, ONE_QUEUE, Support
+from perish_env.features import ADVICE_ON_LIVES, FIXED_COST, ONE_QUEUE, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 
-SUPPORT = Support(ONE_QUEUE, "its marginal analysis does not hold there, so use FittedValues or Rollout")
+SUPPORT = Support(
+    ONE_QUEUE, "its marginal analysis does not hold there, so use FittedValues or Rollout", ADVICE_ON_LIVES
+)
 OUTFLOW_SUPPORT = Support(ONE_QUEUE | {FIXED_COST})  # A fixed cost changes the best order, but not an order's fate.
 _NEGLIGIBLE = 1e-18
 _BLOCK = 8

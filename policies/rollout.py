@@ -11,7 +11,7 @@ from perish_env import Problem, budgets, caps, dynamics
 from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
 from perish_env.errors import TooLargeError, whole_number
 from perish_env.exact.space import Space
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ADVICE_ON_LIVES, CLASSIC, ORDER_RULES, Support
 from perish_env.grid import Grid
 from perish_env.ordering import Ordering
 from policies.base import Policy
@@ -70,7 +70,7 @@ class Rollout(Policy):
     """
 
     _kind = "rollout"
-    _support = Support(CLASSIC | ORDER_RULES)
+    _support = Support(CLASSIC | ORDER_RULES, advice_by_feature=ADVICE_ON_LIVES)
 
     def __init__(self, problem: Problem, base: PolicyLike, uniforms: np.ndarray) -> None:
         super().__init__(problem)

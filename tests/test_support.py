@@ -153,6 +153,18 @@ def test_a_method_refuses_a_feature_or_agrees_with_the_reference(method, feature
         METHODS[method](model, problem)
 
 
+@pytest.mark.parametrize(
+    ("name", "feature"), [(name, feature) for name in storage.KINDS for feature in sorted(REFUSED.get(name, ()))]
+)
+def test_a_refusal_advises_only_policies_that_support_the_problem(name, feature):
+    problem = dataclasses.replace(PLAIN, **CHANGES[feature]).problem()
+    with pytest.raises(UnsupportedError) as refusal:
+        storage.KINDS[name].fit(problem)
+    advised = [kind for kind in storage.KINDS.values() if kind.__name__ in str(refusal.value).partition(":")[2]]
+    assert advised
+    assert all(kind._support.covers(grid_of(problem).features) for kind in advised)
+
+
 def test_every_feature_has_a_case():
     named = {value for name, value in vars(features).items() if name.isupper() and isinstance(value, str)}
     assert named == CHANGES.keys() - {"none"}

@@ -11,7 +11,7 @@ from perish_env import Problem, TooLargeError, budgets
 from perish_env.common import progress as progress_display
 from perish_env.common.compiled import Integers
 from perish_env.errors import truth, whole_number
-from perish_env.features import CLASSIC, ORDER_RULES, Support
+from perish_env.features import ADVICE_ON_LIVES, CLASSIC, ORDER_RULES, Support
 from perish_env.ordering import Ordering
 from perish_env.simulation import half_width
 from policies.base import Policy, check_fits, is_built_in
@@ -23,7 +23,7 @@ from policies.fitted.training import train
 from policies.heuristic import best_heuristic
 from policies.learned.policy import TrainingInterrupted
 
-SUPPORT = Support(CLASSIC | ORDER_RULES)
+SUPPORT = Support(CLASSIC | ORDER_RULES, advice_by_feature=ADVICE_ON_LIVES)
 MAX_STATE_SIZE, MAX_ROUNDS = 60, 1_000_000
 _COARSE_ORDERS, _COARSE_ORDERS_WITH_TWO_STREAMS = 24, 8  # For one state, a wide pass is quicker than several.
 _CLEAR_LEAD = 0.01  # Of the cost. With less of a lead, the roughly tuned rule is tuned in full and checked again.
