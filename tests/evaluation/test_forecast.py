@@ -34,6 +34,18 @@ def test_the_first_surprise_of_a_short_history_is_not_taken_as_a_lasting_bias():
     assert 20 < expected([20, 21, 19, 20, 22, 18, 20, 50])[0] < 35
 
 
+@pytest.mark.parametrize("weekdays", [[0], [0, 3], [5, 6]])
+def test_an_item_that_sells_on_few_weekdays_is_expected_in_full_on_those(weekdays):
+    means = 30 * np.isin(np.arange(7), weekdays)
+    assert expected(drawn(np.tile(means, 10))) == pytest.approx(means, rel=0.15, abs=0.1)
+
+
+def test_a_slow_sellers_empty_days_follow_its_weekdays():
+    means = np.array([0.3, 0.3, 0.3, 0.3, 0.8, 3, 3])
+    forecasts = np.mean([expected(drawn(np.tile(means, 60), seed)) for seed in range(10)], axis=0)
+    assert forecasts == pytest.approx(means, rel=0.2, abs=0.15)
+
+
 def test_growth_does_not_hide_the_weekdays():
     means = np.tile(WEEK, 29) * np.geomspace(1, 10, 203)
     assert expected(drawn(means[:-7])) == pytest.approx(means[-7:], rel=0.15)

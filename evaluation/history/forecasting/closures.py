@@ -28,7 +28,7 @@ class Closures(NamedTuple):
     """What is believed on each morning, and of each day's date.
 
     Attributes:
-        chance: By morning, that a day is empty with no other cause.
+        chance: By morning and weekday, that a day is empty with no other cause.
         weekly: By morning, that each weekday is a closing day, and then that holidays are.
         breaks: By morning, that each kind of break is under way.
         yearly: By day, that it is closed as it was in earlier years.
@@ -47,6 +47,10 @@ class Closures(NamedTuple):
         yearly = _KEPT * self.yearly[days] * (days - morning < YEAR // 2)  # Its evidence must be in the past.
         return 1 - (1 - weekly[self.calendar.weekday[days]]) * (1 - holiday) * (1 - yearly)
 
+    def by_chance(self, morning: int, days: Integers) -> Reals:
+        """The chance that each of these days is empty with no other cause."""
+        return np.asarray(self.chance[morning, self.calendar.weekday[days]])
+
     def in_a_break(self, morning: int, days: Integers) -> Reals:
         """The chance that a break that is under way lasts until each of these days."""
         return np.asarray(_BREAK_LASTS ** (days - morning)[:, None] @ self.breaks[morning])
@@ -56,7 +60,7 @@ def learn_closures(is_empty: np.ndarray, is_known: np.ndarray, calendar: Calenda
     """Follow a history. It starts with its first day that is not empty, and until then counts as ended."""
     count, horizon = len(is_empty), len(calendar.weekday)
     learned = Closures(
-        calendar, np.zeros(count + 1), np.zeros((count + 1, 8)), np.zeros((count + 1, 3)), np.zeros(horizon)
+        calendar, np.zeros((count + 1, 7)), np.zeros((count + 1, 8)), np.zeros((count + 1, 3)), np.zeros(horizon)
     )
     active = np.flatnonzero(is_known & ~is_empty)
     first = int(active[0]) if active.size else count
@@ -71,7 +75,7 @@ def _follow(learned: Closures, is_empty: np.ndarray, is_known: np.ndarray, first
     calendar, horizon = learned.calendar, len(learned.yearly)
     weekly, breaks, beliefs = np.full(8, _WEEKDAY[0]), np.zeros(3), np.zeros(4)
     weekly[_HOLIDAYS] = _HOLIDAY[0]
-    empty_days, open_days = _FIRST_EMPTY_DAYS, _FIRST_DAYS
+    empty_days, open_days = np.full(7, _FIRST_EMPTY_DAYS / 7), np.full(7, _FIRST_DAYS / 7)
     # After each day, the belief that its date and that its occasion are closed each year. NO_DAY finds the last, 0.
     of_date, of_occasion = np.zeros(horizon + 1), np.zeros(horizon + 1)
     for day in range(first, horizon):
@@ -85,7 +89,7 @@ def _follow(learned: Closures, is_empty: np.ndarray, is_known: np.ndarray, first
             beliefs[0], beliefs[1] = weekly[weekday], weekly[_HOLIDAYS] * is_holiday
             beliefs[2] = max(date, _ANY_DATE) if date or not calendar.often_closed[day] else _LIKELY_DATE
             beliefs[3] = max(occasion, _ANY_DATE) if occasion else _LIKELY_DATE * calendar.is_occasion[day]
-            chance, open_share = max(empty_days / open_days, _LEAST_CHANCE), 1 - breaks.sum()
+            chance, open_share = max(_pooled_chance(empty_days, open_days, weekly), _LEAST_CHANCE), 1 - breaks.sum()
             for belief in beliefs:
                 open_share *= 1 - _KEPT * belief
             sells = open_share * (1 - chance)
@@ -98,8 +102,11 @@ def _follow(learned: Closures, is_empty: np.ndarray, is_known: np.ndarray, first
             for kind in range(breaks.size):
                 breaks[kind] *= is_empty[day] / (1 - sells)
             memory = _CHANCE_MEMORY**was_open
-            empty_days, open_days = memory * empty_days + was_open * is_empty[day], memory * open_days + was_open
-        learned.chance[day + 1] = empty_days / open_days
+            for own in range(7):
+                counts = was_open if own == weekday else 0.0
+                empty_days[own] = memory * empty_days[own] + counts * is_empty[day]
+                open_days[own] = memory * open_days[own] + counts
+        _fill_chances(learned.chance[day + 1], empty_days, open_days, weekly)
         for kind in range(weekly.size):
             learned.weekly[day + 1, kind] = weekly[kind]
         for kind in range(breaks.size):
@@ -107,6 +114,31 @@ def _follow(learned: Closures, is_empty: np.ndarray, is_known: np.ndarray, first
         may_start = (1 - breaks.sum()) * is_known[day]
         for kind in range(breaks.size):
             breaks[kind] += may_start * _BREAK_STARTS[kind]
+
+
+@jit
+def _pooled_chance(empty_days: Reals, open_days: Reals, weekly: Reals) -> float:
+    """The share of open days that were empty. A weekday that has since proved to be closed no longer counts."""
+    empty = total = 0.0
+    for weekday in range(7):
+        empty += (1 - weekly[weekday]) * empty_days[weekday]
+        total += (1 - weekly[weekday]) * open_days[weekday]
+    return empty / total
+
+
+@jit
+def _fill_chances(chances: Reals, empty_days: Reals, open_days: Reals, weekly: Reals) -> None:
+    """Each weekday keeps, of its difference from the pooled chance, the share that noise does not explain."""
+    pooled = _pooled_chance(empty_days, open_days, weekly)
+    noise, excess, total = pooled * (1 - pooled) + 1e-12, 0.0, 0.0
+    for weekday in range(7):
+        is_open, days = 1 - weekly[weekday], open_days[weekday]
+        chances[weekday] = empty_days[weekday] / days if days > 0 else pooled
+        excess += is_open * (days * (chances[weekday] - pooled) ** 2 - noise)
+        total += is_open * days
+    for weekday in range(7):
+        signal = max(excess / total, 0.0) * open_days[weekday]
+        chances[weekday] = pooled + (chances[weekday] - pooled) * signal / (signal + noise)
 
 
 @jit

@@ -94,7 +94,7 @@ class Forecast:
         # One draw serves a break on all days, since it ends once. Other causes are drawn afresh each day.
         draws = even_draws(self.horizon + 1, _CLOSING_SEED)
         in_a_break, closed = self.closures.in_a_break(morning, days), self.closed_chances(morning, days, blanks)
-        sells = (1 - closed) / np.maximum(1 - in_a_break, 1e-12) * (1 - self.closures.chance[morning])
+        sells = (1 - closed) / np.maximum(1 - in_a_break, 1e-12) * (1 - self.closures.by_chance(morning, days))
         demand *= (draws[:, :1] >= in_a_break) & (draws[:, ahead + 1] < sells)
         is_given = ~np.isnan(self.given[days])
         if is_given.any():
@@ -106,9 +106,10 @@ class Forecast:
         means = self.given[morning + ahead]
         if self.uses_given_errors(morning):
             scales, errors = self._given_spread.scales[morning, ahead], self._given_spread.errors(morning, ahead)
-            empty = self._given_closures.chance[morning]
+            empty = self._given_closures.by_chance(morning, morning + ahead)
         else:
-            scales, empty = self._spread.scales_around(morning, ahead, np.sqrt(means)), self.closures.chance[morning]
+            scales = self._spread.scales_around(morning, ahead, np.sqrt(means))
+            empty = self.closures.by_chance(morning, morning + ahead)
         demand = np.maximum(np.sqrt(means) + scales * errors, 0) ** 2
         # A rarely sold item's empty days are no guide to a day with a far larger mean.
         empty_share = empty ** np.maximum(means / max(self._mean[morning], 1e-9), 1)
