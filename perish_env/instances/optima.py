@@ -1,4 +1,4 @@
-"""Optimal costs that nobody has published, computed with ``Optimal.fit``. `make test-all` computes them again."""
+"""Optimal costs that nobody has published, computed with ``Optimal.fit``. `make test-all` computes most again."""
 
 OPTIMA = {
     "temizoz/m3-l2-v4-mixed": 57.56977,
@@ -157,6 +157,36 @@ OPTIMA = {
     "platelets/m8-f10-w5-4": 331.1794,
     "platelets/m8-f10-w5-5": 406.5177,
     "platelets/m8-f10-w5-6": 632.4253,
+    "platelets/m8-f10-w20-1": 303.8604,
+    "platelets/m8-f10-w20-2": 312.6532,
+    "platelets/m8-f10-w20-3": 326.8967,
+    "platelets/m8-f10-w20-4": 367.6877,
+    "platelets/m8-f10-w20-5": 499.1974,
+    "platelets/m8-f10-w20-6": 856.9353,
+    "platelets/m8-f10-w80-1": 324.2586,
+    "platelets/m8-f10-w80-2": 345.2782,
+    "platelets/m8-f10-w80-3": 373.2681,
+    "platelets/m8-f10-w80-4": 448.2333,
+    "platelets/m8-f10-w80-5": 675.365,
+    "platelets/m8-f10-w80-6": 1144.786,
+    "platelets/m8-f100-w5-1": 891.2354,
+    "platelets/m8-f100-w5-2": 906.2866,
+    "platelets/m8-f100-w5-3": 956.4542,
+    "platelets/m8-f100-w5-4": 1203.576,
+    "platelets/m8-f100-w5-5": 1670.023,
+    "platelets/m8-f100-w5-6": 2106.776,
+    "platelets/m8-f100-w20-1": 902.7498,
+    "platelets/m8-f100-w20-2": 940.6235,
+    "platelets/m8-f100-w20-3": 1041,
+    "platelets/m8-f100-w20-4": 1327.689,
+    "platelets/m8-f100-w20-5": 1814.348,
+    "platelets/m8-f100-w20-6": 2198.274,
+    "platelets/m8-f100-w80-1": 947.6821,
+    "platelets/m8-f100-w80-2": 1043.347,
+    "platelets/m8-f100-w80-3": 1205.034,
+    "platelets/m8-f100-w80-4": 1535.571,
+    "platelets/m8-f100-w80-5": 2025.825,
+    "platelets/m8-f100-w80-6": 2201.401,
 }
 
 # The least cost on the challenge's own demand, and half its 95% interval: the best of FittedValues' seeds 0 to 2.

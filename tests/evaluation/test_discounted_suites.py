@@ -6,7 +6,7 @@ import pytest
 from evaluation import evaluate
 from perish_env import instance, suite
 from perish_env.exact import stationary
-from perish_env.instances import de_moor
+from perish_env.instances import de_moor, platelets
 from perish_env.problem import grid_of
 from policies import Optimal
 
@@ -88,6 +88,13 @@ def test_de_moors_published_returns(entry):
 def test_the_platelet_optima(entry, optimum):
     assert Optimal.fit(entry.problem, discount=entry.discount).bounds == pytest.approx([optimum] * 2, rel=1e-5)
     assert entry.computed["optimal_discounted_cost"] == pytest.approx(optimum, rel=1e-5)
+
+
+def test_no_published_platelet_policy_clearly_beats_our_optimum():
+    whole = 1 - platelets.DISCOUNT**platelets.SIMULATED_DAYS
+    for entry in suite("platelets"):
+        highest = entry.published["approximate_cost"] + entry.published["approximate_half_width"]
+        assert entry.computed["optimal_discounted_cost"] < highest / whole, entry.name
 
 
 def test_the_chain_gives_a_platelet_optimum_its_own_cost():
