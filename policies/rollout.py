@@ -107,7 +107,7 @@ class Rollout(Policy):
         """Prepare the look-ahead.
 
         Args:
-            problem: The problem, of any kind.
+            problem: The problem, without an ``arrival_life``.
             base: A policy, or a function of the state alone. By default the best quick rule for the problem.
             futures: How many to simulate. By default up to 2,048, as many as take about ten milliseconds.
             horizon: Periods in a future; by default four times lifetime + lead_time.

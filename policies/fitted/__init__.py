@@ -1,1 +1,1 @@
-"""Approximate value iteration with a small network, for problems of any kind and size."""
+"""Approximate value iteration with a small network, for problems too large to list their states."""

@@ -79,7 +79,7 @@ class FittedValues(Policy):
         """Run approximate value iteration, and then check the result against the best quick rule.
 
         Args:
-            problem: The problem, of any kind.
+            problem: The problem, without an ``arrival_life``.
             seed: Fixes the first weights and the demand.
             rounds: The budget. Each round backs up 1,024 states.
             fall_back: Whether to order by the quick rule if that wins the check.
