@@ -6,10 +6,10 @@ from typing import TypedDict
 
 from evaluation.history.reading import dates, numbers
 from evaluation.history.reading.cells import Source, named_in_errors, read_cells
-from evaluation.history.reading.columns import Questions
 from evaluation.history.reading.header import turned_upright
 from evaluation.history.reading.last_day import cut_off_at
-from evaluation.history.reading.layout import Wanted, find_layout
+from evaluation.history.reading.roles.columns import Questions
+from evaluation.history.reading.roles.layout import Wanted, find_layout
 from evaluation.history.reading.rows import Rows
 from evaluation.history.reading.totals import add_up
 from evaluation.history.sales import Columns, Sales

@@ -14,7 +14,7 @@ import numpy as np
 
 from evaluation.history.reading import containers, numbers
 from evaluation.history.reading.containers import MAX_BYTES
-from evaluation.history.reading.encodings import text_of
+from evaluation.history.reading.sources.encodings import text_of
 from evaluation.output import text as texts
 from perish_env import TooLargeError
 from perish_env.common.files import PathLike

@@ -10,9 +10,9 @@ import numpy as np
 from evaluation.history.items.count import Count, StockFlags
 from evaluation.history.reading import headings, numbers
 from evaluation.history.reading.cells import Source, named_in_errors, read_cells
-from evaluation.history.reading.columns import Questions, ignoring, listed
 from evaluation.history.reading.conditions import Condition, is_of_shops, select
 from evaluation.history.reading.header import LEADING_ROWS, filled
+from evaluation.history.reading.roles.columns import Questions, ignoring, listed
 from evaluation.history.sales import Sales, name_key, tidy_name
 from evaluation.output import tables
 from evaluation.output.tables import counted

@@ -11,8 +11,8 @@ import numpy as np
 from evaluation.history.reading import containers, dates, headings, numbers
 from evaluation.history.reading.cells import named_in_errors, read_cells
 from evaluation.history.reading.coded import Coded
-from evaluation.history.reading.columns import listed
 from evaluation.history.reading.header import LEADING_ROWS, filled
+from evaluation.history.reading.roles.columns import listed
 from evaluation.history.sales import name_key, tidy_name
 from evaluation.history.shelves.pages import COLUMNS, JOINER, LISTS, NO, NUMBERS, VERSION, YES, Counted, Page, as_text
 from evaluation.output import tables

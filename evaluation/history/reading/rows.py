@@ -8,9 +8,9 @@ import numpy as np
 from evaluation.history.reading import dates, headings, numbers
 from evaluation.history.reading.cells import Cells
 from evaluation.history.reading.coded import Coded, blocks
-from evaluation.history.reading.columns import Questions, listed
 from evaluation.history.reading.headings import TOTAL
-from evaluation.history.reading.layout import Layout
+from evaluation.history.reading.roles.columns import Questions, listed
+from evaluation.history.reading.roles.layout import Layout
 from evaluation.history.sales import name_key, tidy_name
 from evaluation.output.tables import counted
 from perish_env import TooLargeError

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluation.history.reading.columns import listed
 from evaluation.history.reading.ledger_file import Hints, Table, check_size, read_ledger
+from evaluation.history.reading.roles.columns import listed
 from evaluation.history.sales import name_key
 from evaluation.history.shelves.pages import COLUMNS, Page, Rewrite
 from evaluation.output import tables

@@ -1,8 +1,8 @@
 """Which column holds the date."""
 
 from evaluation.history.reading import dates, headings
-from evaluation.history.reading.columns import Column, Questions, the_one
 from evaluation.history.reading.header import DATE, NUMBER, TEXT
+from evaluation.history.reading.roles.columns import Column, Questions, the_one
 
 
 def find_date(columns: list[Column], questions: Questions) -> Column | None:

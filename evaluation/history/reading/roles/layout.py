@@ -8,13 +8,13 @@ import numpy as np
 
 from evaluation.history.reading import headings, numbers
 from evaluation.history.reading.coded import Coded
-from evaluation.history.reading.columns import Column, Questions, ignoring, listed
 from evaluation.history.reading.conditions import comparable, is_of_shops, read_conditions
-from evaluation.history.reading.date_column import find_date
 from evaluation.history.reading.header import BLANK, LEADING_ROWS, NUMBER, column_kinds, filled, find_header
-from evaluation.history.reading.item_column import find_item, other_names
-from evaluation.history.reading.quantity_column import find_quantity, last_resorts
-from evaluation.history.reading.wide_columns import is_order_by_row, item_columns, key_column
+from evaluation.history.reading.roles.columns import Column, Questions, ignoring, listed
+from evaluation.history.reading.roles.date_column import find_date
+from evaluation.history.reading.roles.item_column import find_item, other_names
+from evaluation.history.reading.roles.quantity_column import find_quantity, last_resorts
+from evaluation.history.reading.roles.wide_columns import is_order_by_row, item_columns, key_column
 from evaluation.history.sales import name_key, tidy_name
 from perish_env.errors import unknown
 

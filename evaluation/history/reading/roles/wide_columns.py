@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from evaluation.history.reading import headings
-from evaluation.history.reading.columns import Column, repeats
 from evaluation.history.reading.header import BLANK, NUMBER
+from evaluation.history.reading.roles.columns import Column, repeats
 from evaluation.history.sales import name_key, tidy_name
 
 

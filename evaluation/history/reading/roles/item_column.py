@@ -3,7 +3,8 @@
 import re
 
 from evaluation.history.reading import headings, numbers
-from evaluation.history.reading.columns import (
+from evaluation.history.reading.header import BLANK, NUMBER, TEXT
+from evaluation.history.reading.roles.columns import (
     Column,
     Questions,
     determines,
@@ -12,8 +13,7 @@ from evaluation.history.reading.columns import (
     repeats,
     the_one,
 )
-from evaluation.history.reading.header import BLANK, NUMBER, TEXT
-from evaluation.history.reading.wide_columns import is_order_by_row, item_columns
+from evaluation.history.reading.roles.wide_columns import is_order_by_row, item_columns
 
 _TIME_OR_MONEY = re.compile(r"\d{1,2}:\d\d[\d:.]*\s*([ap]\.?m\.?)?|-?[$€£¥]\s*-?[\d.,]+|-?[\d., ]+\s*[$€£¥]", re.I)
 

@@ -5,7 +5,8 @@ import collections
 import numpy as np
 
 from evaluation.history.reading import dates, headings
-from evaluation.history.reading.columns import (
+from evaluation.history.reading.header import NUMBER, TEXT
+from evaluation.history.reading.roles.columns import (
     NEARLY_ALL,
     Column,
     Questions,
@@ -16,7 +17,6 @@ from evaluation.history.reading.columns import (
     repeats,
     the_one,
 )
-from evaluation.history.reading.header import NUMBER, TEXT
 
 _FEWEST_FURTHER_ROWS = 20  # After the first of each day or receipt. Over fewer, a quantity can be steady by chance.
 

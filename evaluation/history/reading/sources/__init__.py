@@ -1,0 +1,1 @@
+"""From each kind of file, and from a data frame, to a ``Table``."""
