@@ -15,14 +15,15 @@ Rows = Sequence[Mapping[str, Any]]
 Cell = TypeVar("Cell")
 Columns = Mapping[str, Sequence[str]]
 _TERMINAL = 80
-_DIRECTION_CONTROLS = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+# Those that turn the direction of the text, and two that XML forbids.
+_UNPRINTABLE = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069\ufffe\uffff"
 
 
 def printable(text: object) -> str:
     """``text`` on one line, with the characters that could steer a terminal spelled out."""
     return "".join(
         ascii(character)[1:-1]
-        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") or character in _DIRECTION_CONTROLS
+        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") or character in _UNPRINTABLE
         else character
         for character in str(text)
     )

@@ -1,5 +1,6 @@
 """Writing a file so that it is whole or untouched."""
 
+import contextlib
 import os
 import shutil
 import uuid
@@ -22,17 +23,27 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
+def _copy_permissions(source: Path, target: Path) -> None:
+    """With the group and the owner, as far as this user may give them."""
+    if hasattr(os, "chown"):
+        status = source.stat()
+        for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(target, owner, group)
+    shutil.copymode(source, target)
+
+
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     """Write beside ``path``, then rename over it. A file that was there keeps its permissions."""
     target = check_writable(path).resolve()
     scratch = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with scratch.open("xb") as file:
+            if target.exists():
+                _copy_permissions(target, scratch)
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
