@@ -20,7 +20,7 @@ from evaluation.history import backtest
 from evaluation.history.items.settings import Settings, in_words
 from evaluation.history.reader import ReadingOptions
 from evaluation.history.reading.inputs import Inputs
-from evaluation.history.reading.items_file import ItemRow
+from evaluation.history.reading.item_row import ItemRow
 from evaluation.naming import catalogue
 from evaluation.report.history import backtest_page
 from perish_env.common.files import write_atomically

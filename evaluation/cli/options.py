@@ -1,5 +1,6 @@
 """The flags and the output that commands share."""
 
+import codecs
 import enum
 import functools
 import inspect
@@ -11,6 +12,7 @@ from typing import Annotated
 import typer
 
 from evaluation.output import tables
+from evaluation.output.spreadsheets import csv_bytes
 from evaluation.report.figures import check_figure_path
 from perish_env.common.files import check_writable
 from perish_env.errors import MissingExtraError, require
@@ -124,11 +126,24 @@ def picture_path(asked: Path | None, default: Path) -> Path | None:
     return asked or default
 
 
+def print_csv(rows: tables.Rows) -> None:
+    """In a file or a pipe it is UTF-8, since the code page that Windows gives those lacks most letters."""
+    encoding = codecs.lookup(getattr(sys.stdout, "encoding", None) or "utf-8").name
+    if encoding == "utf-8" or sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
+        sys.stdout.write(tables.as_csv(rows))
+        return
+    sys.stdout.flush()
+    sys.stdout.buffer.write(csv_bytes(rows))
+
+
 def emit(output: Format, rows: tables.Rows, text: str, notes: Iterable[str] = ()) -> None:
     """Print a result. ``text`` holds the notes already; beside JSON and CSV they go to stderr."""
     if output == Format.TABLE:
         print(text)
         return
-    sys.stdout.write(tables.as_json(rows) if output == Format.JSON else tables.as_csv(rows))
+    if output == Format.JSON:
+        sys.stdout.write(tables.as_json(rows))
+    else:
+        print_csv(rows)
     for note in notes:
         say(note)

@@ -1,13 +1,12 @@
 """``perish order`` for many items at once, and ``perish items``."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from evaluation.cli.history import SALES_HELP, cost_flags, reading_flags
-from evaluation.cli.options import Format, check_outputs, emit, say
+from evaluation.cli.options import Format, check_outputs, emit, print_csv, say
 from evaluation.history import Sales
 from evaluation.history.ordering.sheet_rows import Sheet, sheet_columns
 from evaluation.history.reader import ReadingOptions
@@ -65,7 +64,7 @@ def items_command(
     rows = blank_items(history, keywords)
     say(history.columns)
     if out is None:
-        sys.stdout.write(tables.as_csv(rows))
+        print_csv(rows)
     else:
         write_spreadsheet(out, rows)
         say(f"Fill in {out}, and pass it to `perish order` as --items.")

@@ -1,7 +1,6 @@
 """A backtest: fit on the earlier days, then replay the rest as they happened."""
 
 import functools
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from evaluation.history.items.scenario_rules import FORECAST, RULES
 from evaluation.history.items.settings import Settings
 from evaluation.history.items.sharing import MOST_PROCESSES, share
 from evaluation.history.reading.cells import Source
-from evaluation.history.reading.events_file import read_events
+from evaluation.history.reading.inputs import Inputs, log_note
 from evaluation.history.replaying.item_results import ItemBacktest, backtest_columns, total_rows
 from evaluation.history.replaying.one_item import Plan, backtest_item
 from evaluation.history.sales import Sales, find_all
@@ -144,16 +143,6 @@ def _sorted_out(names: Iterable[str]) -> tuple[list[str], dict[str, Agent]]:
     return extra, agents
 
 
-def _events(source: "Source | Events | None", sales: Sales) -> Events:
-    if source is None or isinstance(source, Events):
-        return source or Events()
-    notes: list[str] = []
-    events = read_events(source, sales, notes)
-    for note in notes:
-        logging.getLogger("evaluation.history").warning("%s", tables.printable(note))
-    return events
-
-
 def backtest(
     sales: Sales,
     *,
@@ -217,7 +206,9 @@ def backtest(
     extra, named_agents = _sorted_out(policies)
     by_item = agents_by_item(sales, {**(agents or {}), **named_agents}, taken={*catalogue.BUILT_IN, *RULES, *extra})
     closed_loop = truth("closed_loop", closed_loop)
-    knowledge = Knowledge(holidays, forecast, _events(events, sales), sales_are_demand=not closed_loop)
+    if not isinstance(events, Events):
+        events = Inputs(sales, {}, [], log_note).events(events)
+    knowledge = Knowledge(holidays, forecast, events, sales_are_demand=not closed_loop)
     plan = Plan(split, extra, Forecasting(knowledge, forecaster), by_item, sales.is_trading)
 
     processes = whole_number("processes", processes, 1, MOST_PROCESSES)

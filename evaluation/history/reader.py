@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import NamedTuple, TypedDict, Unpack
 
-from evaluation.history.reading import dates, numbers
-from evaluation.history.reading.cells import Source, named_in_errors, read_cells
+from evaluation.history.reading import dates, numbers, remarks, zones
+from evaluation.history.reading.account import Account, account_of
+from evaluation.history.reading.cells import Source, named_in_errors, read_table
+from evaluation.history.reading.conditions import read_conditions
 from evaluation.history.reading.header import turned_upright
 from evaluation.history.reading.last_day import cut_off_at
-from evaluation.history.reading.roles.columns import Questions
+from evaluation.history.reading.questions import Questions
+from evaluation.history.reading.roles import layout as roles
 from evaluation.history.reading.roles.layout import Wanted, find_layout
-from evaluation.history.reading.rows import Rows
+from evaluation.history.reading.rows import Forms, Rows
 from evaluation.history.reading.totals import add_up
 from evaluation.history.sales import Columns, Sales
 from perish_env.common.files import PathLike
@@ -22,19 +25,29 @@ _MISSING_DAYS = ("unknown", "zero")
 class ReadingOptions(TypedDict, total=False):
     """The keywords of ``read_sales`` that commands have a flag for."""
 
-    date_column: str
-    item_column: str
-    quantity_column: str
-    date_order: str
-    decimal: str
+    date_column: str | None
+    item_column: str | None
+    quantity_column: str | None
+    date_order: str | None
+    decimal: str | None
     missing_days: str
-    encoding: str
-    sheet: str
-    sold_out_column: str
-    delivered_column: str
-    leftover_column: str
+    encoding: str | None
+    sheet: str | None
+    sold_out_column: str | None
+    delivered_column: str | None
+    leftover_column: str | None
     count_rows: bool
     where: Sequence[str]
+    wide: bool
+    ignore_column: Sequence[str]
+    timezone: str | None
+
+
+class Reading(NamedTuple):
+    """The sales, and what became of each part of their file."""
+
+    sales: Sales
+    account: Account
 
 
 def read_sales(
@@ -54,6 +67,9 @@ def read_sales(
     count_rows: bool = False,
     where: Sequence[str] = (),
     keep: Sequence[str] = (),
+    wide: bool = False,
+    ignore_column: Sequence[str] = (),
+    timezone: str | None = None,
     source: "Source | None" = None,
 ) -> Sales:
     """Read a till's export or a table of sales: delimited text, a workbook, Parquet, gzip or zip.
@@ -74,6 +90,9 @@ def read_sales(
         count_rows: Take each row as one unit sold.
         where: Conditions on the rows, such as ``["shop=North", "status!=void"]``.
         keep: Columns to take as items, though they look like weather, money or the like.
+        wide: No column names the item, and every column of numbers is one.
+        ignore_column: Columns that are to have no role.
+        timezone: The shop's, such as ``"Europe/Paris"``, for times that are in UTC or have another offset.
 
     Returns:
         Each item's quantity on consecutive days, with notes on all that was skipped or assumed.
@@ -92,14 +111,31 @@ def read_sales(
     """
     if (path is None) == (source is None):
         raise TypeError("read_sales takes one file or DataFrame")
-    count_rows = truth("count_rows", count_rows)
-    named = (date_column, item_column, quantity_column, sold_out_column, delivered_column, leftover_column)
-    wanted = Wanted(*named, count_rows, _listed(where), _listed(keep))
-    return _read(source if path is None else path, wanted, date_order, decimal, missing_days, encoding, sheet)
+    reading = read(
+        source if path is None else path,
+        date_column=date_column,
+        item_column=item_column,
+        quantity_column=quantity_column,
+        date_order=date_order,
+        decimal=decimal,
+        missing_days=missing_days,
+        encoding=encoding,
+        sheet=sheet,
+        sold_out_column=sold_out_column,
+        delivered_column=delivered_column,
+        leftover_column=leftover_column,
+        count_rows=count_rows,
+        where=where,
+        keep=keep,
+        wide=wide,
+        ignore_column=ignore_column,
+        timezone=timezone,
+    )
+    return reading.sales
 
 
 def _listed(texts: Sequence[str] | None) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts or ())
+    return [texts] if isinstance(texts, str) else list(map(str, texts or ()))
 
 
 def read_forecast(path: PathLike, *, date_order: str | None = None, decimal: str | None = None) -> Sales:
@@ -117,42 +153,65 @@ def read_forecast(path: PathLike, *, date_order: str | None = None, decimal: str
     Raises:
         ValueError: If the file cannot be read, or has no dates.
     """
-    expected = _read(path, Wanted(is_forecast=True), date_order, decimal)
+    expected = read(path, date_order=date_order, decimal=decimal, is_forecast=True).sales
     if expected.start is None:
         raise ValueError(f"{path}: a forecast needs a column of dates")
     return expected
 
 
-def _read(
-    path: Source,
-    wanted: Wanted,
-    date_order: str | None,
-    decimal: str | None,
-    missing_days: str = "unknown",
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Sales:
-    for name, value, known in (
-        ("date order", date_order or "dmy", dates.ORDERS),
-        ("decimal mark", decimal or ".", numbers.MARKS),
-        ("rule for missing days", missing_days, _MISSING_DAYS),
-    ):
-        if value not in known:
-            raise ValueError(unknown(name, value, known))
+def read(
+    source: Source, keep: Sequence[str] = (), is_forecast: bool = False, **options: Unpack[ReadingOptions]
+) -> Reading:
+    """``read_sales``, with the account of the file."""
+    missing_days = options.get("missing_days", "unknown")
+    if missing_days not in _MISSING_DAYS:
+        raise ValueError(unknown("rule for missing days", missing_days, _MISSING_DAYS))
+    forms = _forms(options)
+    wanted = _wanted(options, keep, is_forecast)
     notes = list[str]()
     questions = Questions()
-    with named_in_errors(path):
+    with named_in_errors(source):
         with questions.gathered():
-            cells = read_cells(path, notes, encoding, sheet, decimal)
-            if not cells.values.size:
+            table = read_table(source, notes, options.get("encoding"), options.get("sheet"), forms.decimal)
+            if not table.codes.size:
                 raise ValueError("it is empty")
-            cells = cells._replace(values=turned_upright(cells.values, notes))
-            layout = find_layout(cells.values, notes, wanted, questions)
-            rows = Rows(cells, layout, notes, decimal and numbers.MARKS[decimal], date_order, questions)
-        sales = add_up(rows, missing_days == "zero", wanted.is_forecast)
-    date = None if layout.date is None else layout.names[layout.date]
-    item = None if layout.item is None else layout.names[layout.item]
-    quantities = [layout.names[column] for column in layout.quantities]
-    if item is None:
-        quantities = [name for name in quantities if name in sales.quantities or name in sales.errors]
-    return dataclasses.replace(sales, columns=Columns(date, item, tuple(quantities)), ends_at=cut_off_at(rows))
+            table = turned_upright(table, notes)
+            layout = find_layout(table, notes, wanted, questions)
+            rows = Rows(table, layout, read_conditions(options.get("where")), forms, notes, questions)
+        notes += remarks.on_what_is_added_up(rows)
+        sales = add_up(rows, missing_days == "zero", is_forecast)
+    names = layout.names
+    date, item = (names[layout.places[role]] if role in layout.places else None for role in (roles.DATE, roles.ITEM))
+    columns = Columns(date, item, tuple(names[column] for column in layout.quantities))
+    return Reading(dataclasses.replace(sales, columns=columns, ends_at=cut_off_at(rows)), account_of(rows))
+
+
+def _forms(options: ReadingOptions) -> Forms:
+    order = options.get("date_order") or None
+    if order is not None and order not in dates.ORDERS:
+        raise ValueError(unknown("date order", order, dates.ORDERS))
+    decimal = options.get("decimal")
+    if decimal and decimal not in numbers.MARKS:
+        raise ValueError(unknown("decimal mark", decimal, numbers.MARKS))
+    timezone = options.get("timezone")
+    return Forms(numbers.MARKS[decimal] if decimal else None, order, zones.zone_named(timezone) if timezone else None)
+
+
+def _wanted(options: ReadingOptions, keep: Sequence[str], is_forecast: bool) -> Wanted:
+    named = {
+        roles.DATE: options.get("date_column"),
+        roles.ITEM: options.get("item_column"),
+        roles.QUANTITY: options.get("quantity_column"),
+        roles.SOLD_OUT: options.get("sold_out_column"),
+        roles.DELIVERED: options.get("delivered_column"),
+        roles.LEFTOVER: options.get("leftover_column"),
+    }
+    return Wanted(
+        {role: str(name) for role, name in named.items() if name is not None},
+        count_rows=truth("count_rows", options.get("count_rows", False)),
+        wide=truth("wide", options.get("wide", False)),
+        ignored=_listed(options.get("ignore_column")),
+        keep=_listed(keep),
+        date_order=options.get("date_order"),
+        is_forecast=is_forecast,
+    )

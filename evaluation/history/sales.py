@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -30,6 +31,11 @@ def tidy_name(text: str) -> str:
 def name_key(text: str) -> str:
     """What two spellings of one name have in common."""
     return unicodedata.normalize("NFKC", tidy_name(text)).casefold()
+
+
+def bare_name(text: str) -> str:
+    """What two names have in common that differ only in their punctuation."""
+    return re.sub(r"[\W_]", "", name_key(text)) or name_key(text)
 
 
 class Columns(NamedTuple):
@@ -190,6 +196,10 @@ class Sales:
             for name, found in names.items():
                 if name_key(name) == name_key(item):
                     return found
+        # A spreadsheet drops the zeros that a code starts with.
+        padded = [name for name in self.items if name.isdecimal() and name.lstrip("0") == item.strip().lstrip("0")]
+        if len(padded) == 1 and item.strip():
+            return padded[0]
         raise ValueError(unknown("item", item, self.items))
 
 

@@ -1,7 +1,6 @@
 """Today's orders for every item, in Python."""
 
 import datetime
-import logging
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -16,14 +15,13 @@ from evaluation.history.ordering.answers import Question
 from evaluation.history.ordering.whole_run import Extras, order_all
 from evaluation.history.reader import ReadingOptions
 from evaluation.history.reading.cells import Source
-from evaluation.history.reading.inputs import Inputs
+from evaluation.history.reading.inputs import Inputs, log_note
 from evaluation.history.sales import Sales
 from evaluation.output import tables
 from perish_env.common.files import PathLike
 from perish_env.errors import real_number, unknown, whole_number
 
 _READING = tuple(ReadingOptions.__annotations__)
-_LOGGER = logging.getLogger("evaluation.history")
 
 
 def order_sheet(
@@ -95,19 +93,15 @@ def order_sheet(
         raise TypeError("the sales were read already: give the keywords of read_sales to that")
     processes = whole_number("processes", processes, 1, MOST_PROCESSES)
 
-    inputs = Inputs(sales, reading, [] if item is None else [item], _log)
+    inputs = Inputs(sales, reading, [] if item is None else [item], log_note)
     total = None if stock_total is None else real_number("stock_total", stock_total, 0)
     flags = StockFlags(_stock_as_text(stock), total, _date_as_text(counted_on), reading.get("date_order"))
     question = Question(flags, _date_as_text(date), policy, keeps_policy=False)
     extras = Extras(holidays, forecast, events, ledger, forecaster)
-    sheet = order_all(inputs, items, question, settings, extras, _log, processes)
+    sheet = order_all(inputs, items, question, settings, extras, log_note, processes)
     for note in sheet.notes:
-        _log(note)
+        log_note(note)
     return sheet.rows
-
-
-def _log(note: str) -> None:
-    _LOGGER.warning("%s", tables.printable(note))
 
 
 def _date_as_text(date: str | datetime.date | np.datetime64 | None) -> str | None:

@@ -3,14 +3,14 @@
 import functools
 from typing import NamedTuple
 
-from evaluation.history.items.count import StockFlags
+from evaluation.history.items.count import Count, StockFlags
 from evaluation.history.items.item import Item
 from evaluation.history.items.settings import Settings, in_words
 from evaluation.history.items.sharing import share
 from evaluation.history.ordering.asked import day_of_count
 from evaluation.history.ordering.one_order import Ordered, Ordering, order_item
 from evaluation.history.ordering.outlook import OutOfReachError
-from evaluation.history.reading.items_file import ItemRow
+from evaluation.history.reading.item_row import ItemRow
 from evaluation.history.sales import Sales
 from evaluation.history.shelves.ledger import Ledger
 from evaluation.history.shelves.pages import Page, Rewrite
@@ -61,19 +61,25 @@ class _Outcome(NamedTuple):
     rewrite: Rewrite | None
 
 
-def _ordered(request: Request, job: _Job) -> Ordered:
-    row = job.row
+def item_and_count(row: ItemRow, sales: Sales, settings: Settings, flags: StockFlags, day: int) -> tuple[Item, Count]:
+    """What a row says, for an order on that day. ``settings`` and ``flags`` fill what it leaves out."""
     if row.error:
         raise ValueError(row.error)
-    settings = Settings.from_keywords(row.settings).over(request.settings).with_defaults()
-    item = Item(row.name, job.sales, settings)
-    counted_on = day_of_count(row.counted_on, request.flags, job.sales, request.ordering.day)
-    count = row.count(item.lifetime, item.lead_time, request.flags, counted_on)
-    ordered = order_item(request.ordering, item, count, job.page)
+    item = Item(row.name, sales, Settings.from_keywords(row.settings).over(settings).with_defaults())
+    counted_on = day_of_count(row.counted_on, flags, sales, day)
+    return item, row.count(item.lifetime, item.lead_time, flags, counted_on)
+
+
+def warnings_on_defaults(settings: Settings) -> list[str]:
+    """One, if some settings were given nowhere."""
     guessed = {name: value for name, value in settings.defaults.items() if _NOTHING_BY_DEFAULT.get(name) != value}
-    if not guessed:
-        return ordered
-    return ordered._replace(warnings=[*ordered.warnings, f"Took {in_words(guessed, guessed)}."])
+    return [f"Took {in_words(guessed, guessed)}."] if guessed else []
+
+
+def _ordered(request: Request, job: _Job) -> Ordered:
+    item, count = item_and_count(job.row, job.sales, request.settings, request.flags, request.ordering.day)
+    ordered = order_item(request.ordering, item, count, job.page)
+    return ordered._replace(warnings=[*ordered.warnings, *warnings_on_defaults(item.settings)])
 
 
 def _outcome(request: Request, job: _Job) -> _Outcome:

@@ -1,4 +1,4 @@
-"""The conditions of ``--where``, and the rows of the other files that they leave."""
+"""The conditions of ``--where``, and the rows that they leave."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.reading import headings, numbers
-from evaluation.history.sales import name_key, tidy_name
+from evaluation.history.reading.coded import Coded
+from evaluation.history.reading.questions import listed
+from evaluation.history.reading.table import Table
+from evaluation.history.sales import bare_name, name_key, tidy_name
+from perish_env.errors import unknown
 
 
 class Condition(NamedTuple):
@@ -52,6 +56,58 @@ def shop_of(conditions: Sequence[Condition]) -> str:
     return " & ".join(sorted(names, key=name_key))
 
 
+def column_named(flag: str, wanted: str, names: list[str]) -> int:
+    """By its heading, or by its number from 1."""
+    matches = [column for column, name in enumerate(names) if name_key(name) == name_key(wanted)]
+    if len(matches) == 1:
+        return matches[0]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    if matches:
+        raise ValueError(f"{flag}: several columns are named {wanted!r}: give the column's number, from 1")
+    raise ValueError(f"{flag}: {unknown('column', wanted, filter(None, names))}")
+
+
+def _has(cells: Coded, value: str) -> np.ndarray:
+    wanted = comparable(value)
+    return cells.map(lambda text: comparable(text) == wanted)
+
+
+def _meets(cells: Coded, conditions: Sequence[Condition]) -> np.ndarray:
+    """Whether each cell meets the conditions on its column, of which several = are alternatives."""
+    choices = [_has(cells, condition.value) for condition in conditions if condition.is_equal]
+    meets = np.any(choices, axis=0) if choices else np.ones(len(cells.codes), bool)
+    for condition in conditions:
+        if not condition.is_equal:
+            meets &= ~_has(cells, condition.value)
+    return np.asarray(meets)
+
+
+def select_sales(
+    table: Table, first_row: int, names: list[str], conditions: Sequence[Condition]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row from ``first_row``, whether it meets all conditions, and whether it meets those on shops."""
+    by_column: dict[int, list[Condition]] = {}
+    for condition in conditions:
+        by_column.setdefault(column_named("--where", condition.column, names), []).append(condition)
+    chosen = np.ones(len(table) - first_row, bool)
+    in_shop = chosen.copy()
+    for column, on_column in by_column.items():
+        cells = table.coded(slice(first_row, None), column)
+        for _, is_equal, value in on_column:
+            if not _has(cells, value).any() and (is_equal or not numbers.is_yes_or_no(value)):
+                raise ValueError(
+                    f"--where: the column {names[column]!r} has no {value!r}: it has {listed(cells.texts)}"
+                )
+        meets = _meets(cells, on_column)
+        chosen &= meets
+        if is_of_shops(names[column]):
+            in_shop &= meets
+    if conditions and not chosen.any():
+        raise ValueError("--where: no row meets all the conditions")
+    return chosen, in_shop
+
+
 class Selection(NamedTuple):
     """The columns that conditions bear on, whether each row meets them, and whether it leaves those columns blank."""
 
@@ -60,22 +116,39 @@ class Selection(NamedTuple):
     is_general: np.ndarray
 
 
-def select(header: np.ndarray, body: np.ndarray, free: Collection[int], conditions: Sequence[Condition]) -> Selection:
+def select(
+    table: Table, header: int, rows: np.ndarray, free: Collection[int], conditions: Sequence[Condition]
+) -> Selection:
     """The rows of an items or events file. A condition bears on a ``free`` column of its name, or on one of shops.
 
     A blank cell meets any condition.
+
+    Raises:
+        ValueError: A cell differs from a condition's value only in its punctuation, and so seems mistyped.
     """
-    of_shops = [column for column in free if is_of_shops(header[column])]
-    values: dict[tuple[int, bool], list[object]] = {}
+    names = table[header]
+    of_shops = [column for column in free if is_of_shops(names[column])]
+    by_column: dict[int, list[Condition]] = {}
     for condition in conditions:
-        named = [column for column in free if name_key(header[column]) == name_key(condition.column)]
+        named = [column for column in free if name_key(names[column]) == name_key(condition.column)]
         for column in named or (of_shops[:1] if condition.is_on_shops else []):
-            values.setdefault((column, condition.is_equal), []).append(comparable(condition.value))
-    is_kept = np.ones(len(body), bool)
-    is_general = np.ones(len(body), bool)
-    for (column, is_equal), wanted in values.items():
-        is_blank = np.array([not cell.strip() for cell in body[:, column]], bool)
-        is_wanted = np.array([comparable(cell) in wanted for cell in body[:, column]], bool)
-        is_kept &= is_blank | (is_wanted == is_equal)
+            by_column.setdefault(column, []).append(condition)
+    is_kept = np.ones(len(rows), bool)
+    is_general = np.ones(len(rows), bool)
+    for column, on_column in by_column.items():
+        cells = table.coded(rows, column)
+        _check_spelling(cells, rows, [condition.value for condition in on_column])
+        is_blank = ~cells.map(str.strip)
+        is_kept &= is_blank | _meets(cells, on_column)
         is_general &= is_blank
-    return Selection([column for column, _ in values], is_kept, is_general)
+    return Selection(list(by_column), is_kept, is_general)
+
+
+def _check_spelling(cells: Coded, rows: np.ndarray, values: list[str]) -> None:
+    meant = {bare_name(value): value for value in values if not numbers.is_number(value)}
+    exact = set(map(comparable, values))
+    is_mistyped = cells.map(lambda text: bare_name(text) in meant and comparable(text) not in exact)
+    if is_mistyped.any():
+        text = cells.first(is_mistyped)
+        line = rows[is_mistyped][0] + 1
+        raise ValueError(f"line {line}: {text!r:.60} is nearly {meant[bare_name(text)]!r} of --where: correct it")

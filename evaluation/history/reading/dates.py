@@ -8,19 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from evaluation.history.reading import times
 from evaluation.history.reading.numbers import clean
 from perish_env.errors import require
 
 ORDERS = ("dmy", "mdy", "ymd")
-TIME = re.compile(
-    r"(?:[Tt_]|,?\s+)\d{1,2}:\d\d[\d:.,]*\s*(?:[AaPp]\.?[Mm]\.?)?\s*(?:[A-Z]{1,4})?\s*(?:[+-]\d\d:?\d*)?\s*$"
-)
+_WORD = r"[^\W\d_]{1,14}(?:-feira)?"  # Such as a weekday.
 _NUMERIC = re.compile(
-    r"(?:[^\W\d_]{2,10}\.?,? +)?(\d{1,4}) ?[-/. _年] ?(\d{1,2}) ?[-/. _月] ?(\d{1,4})[.日]?"
-    r"(?:,? +\(?[^\W\d_]{2,10}\)?)?"
+    rf"(?:{_WORD}[ .,:-]+)?(\d{{1,4}}) ?[-/. _年년] ?(\d{{1,2}}) ?[-/. _月월] ?(\d{{1,4}})[.日일]?"
+    rf"(?:[ ,(-]+{_WORD}[.)]*)?"
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
-_SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+(?:e\+04)?)?|([2-7])\.(\d{4})\d*e\+04")
+_SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+)?")
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 # German, French, Spanish, Italian, Dutch and Portuguese, beside dateutil's English.
 _MONTHS = (
@@ -62,7 +61,8 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
 
 def _in_words(text: str) -> datetime.date | None:
     """A date with its month's name. Two defaults show up whatever the text leaves out."""
-    if len(text) > 60 or not re.search(r"\d", text) or not re.search(r"[^\W\d_]{3}", text):
+    # Without a month's name, dateutil would choose an order of day and month for each date on its own.
+    if len(text) > 60 or not any(_parser().info.month(word) for word in re.findall(r"[^\W\d_]{3,}", text)):
         return None
     try:
         first, second = (
@@ -82,7 +82,8 @@ def readings(text: str, serials: bool = False) -> dict[str, datetime.date]:
 
     ``serials`` also takes a spreadsheet's count of days, which only a column's name can tell from a quantity.
     """
-    body = TIME.sub("", clean(text)[:80]).replace("–", "-")
+    body = clean(text)[:100].replace("–", "-")
+    body = body[: times.start_of_time(body)]
     if match := _NUMERIC.fullmatch(body):
         a, b, c = match.groups()
         if len(a) < 4:
@@ -92,10 +93,18 @@ def readings(text: str, serials: bool = False) -> dict[str, datetime.date]:
     elif match := _COMPACT.fullmatch(body):
         date = _date(*match.groups())
     elif serials and (match := _SERIAL.fullmatch(body)):
-        date = _SPREADSHEET_EPOCH + datetime.timedelta(int(match[1] or match[2] + match[3]))
-    else:
+        date = _SPREADSHEET_EPOCH + datetime.timedelta(int(match[1]))
+    elif re.search(r"\d", body) and re.search(r"[^\W\d_]{3}", body):
         date = _in_words(body)
+    else:
+        date = None
     return dict.fromkeys(ORDERS, date) if date else {}
+
+
+def depends_on_the_order(text: str) -> bool:
+    """Whether a date is written in a form that does not say which of its numbers is the day."""
+    by_order = readings(text, True)
+    return bool(by_order) and (len(by_order) < len(ORDERS) or len(set(by_order.values())) > 1)
 
 
 def choose_order(texts: Sequence[str], questions: list[str]) -> str:
@@ -125,6 +134,22 @@ def choose_order(texts: Sequence[str], questions: list[str]) -> str:
                 )
                 return first
     return first
+
+
+def check_not_half_converted(texts: Sequence[str]) -> None:
+    """Refuse what a spreadsheet makes of dates in another order than its own.
+
+    It turns those up to the 12th of a month into dates, with day and month swapped, and leaves the others as text.
+    """
+    as_text = [text for text in texts if depends_on_the_order(text)]
+    converted = [readings(text, True)["ymd"] for text in texts if re.match(r"\d{4}-\d\d-\d\d", text)]
+    if not as_text or len({date.month for date in converted}) < 3 or max(date.day for date in converted) > 12:
+        return
+    if not any({"dmy", "mdy"} <= readings(text, True).keys() for text in as_text):
+        raise ValueError(
+            f"its dates after the 12th of a month are text, such as {as_text[0]!r}, and the others are not: a "
+            "spreadsheet seems to have swapped their days and months. Use the file as it was exported"
+        )
 
 
 def read_all(texts: Sequence[str], order: str | None, questions: list[str]) -> list[np.datetime64]:

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from evaluation.history.forecasting.events import CLOSED, OPEN, Events
-from evaluation.history.reading import dates, headings
-from evaluation.history.reading.cells import Source, named_in_errors, read_cells
+from evaluation.history.reading import dates, headings, numbers
+from evaluation.history.reading.cells import Source, named_in_errors, read_table
 from evaluation.history.reading.conditions import Condition, is_of_shops, select
-from evaluation.history.reading.header import LEADING_ROWS, filled
-from evaluation.history.reading.roles.columns import Questions, ignoring, listed
+from evaluation.history.reading.header import LEADING_ROWS, filled, tidy_label
+from evaluation.history.reading.questions import Questions, ignoring, listed
+from evaluation.history.reading.table import Table
 from evaluation.history.sales import Sales, name_key, tidy_name
 from evaluation.output import tables
 from perish_env import TooLargeError
@@ -21,10 +22,10 @@ _EVENT = re.compile(r"events?( name| type)?")
 _OTHER_WORDS = {"close": CLOSED, "closure": CLOSED, "shut": CLOSED, "opened": OPEN, "opening": OPEN}
 
 
-def _find_columns(values: np.ndarray) -> tuple[int, int, int, int | None]:
+def _find_columns(table: Table) -> tuple[int, int, int, int | None]:
     """The header's row, and the columns of the date, the event and the item."""
-    for row in filled(values, range(len(values)), LEADING_ROWS):
-        words = [headings.words_of(cell) for cell in values[row]]
+    for row in filled(table, range(len(table)), LEADING_ROWS):
+        words = [headings.words_of(cell) for cell in table[row]]
         events = [column for column, heading in enumerate(words) if _EVENT.fullmatch(heading)]
         days = [column for column, heading in enumerate(words) if headings.DATE.search(heading)]
         items = [
@@ -33,7 +34,7 @@ def _find_columns(values: np.ndarray) -> tuple[int, int, int, int | None]:
             if headings.ITEM.search(heading) or headings.CODE.search(heading)
         ]
         if len(days) > 1 and events:
-            raise ValueError(f"{listed(values[row, days])} may each be the date: give a row for each day of an event")
+            raise ValueError(f"{listed(table[row, days])} may each be the date: give a row for each day of an event")
         if days and events:
             return row, days[0], events[0], items[0] if items else None
     raise ValueError("it needs a header of date, event and perhaps item")
@@ -47,25 +48,27 @@ def read_events(
         raise ValueError("events need sales with dates")
     questions = Questions()
     with named_in_errors(source), questions.gathered():
-        values = read_cells(source, notes, None, None, None).values
-        header, date, event, item = _find_columns(values)
-        lines = np.array(filled(values, range(header + 1, len(values)), MAX_ROWS + 1), np.int64)
+        table = read_table(source, notes)
+        header, date, event, item = _find_columns(table)
+        lines = np.array(filled(table, range(header + 1, len(table)), MAX_ROWS + 1), np.int64)
         if lines.size > MAX_ROWS:
             raise TooLargeError(f"it has over {MAX_ROWS:,} events: remove the oldest")
         free = [
-            column for column, cell in enumerate(values[header]) if cell.strip() and column not in (date, event, item)
+            column for column, cell in enumerate(table[header]) if cell.strip() and column not in (date, event, item)
         ]
-        selection = select(values[header], values[lines], free, where)
-        _note_ignored(values[header], [column for column in free if column not in selection.columns], notes)
+        selection = select(table, header, lines, free, where)
+        _note_ignored(table[header], [column for column in free if column not in selection.columns], notes)
         lines = lines[selection.is_kept]
         for line in lines.tolist():
-            if not dates.readings(values[line, date], True):
-                raise ValueError(f"line {line + 1}: {values[line, date]!r:.60} is not a date")
-            if not tidy_name(values[line, event]):
+            if not dates.readings(table[line, date], True):
+                raise ValueError(f"line {line + 1}: {table[line, date]!r:.60} is not a date")
+            if not tidy_name(table[line, event]):
                 raise ValueError(f"line {line + 1}: it has no event")
-        days = dates.read_all(values[lines, date].tolist(), date_order, questions)
-        names = [""] * lines.size if item is None else values[lines, item].tolist()
-        return _gathered(sales, days, values[lines, event].tolist(), names, notes)
+            for cell in filter(numbers.is_error, table[line, [event] if item is None else [event, item]]):
+                raise ValueError(f"line {line + 1}: it has the error {cell!r}")
+        days = dates.read_all(table[lines, date].tolist(), date_order, questions)
+        names = [""] * lines.size if item is None else list(map(tidy_label, table[lines, item]))
+        return _gathered(sales, days, table[lines, event].tolist(), names, notes)
 
 
 def _note_ignored(header: np.ndarray, columns: list[int], notes: list[str]) -> None:

@@ -1,4 +1,7 @@
-"""What a column's heading says that it holds. Each list is of whole words, which may end in s."""
+"""What a column's heading says that it holds. Each list is of whole words, which may end in s.
+
+No list can cover the world's headings. They break the ties that a table's structure leaves.
+"""
 
 import re
 import unicodedata
@@ -9,19 +12,24 @@ _CJK = "\u3040-\u9fff\uac00-\ud7af"
 def words_of(heading: str) -> str:
     """A heading in lower case, with a space between its words: "unitPrice_EUR" is "unit price eur"."""
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", heading))
-    return " ".join(re.findall(r"[^\W_]+|[#%$€£¥]", parted.casefold()))
+    return " ".join(re.findall(r"[^\W_]+|[#%$€£¥]", _unaccented(parted.casefold())))
+
+
+def _unaccented(text: str) -> str:
+    return re.sub("[\u00c0-\u024f]", lambda letter: unicodedata.normalize("NFD", letter[0])[0], text)
 
 
 def _any_of(words: str) -> re.Pattern[str]:
     """Chinese, Japanese and Korean words match anywhere, since nothing parts them."""
+    words = _unaccented(words)
     joined = [word for word in words.split() if re.search(f"[{_CJK}]", word)]
     return re.compile("|".join([rf"(?<!\S)(?:{'|'.join(map(re.escape, words.split()))})s?(?!\S)", *joined]))
 
 
 _DATE = "date day datum fecha data jour tag timestamp datetime time ds 日付 日期 날짜"
 _ITEM = (
-    "item product article artikel produkt produit producto prodotto produto ingredient material itemname lineitem "
-    "товар 商品 品名 상품"
+    "item product article articulo artikel produkt produit producto prodotto produto ingredient material itemname "
+    "lineitem товар 商品 品名 상품"
 )
 _CODE = "sku upc ean plu gtin barcode stockcode"
 _NUMBERING = "id no nr nbr num number nummer numero code ref key # 番号 编号 コード"
@@ -30,7 +38,7 @@ _RECORD = (
     f"{_RECEIPT} line row index unnamed member card "
     "table seat till register terminal pos lane checkout shift rating age zip postcode kasse tisch caisse caja mesa"
 )
-_SHOP = "shop store branch location outlet site filiale magasin tienda winkel warehouse 店舗 门店 門市"
+_SHOP = "shop store branch location outlet site filiale magasin tienda winkel warehouse district 店舗 门店 門市"
 _MONEY = (
     "price cost revenue turnover money value tax vat discount profit margin tip fee paid payment subtotal takings cogs "
     "mrp preis einzelpreis umsatz betrag prix montant precio importe prezzo prijs omzet eur usd gbp $ € £ ¥ % "
@@ -42,7 +50,10 @@ _WASTE = (
     "retoure 廃棄"
 )
 _DELIVERY = "delivered delivery deliveries received receipts supplied geliefert lieferung livré 納品 入荷"
-_STOCK = "stock inventory hand left remaining returned return refunded refund produced made planned target bestand 在庫"
+_STOCK = (
+    "stock inventory hand left remaining returned return refunded refund produced made plan planned forecast prevision "
+    "prognose target bestand 在庫"
+)
 _CALENDAR = "year month week weekday dow quarter hour minute season jahr monat woche wochentag 曜日 星期"
 _WEATHER = (
     "weather temperature temp tmax tmin tavg rain rainfall precipitation precip prcp snow snowfall wind "
@@ -50,7 +61,8 @@ _WEATHER = (
     "wetter wettercode temperatur regen niederschlag bewölkung bewoelkung windgeschwindigkeit 天気 天气 気温 气温 降水"
 )
 _FLAG = (
-    "holiday weekend workingday workday open opened closed promo promotion onpromotion event flag feiertag ferien 祝日"
+    "holiday weekend workingday workday open opened closed promo promotion onpromotion event flag soldout "
+    "feiertag ferien 祝日"
 )
 _PEOPLE = "customer guest visitor footfall cover staff employee cashier server user client kunden 客数"
 _FILLERS = (
@@ -67,13 +79,16 @@ NAME = _any_of(
 GROUP = _any_of(
     "category type group line class family department size brand ingredients warengruppe カテゴリ 分類 类别"
 )
-VOID = _any_of("void voided cancel cancelled canceled deleted refund refunded storno storniert annulé")
-STATUS = _any_of("status state type")
+VOID = _any_of(
+    "void voided cancel cancelled canceled deleted refund refunded storno storniert annulé remboursement reembolso"
+)
+VARIANT = _any_of("variant variante variation size option modifier point")
+STATUS = _any_of("status state type estado tipo")
 # What sold, from the plainest word to the most doubtful. The last can be sums of money too.
 QUANTITIES = (
     _any_of("sold verkauft absatz vendu vendue vendido verkocht 販売数 売上数 销量 銷量"),
     _any_of(
-        "quantity qty unit menge anzahl quantité quantite qté cantidad quantità aantal piece pcs stück "
+        "quantity qty unit menge anzahl quantité qté cantidad quantità aantal piece pcs stück "
         "unidade quantidade qtde qtd antal ilość jumlah adet miktar количество 数量 數量 個数 수량"
     ),
     _any_of("kg kilo kilogram weight gewicht lb litre liter volume demand count cnt"),
@@ -92,8 +107,10 @@ _ABOUT_AN_ITEM = re.compile(
 _NO_ITEM = _any_of(
     f"{_NUMBERING} {_RECORD} {_SHOP} {_MONEY} {_STOCK} {_CALENDAR} {_WEATHER} {_FLAG} {_PEOPLE} day time ordered"
 )
-_FILLER = _any_of(_FILLERS)
+FILLER = _any_of(_FILLERS)
 _MEASURE = re.compile(r"(?<=\w) (c|f|mm|cm|km h|kmh|h)$")
+_MEASURED = _any_of(_WEATHER)
+_STATISTIC = re.compile(r"^(avg|mean) \w|\w (avg|mean|hpa|kmh|km h)$|[^\W\d] mm$")
 # Counts that stand for sales only where a table has nothing better.
 LAST_RESORT = re.compile(
     r"((daily|total|number of|no of|num) )?"
@@ -127,17 +144,25 @@ def quantity_rank(words: str) -> int | None:
 
 def is_only_quantity(words: str) -> bool:
     """Whether a heading such as "units sold" leaves no word to name an item."""
-    for pattern in (*QUANTITIES, _FILLER):
+    for pattern in (*QUANTITIES, FILLER):
         words = pattern.sub("", words)
     return not words.strip()
 
 
+def is_measurement(words: str) -> bool:
+    """Whether a heading is of the weather or of a mean, or has a unit that no goods have."""
+    if SHOP.search(words) or quantity_rank(words) is not None:
+        return False
+    rest = FILLER.sub("", _MEASURED.sub("", _MEASURE.sub("", words)))
+    return bool(_STATISTIC.search(words) or (_MEASURED.search(words) and not rest.strip()))
+
+
 def is_no_item(words: str) -> bool:
     """Whether a column beside those of items is none. "Rain (mm)" is not, but "Cloud bread" and "Chicken stock" are."""
-    if _ABOUT_AN_ITEM.search(words):
+    if _ABOUT_AN_ITEM.search(words) or is_measurement(words):
         return True
     words = words if SHOP.search(words) else _MEASURE.sub("", words)  # "Shop C" is no temperature.
-    rest = _FILLER.sub("", _NO_ITEM.sub("", re.sub(r"^unnamed \d+$", "row", words)))
+    rest = FILLER.sub("", _NO_ITEM.sub("", re.sub(r"^unnamed \d+$", "row", words)))
     return bool(_NO_ITEM.search(words)) and not rest.strip()
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 
@@ -12,14 +13,21 @@ from evaluation.history.reading.cells import Source
 from evaluation.history.reading.conditions import read_conditions, shop_of
 from evaluation.history.reading.events_file import read_events
 from evaluation.history.reading.headings import is_expected
-from evaluation.history.reading.items_file import ItemRow, read_items
+from evaluation.history.reading.item_row import ItemRow
+from evaluation.history.reading.items_file import read_items
 from evaluation.history.reading.ledger_file import Hints
 from evaluation.history.sales import Sales, find_all, name_key, today
 from evaluation.history.shelves.ledger import Ledger, kept_ledger
+from evaluation.output import tables
 from perish_env.common.files import PathLike
 from perish_env.errors import first_few
 
 _MOST_NAMES_LISTED = 10
+
+
+def log_note(note: str) -> None:
+    """How the Python functions say what a command prints on stderr."""
+    logging.getLogger("evaluation.history").warning("%s", tables.printable(note))
 
 
 class Inputs:
@@ -64,13 +72,18 @@ class Inputs:
 
     def knowledge(self, holidays: str | None, forecast: PathLike | Sales | None, events: "Source | None") -> Knowledge:
         """What the other files tell the forecast."""
-        notes: list[str] = []
-        found = Events()
-        if events is not None:
-            found = read_events(events, self.sales, notes, self._reading.get("date_order"), self._conditions)
-        for note in notes:
-            self._say(f"{_label(events, 'the events')}: {note}")
+        found = self.events(events)
         return Knowledge(holidays, self._own_forecast(forecast), found)
+
+    def events(self, source: "Source | None") -> Events:
+        """Those of an events file, or none."""
+        if source is None:
+            return Events()
+        notes: list[str] = []
+        found = read_events(source, self.sales, notes, self._reading.get("date_order"), self._conditions)
+        for note in notes:
+            self._say(f"{_label(source, 'the events')}: {note}")
+        return found
 
     @contextlib.contextmanager
     def ledger(self, path: PathLike | None, day: int) -> Iterator[Ledger | None]:

@@ -1,24 +1,23 @@
 """The items file: a row for each item, with its stock and its settings. docs/order-sheet.md describes it."""
 
 import collections
+import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from evaluation.history.items.count import Count, StockFlags
 from evaluation.history.reading import headings, numbers
-from evaluation.history.reading.cells import Source, named_in_errors, read_cells
+from evaluation.history.reading.cells import Source, named_in_errors, read_table
 from evaluation.history.reading.conditions import Condition, is_of_shops, select
-from evaluation.history.reading.header import LEADING_ROWS, filled
-from evaluation.history.reading.roles.columns import Questions, ignoring, listed
+from evaluation.history.reading.header import LEADING_ROWS, filled, tidy_label
+from evaluation.history.reading.item_row import ItemRow, number_in, without_units
+from evaluation.history.reading.questions import Questions, ignoring, listed
+from evaluation.history.reading.table import Table
 from evaluation.history.sales import Sales, name_key, tidy_name
 from evaluation.output import tables
-from evaluation.output.tables import counted
 from perish_env import TooLargeError
 from perish_env.engine.keywords import KeywordValues
-from perish_env.errors import real_number
 
 MAX_ITEMS = 100_000
 _HEADINGS = {
@@ -50,62 +49,7 @@ _NUMBERED = (
 _TEXTS = ("order_days", "delivery_days", "issuing", "counted_on")
 _ISSUING_HEADING = "issuing (blank if customers pick the oldest unit or lifo if the freshest)"
 _LISTS = ("stock", "under_way")
-_UNITS = re.compile(r"[$€£¥]|\b(eur|usd|gbp|chf)\b|(?<=[\d ])(days?|units?)$", re.IGNORECASE)
 Role = tuple[str, int | None]  # A setting or a list, and the entry where a column holds one.
-
-
-@dataclass
-class ItemRow:
-    """One row. ``lists`` has its stock and its orders under way, each as one cell's text or as numbered entries."""
-
-    name: str
-    line: int
-    settings: KeywordValues = field(default_factory=dict)
-    lists: dict[str, str | dict[int, float]] = field(default_factory=dict)
-    stock_total: float | None = None
-    counted_on: str | None = None
-    error: str = ""
-
-    def count(self, lifetime: int, lead_time: int, flags: StockFlags, on: np.datetime64 | None) -> Count:
-        """What it says of its stock. ``flags`` serve a row that gives none."""
-        size = lifetime + lead_time - 1
-        has_stock = "stock" in self.lists or self.stock_total is not None
-        given = self.lists.get("stock") if has_stock else flags.stock
-        total = self.stock_total if has_stock else flags.total
-        under_way = self.lists.get("under_way")
-        if lead_time and under_way is None:
-            if isinstance(given, str) and len(whole := self._split(given, size)) == size:
-                return Count(tuple(whole[: lifetime - 1]), total, tuple(whole[lifetime - 1 :]), on)
-            if isinstance(given, dict) and max(given) >= lifetime - 1:
-                raise ValueError(f"its stock has {max(given) + 1} days of life left: give what arrives as arrives_in_0")
-        stock = self._entries(given, lifetime - 1, "stock", f"one for each day of life left, up to {lifetime - 1}")
-        orders = self._entries(under_way, lead_time, "under_way", "one for each day of the lead time")
-        return Count(None if given is None else tuple(stock), total, None if under_way is None else tuple(orders), on)
-
-    def _split(self, text: str, size: int) -> list[float]:
-        """Commas part the entries, unless that gives another count than ``size`` and they can be decimal marks."""
-        with_commas, without = (re.findall(rf"[^\s;|/\[\]{comma}]+", text) for comma in (",", ""))
-        if len(with_commas) != size == len(without):
-            return [_number(part, ",", "stock", 0) for part in without]
-        return [_number(part, ".", "stock", 0) for part in with_commas]
-
-    def _entries(self, given: str | dict[int, float] | None, size: int, name: str, meaning: str) -> list[float]:
-        entries = dict(enumerate(self._split(given, size))) if isinstance(given, str) else given or {}
-        too_few = isinstance(given, str) and len(entries) < size and any(entries.values())
-        if too_few or any(units for place, units in entries.items() if place >= size):
-            shown = ", ".join(f"{entries.get(place, 0):g}" for place in range(max(entries) + 1))
-            advice = (
-                ". Give a count with no ages as stock_total" if name == "stock" and len(entries) == 1 < size else ""
-            )
-            raise ValueError(f"{name} takes {counted(size, 'number')}, {meaning}, not {shown}{advice}")
-        return [entries.get(place, 0.0) for place in range(size)]
-
-
-def _number(text: str, mark: str, name: str, low: float = -np.inf) -> float:
-    value = numbers.readings(_UNITS.sub("", text)).get(mark)
-    if value is None:
-        raise ValueError(f"{name} must be a number, not {text!r:.60}")
-    return real_number(name, value, low)
 
 
 def _role(heading: str) -> Role | None:
@@ -129,9 +73,9 @@ def _name_columns(cells: np.ndarray) -> list[int]:
     ]
 
 
-def _find_header(values: np.ndarray) -> int:
-    rows = filled(values, range(len(values)), LEADING_ROWS)
-    scores = [sum(_role(cell) is not None for cell in values[row]) + bool(_name_columns(values[row])) for row in rows]
+def _find_header(table: Table) -> int:
+    rows = filled(table, range(len(table)), LEADING_ROWS)
+    scores = [sum(_role(cell) is not None for cell in table[row]) + bool(_name_columns(table[row])) for row in rows]
     if not any(scores):
         raise ValueError("it needs a header, such as item,stock,lifetime: `perish items SALES` writes one")
     return rows[scores.index(max(scores))]
@@ -153,42 +97,52 @@ def _columns(header: np.ndarray) -> tuple[int, dict[int, Role], list[int]]:
 
 
 def _this_shops_lines(
-    values: np.ndarray, header: int, names: int, others: list[int], where: Sequence[Condition], notes: list[str]
+    table: Table, header: int, names: int, others: list[int], where: Sequence[Condition], notes: list[str]
 ) -> list[int]:
     """The rows that meet the conditions. One for this shop replaces its item's row for all shops."""
-    lines = np.array(filled(values, range(header + 1, len(values)), MAX_ITEMS + 1), np.int64)
+    lines = np.array(filled(table, range(header + 1, len(table)), MAX_ITEMS + 1), np.int64)
     if lines.size > MAX_ITEMS:
         raise TooLargeError(f"it has over {MAX_ITEMS:,} items: split it")
-    selection = select(values[header], values[lines], [names, *others], where)
-    if ignored := [tidy_name(values[header, column]) for column in others if column not in selection.columns]:
+    selection = select(table, header, lines, [names, *others], where)
+    if ignored := [tidy_name(table[header, column]) for column in others if column not in selection.columns]:
         notes.append(f"{ignoring(ignored)} It knows {', '.join(_HEADINGS)}.")
     if lines.size and not selection.is_kept.any():
         raise ValueError("none of its rows meets the conditions of --where")
-    special = set(map(name_key, values[lines[selection.is_kept & ~selection.is_general], names]))
-    is_replaced = selection.is_general & np.array([name_key(name) in special for name in values[lines, names]], bool)
+    special = set(map(name_key, table[lines[selection.is_kept & ~selection.is_general], names]))
+    is_replaced = selection.is_general & np.array([name_key(name) in special for name in table[lines, names]], bool)
     return list(lines[selection.is_kept & ~is_replaced].tolist())
 
 
-def _fill(row: ItemRow, cells: np.ndarray, roles: dict[int, Role], mark: str) -> None:
+def _check_headed(table: Table, header: int, line: int) -> None:
+    """A separator inside a cell, as in 3;5, moves the cells after it one column on."""
+    if table.lengths is not None and any(map(numbers.is_number, table[line, table.lengths[header] :])):
+        raise ValueError("it has more cells than the header: put quotation marks round a cell such as 3;5")
+
+
+def _fill(row: ItemRow, cells: np.ndarray, roles: dict[int, Role]) -> None:
+    mark = row.mark or "."
     for column, (name, entry) in roles.items():
         text = numbers.clean(cells[column])
-        if numbers.is_blank(text):
+        if numbers.is_error(text):
+            raise ValueError(f"its {name} is the error {text!r:.60}")
+        is_unknown_entry = entry is not None and numbers.is_blank(text) and bool(text.strip("-–—"))
+        if numbers.is_blank(text) and not is_unknown_entry:
             continue
         if name == "counted_on":
             row.counted_on = text
         elif name == "stock_total":
-            row.stock_total = _number(text, mark, name, 0)
+            row.stock_total = number_in(text, mark, name, 0)
         elif name in _TEXTS:
             row.settings[name] = text.lower()
         elif name not in _LISTS:
-            value = _number(text, mark, name)
+            value = number_in(text, mark, name)
             row.settings[name] = int(value) if value.is_integer() else value
         else:
             entries = row.lists.setdefault(name, text if entry is None else {})
             if isinstance(entries, dict) == (entry is None):
                 raise ValueError(f"give its {name} in one cell or in numbered columns, not both")
             if isinstance(entries, dict) and entry is not None:
-                entries[entry] = _number(text, mark, name, 0)
+                entries[entry] = math.nan if is_unknown_entry else number_in(text, mark, name, 0)
 
 
 def read_items(
@@ -196,28 +150,28 @@ def read_items(
 ) -> list[ItemRow]:
     """The rows of an items file, under the names that ``sales`` has. A row that cannot be used has an ``error``."""
     with named_in_errors(source), (questions := Questions()).gathered():
-        cells = read_cells(source, notes, None, None, decimal)
-        values = cells.values
-        header = _find_header(values)
-        names, roles, others = _columns(values[header])
-        lines = _this_shops_lines(values, header, names, others, where, notes)
+        table = read_table(source, notes, decimal=decimal)
+        header = _find_header(table)
+        names, roles, others = _columns(table[header])
+        lines = _this_shops_lines(table, header, names, others, where, notes)
         single = [column for column, (name, entry) in roles.items() if entry is not None or name not in _TEXTS + _LISTS]
-        texts = (_UNITS.sub("", cell) for cell in values[lines][:, single].ravel())
-        mark = numbers.MARKS[decimal] if decimal else numbers.decimal_mark(texts, cells.decimal, questions)
+        texts = (without_units(cell) for cell in table[lines][:, single].ravel())
+        mark = numbers.MARKS[decimal] if decimal else numbers.decimal_mark(texts, table.decimal, questions)
         written = {name_key(tables.inert(name)): name for name in sales.items}  # As `perish items` spells them.
         rows = []
         for line in lines:
-            name = written.get(name_key(values[line, names]), tidy_name(values[line, names]))
+            name = written.get(name_key(table[line, names]), tidy_label(table[line, names]))
             is_total = headings.TOTAL.fullmatch(name_key(name)) and name_key(name) not in written
-            if is_total or name_key(name) == name_key(values[header, names]) or name.startswith("# "):
+            if is_total or name_key(name) == name_key(table[header, names]) or name.startswith("# "):
                 notes.append(f"Skipped line {line + 1}, which is a total, a remark or a repeated header.")
                 continue
-            rows.append(row := ItemRow(name, line + 1))
+            rows.append(row := ItemRow(name, line + 1, mark=mark))
             try:
                 if not name:
                     raise ValueError("it has no item")
                 row.name = sales.find(name)
-                _fill(row, values[line], roles, mark)
+                _check_headed(table, header, line)
+                _fill(row, table[line], roles)
             except ValueError as error:
                 row.error = f"line {row.line}: {str(error).partition('choose from')[0].rstrip(': ')}"
         if not rows:

@@ -9,10 +9,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from evaluation.history.reading import containers, dates, headings, numbers
-from evaluation.history.reading.cells import named_in_errors, read_cells
+from evaluation.history.reading.cells import named_in_errors, read_table
 from evaluation.history.reading.coded import Coded
 from evaluation.history.reading.header import LEADING_ROWS, filled
-from evaluation.history.reading.roles.columns import listed
+from evaluation.history.reading.questions import listed
+from evaluation.history.reading.table import Table
 from evaluation.history.sales import name_key, tidy_name
 from evaluation.history.shelves.pages import COLUMNS, JOINER, LISTS, NO, NUMBERS, VERSION, YES, Counted, Page, as_text
 from evaluation.output import tables
@@ -24,7 +25,6 @@ from perish_env.engine.grid import MAX_QUANTITY
 from perish_env.engine.keywords import MAX_PERIODS
 
 _PACKED = (b"PK", b"\xd0\xcf", b"\x1f\x8b", b"PAR1")
-_ROUNDED_CODE = re.compile(r"\d[.,]\d+E\+\d\d")
 
 
 class Hints(NamedTuple):
@@ -35,7 +35,7 @@ class Hints(NamedTuple):
     decimal: str | None = None
 
 
-class Table(NamedTuple):
+class LedgerRows(NamedTuple):
     """A row of texts for each line. They are those of COLUMNS, and then those of the columns that the user added."""
 
     cells: np.ndarray
@@ -90,43 +90,42 @@ def _left_alone(source: str) -> Iterator[None]:
         raise type(error)(f"{error}. The ledger is left as it is: mend it, or name a new one") from None
 
 
-def read_ledger(path: PathLike, hints: Hints, notes: list[str]) -> Table:
+def read_ledger(path: PathLike, hints: Hints, notes: list[str]) -> LedgerRows:
     """Its rows, in the file's order."""
     with _left_alone(str(path)):
         with Path(path).open("rb") as file:
             if file.read(4).startswith(_PACKED):
                 raise ValueError("it is not plain text: save it as CSV")
-        values, implied_mark = read_cells(path, notes, None, None, None)
-        header, places = _find_columns(values, notes)
-        body = values[header + 1 :]
-        columns = [Coded.of(body[:, place]) for place in range(values.shape[1])]
+        table = read_table(path, notes)
+        header, places = _find_columns(table, notes)
+        columns = [table.coded(slice(header + 1, None), place) for place in range(table.width)]
         is_filled = np.any([column.map(str.strip) for column in columns], axis=0)
         added = [place for place in range(len(columns)) if place not in places]
-        added = [place for place in added if values[header, place].strip() or any(map(str.strip, columns[place].texts))]
-        headings_added = [tables.inert(values[header, place]) for place in added]
+        added = [place for place in added if table[header, place].strip() or any(map(str.strip, columns[place].texts))]
+        headings_added = [tables.inert(table[header, place]) for place in added]
         lines = np.flatnonzero(is_filled) + header + 2
         if not lines.size:
-            return Table(np.empty((0, len(places) + len(added)), object), headings_added, lines)
+            return LedgerRows(np.empty((0, len(places) + len(added)), object), headings_added, lines)
         named = {name: columns[place].select(is_filled) for name, place in zip(COLUMNS, places, strict=True)}
-        ours = _Checker(named, lines, implied_mark, hints).columns()
+        ours = _Checker(named, lines, table.decimal, hints).columns()
         theirs = [columns[place].select(is_filled).map(_remark, object) for place in added]
-        return Table(np.column_stack([*ours, *theirs]), headings_added, lines, str(path))
+        return LedgerRows(np.column_stack([*ours, *theirs]), headings_added, lines, str(path))
 
 
-def _find_columns(values: np.ndarray, notes: list[str]) -> tuple[int, list[int]]:
+def _find_columns(table: Table, notes: list[str]) -> tuple[int, list[int]]:
     """The header's row, and the place of each of COLUMNS."""
-    rows = filled(values, range(len(values)), LEADING_ROWS)
-    spelt = {row: [headings.words_of(cell).replace(" ", "_") for cell in values[row]] for row in rows}
+    rows = filled(table, range(len(table)), LEADING_ROWS)
+    spelt = {row: [headings.words_of(cell).replace(" ", "_") for cell in table[row]] for row in rows}
     header = max(rows, key=lambda row: len(set(COLUMNS) & set(spelt[row])))
     names = spelt[header]
     if "version" in names:
-        _check_version(values[header + 1 :, names.index("version")])
+        _check_version(table[header + 1 :, names.index("version")])
     if missing := [name for name in COLUMNS if name not in names]:
         raise ValueError(f"it is no ledger, or has lost the columns {listed(missing)}")
     if repeated := [name for name in COLUMNS if names.count(name) > 1]:
         raise ValueError(f"it has several columns named {listed(repeated)}")
     if header > rows[0]:
-        notes.append(f"What stood above its header is not kept: {' '.join(values[rows[0]]).strip()!r:.60}.")
+        notes.append(f"What stood above its header is not kept: {' '.join(table[rows[0]]).strip()!r:.60}.")
     return header, [names.index(name) for name in COLUMNS]
 
 
@@ -145,7 +144,7 @@ class _Checker:
         self._hints = hints
         questions: list[str] = []
         texts = (text for name in (*NUMBERS, *LISTS) for text in named[name].texts if JOINER not in text)
-        self._mark = numbers.decimal_mark(texts, implied_mark, questions)
+        self._mark = numbers.decimal_mark(texts, implied_mark, questions) or "."
         if questions and hints.decimal is None:
             raise ValueError(questions[0])
         if questions and hints.decimal is not None:
@@ -234,7 +233,7 @@ def _checked_date(text: str) -> str:
 def _name(text: str) -> str:
     if not tidy_name(text):
         raise ValueError("must be a name")
-    if _ROUNDED_CODE.fullmatch(text.strip()):
+    if numbers.is_rounded_code(text):
         raise ValueError("must be a code in full, which a spreadsheet keeps only in a column of text")
     return tables.inert(tidy_name(text))
 

@@ -6,6 +6,9 @@ import unicodedata
 from collections.abc import Iterable
 
 _BLANKS = {"", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#nv"}
+_ERROR = re.compile(r"#(?:[^\W\d][\w/ ]*[!?]|[¡¿][\w/ ]+[!?]|n/[ad]|nv|#+)|err:\d{3}", re.IGNORECASE)
+_CURRENCY = re.compile(r"R?\$|[€£¥₩₹₽₺₫฿円元원]|(?<![^\W\d])(?:EUR|USD|GBP|CHF|Rp|zł|kr)(?![^\W\d])\.?")
+NO_STORED_VALUE = "#FORMULA WITH NO STORED VALUE!"
 _SCIENTIFIC = re.compile(r"\d+([.,]\d+)?e[+-]?\d{1,3}", re.ASCII)
 _FORMS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{group} ']\d{{2}})*(?:[{group} ']\d{{3}})+)(?:[{mark}](\d*))?", re.ASCII)
@@ -16,8 +19,16 @@ _NO = {"false", "f", "no", "n", "nein", "falsch", "non", "faux", "falso"}
 MARKS = {".": ".", ",": ",", "point": ".", "dot": ".", "comma": ","}
 
 
+class Number(str):
+    """A cell that its source held as a number, as Python writes it. No decimal mark can change its value."""
+
+    __slots__ = ()
+
+
 def clean(text: str) -> str:
     """A cell without the spaces, and the wrapping by which spreadsheets keep it as text."""
+    if isinstance(text, Number):
+        return text
     text = unicodedata.normalize("NFKC", text).replace("\u200b", "").strip()
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text.strip("'\"").strip()
 
@@ -28,9 +39,20 @@ def is_blank(text: str) -> bool:
     return clean(text).lower() in _BLANKS
 
 
-@functools.lru_cache(maxsize=200_000)
+def is_error(text: str) -> bool:
+    """Whether the cell is a spreadsheet's error, such as #REF! or #N/A."""
+    return bool(_ERROR.fullmatch(text.strip())) and (text.isupper() or "!" not in text)
+
+
 def readings(text: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it makes sense with."""
+    if isinstance(text, Number):
+        return dict.fromkeys(_FORMS, float(text))
+    return _readings_of_text(text)
+
+
+@functools.lru_cache(maxsize=200_000)
+def _readings_of_text(text: str) -> dict[str, float]:
     if text.isascii() and text.isdigit() and len(text) < 20:
         return dict.fromkeys(_FORMS, float(text))
     body = clean(text).lower().replace("−", "-").replace("’", "'")
@@ -60,6 +82,21 @@ def is_number(text: str) -> bool:
     return bool(readings(text))
 
 
+def without_currency(text: str) -> str:
+    """A cell without the sign of its currency."""
+    return text if isinstance(text, Number) else _CURRENCY.sub("", text)
+
+
+def is_money(text: str) -> bool:
+    """Whether the cell is a number with the sign of a currency."""
+    return not is_number(text) and is_number(without_currency(text))
+
+
+def is_rounded_code(text: str) -> bool:
+    """Whether the cell is what a spreadsheet leaves of a long code, such as 4.00638E+12."""
+    return bool(re.fullmatch(r"\d[.,]\d{1,8}E\+\d\d", text.strip()))
+
+
 def is_yes_or_no(text: str) -> bool:
     """Whether the cell is such a word."""
     return clean(text).lower() in _YES | _NO
@@ -74,8 +111,8 @@ def truth(text: str) -> bool | None:
     return max(values.values()) > 0 if values else None
 
 
-def decimal_mark(texts: Iterable[str], implied: str | None, questions: list[str]) -> str:
-    """The mark that the cells themselves show, or else the one that the file's form implies."""
+def decimal_mark(texts: Iterable[str], implied: str | None, questions: list[str]) -> str | None:
+    """The mark that the cells themselves show, or else the one that the file's form implies, if any."""
     only: dict[str, list[str]] = {".": [], ",": []}
     doubtful = None
     for text in texts:
@@ -97,4 +134,4 @@ def decimal_mark(texts: Iterable[str], implied: str | None, questions: list[str]
             f"{doubtful!r} is {values['.']:g} with a decimal point and {values[',']:g} with a decimal comma: "
             "set --decimal point or --decimal comma"
         )
-    return implied or "."
+    return implied

@@ -1,28 +1,44 @@
 """The rows of a table that hold sales, with their days, items and quantities."""
 
 import collections
-import re
+import zoneinfo
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.history.reading import dates, headings, numbers
-from evaluation.history.reading.cells import Cells
-from evaluation.history.reading.coded import Coded, blocks
-from evaluation.history.reading.headings import TOTAL
-from evaluation.history.reading.roles.columns import Questions, listed
-from evaluation.history.reading.roles.layout import Layout
-from evaluation.history.sales import name_key, tidy_name
+from evaluation.history.reading import dates, numbers, times, zones
+from evaluation.history.reading.coded import Coded
+from evaluation.history.reading.conditions import Condition, select_sales
+from evaluation.history.reading.header import tidy_label
+from evaluation.history.reading.other_rows import Body, find_other_rows
+from evaluation.history.reading.questions import Questions, typed_flag
+from evaluation.history.reading.roles.layout import DATE, DELIVERED, ITEM, LEFTOVER, Layout
+from evaluation.history.reading.table import Table
+from evaluation.history.sales import bare_name, days_between, name_key
 from evaluation.output.tables import counted
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine.grid import MAX_QUANTITY
 
 MAX_DAYS = 40_000
-_COMMENT = re.compile(r"#(?![\w/]+[!?]$|n/a$|nv$)")  # But not a spreadsheet's error, such as #DIV/0!
+USED = "used"
 
 
-def _says_voided(text: str) -> bool:
-    return bool(headings.VOID.search(headings.words_of(text)))
+class Forms(NamedTuple):
+    """What the user said of how numbers, dates and times are written."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    zone: zoneinfo.ZoneInfo | None = None
+
+
+class Fate(NamedTuple):
+    """What became of some rows, how many they are, and the line of the first."""
+
+    what: str
+    rows: int
+    first_line: int
 
 
 class Rows:
@@ -32,89 +48,109 @@ class Rows:
         start, days: The first date, and each row's days after it.
         is_open: For each day, whether the file has any row of the shop.
         cells: The quantities, by row and column. Where rows are counted, each is 1.
+        shown_mark, mark: The decimal mark that the user or the file gives, if any, and the one that is used.
     """
 
     def __init__(
         self,
-        cells: Cells,
+        table: Table,
         layout: Layout,
+        where: Sequence[Condition],
+        forms: Forms,
         notes: list[str],
-        decimal: str | None,
-        order: str | None,
         questions: Questions,
     ) -> None:
+        self.table = table
         self.layout = layout
         self.notes = notes
-        self.body = body = cells.values[layout.first_row :]
-        self.lines = np.arange(len(body)) + layout.first_row + 1
-        self.cells = (
-            Coded.of(body, layout.quantities) if layout.quantities else Coded(np.zeros((len(body), 1), np.int32), ["1"])
-        )
-        self.dates = (
-            None
-            if layout.date is None
-            else Coded.of(body[:, layout.date]).recoded(lambda text: dates.TIME.sub("", text))
-        )
-        self.items = None if layout.item is None else Coded.of(body[:, layout.item]).recoded(tidy_name)
-        self.mark = decimal or numbers.decimal_mark(self._numbers(), cells.decimal, questions)
+        header = layout.header
+        body = slice(header.first_row, None)
+        self.lines = np.arange(header.first_row, len(table)) + 1
+        self.days = np.zeros(len(self.lines), np.int64)
+        self._skipped = [Fate("above the table", header.lines.start, 1)]
+        self._skipped.append(Fate("the header", len(header.lines), header.lines.start + 1))
+        is_chosen, is_in_shop = select_sales(table, header.first_row, header.names, where)
+
+        self.cells = Coded(np.zeros((len(self.lines), 1), np.int32), ["1"])
+        if layout.quantities:
+            self.cells = table.coded(body, layout.quantities)
+        self.dates = table.moments(layout.places[DATE]).days.select(body) if DATE in layout.places else None
+        self.items = table.coded(body, layout.places[ITEM]).recoded(tidy_label) if ITEM in layout.places else None
+        self.shown_mark = forms.decimal or numbers.decimal_mark(self._numbers(), table.decimal, questions)
+        self.mark = self.shown_mark or "."
         self._drop_other_rows()
-        self._keep(self._own(layout.in_shop))
-        self.start, days = self._days(order, questions)
-        self.is_open = np.bincount(days) > 0
-        chosen = self._own(layout.chosen)
-        self.days = days[self._keep(chosen & ~self._unnamed(chosen))]
-        self._note_what_is_added_up()
+        self._drop(~self._own(is_in_shop), "of other shops", is_noted=False)
+
+        self.date_order = forms.date_order
+        self._local_minutes: Reals | None = None  # Of every row of the table.
+        self.start, self.days = self._days(forms.zone, questions)
+        self.is_open = np.bincount(self.days) > 0
+        self._drop(~self._own(is_chosen), "left out by --where", is_noted=False)
+        self._drop(self._unnamed(), "with no item")
+
+    @property
+    def fates(self) -> list[Fate]:
+        """Of every row of the table."""
+        return [Fate(USED, len(self.lines), int(self.lines[0])), *(fate for fate in self._skipped if fate.rows)]
 
     def _numbers(self) -> list[str]:
         """The distinct texts of every column that holds quantities."""
-        others = [column for column in (self.layout.delivered, self.layout.leftover) if column is not None]
-        return self.cells.texts + (Coded.of(self.body, others).texts if others else [])
+        others = [self.layout.places[role] for role in (DELIVERED, LEFTOVER) if role in self.layout.places]
+        return self.cells.texts + [text for column in others for text in self.cells_of(column).texts]
 
     def _own(self, column: np.ndarray) -> np.ndarray:
         """The entries of a whole column that belong to the rows that are left."""
-        return np.asarray(column[self.lines - self.layout.first_row - 1])
+        if len(column) == len(self.lines):
+            return column
+        return np.asarray(column[self.lines - self.layout.header.first_row - 1])
 
-    def cells_of(self, column: int) -> np.ndarray:
+    def cells_of(self, column: int) -> Coded:
         """A column's cells in the rows that are left."""
-        return self._own(self.body[:, column])
+        return self.table.coded(self.lines - 1, column)
 
-    def _keep(self, rows: np.ndarray) -> np.ndarray:
-        if not rows.any():
+    def minutes(self, rows: np.ndarray) -> Reals:
+        """For some of the rows that are left, the time of day as minutes since midnight or NaN."""
+        if self._local_minutes is not None:
+            return np.asarray(self._local_minutes[self.lines[rows] - 1])
+        return self._clocks().select(rows).map(times.minutes, float)
+
+    def _drop(self, rows: np.ndarray, what: str, is_noted: bool = True) -> np.ndarray:
+        """Go on without these rows. Returns the others."""
+        if rows.all():
             raise ValueError("no rows of quantities were found")
-        self.lines = self.lines[rows]
-        self.cells = self.cells.select(rows)
-        self.dates, self.items = (None if coded is None else coded.select(rows) for coded in (self.dates, self.items))
-        return rows
+        kept = ~rows
+        if not rows.any():
+            return kept
+        fate = Fate(what, int(rows.sum()), int(self.lines[rows][0]))
+        self._skipped.append(fate)
+        if is_noted:
+            self.notes.append(f"Skipped {counted(fate.rows, 'row')} {what} (the first on line {fate.first_line}).")
+        self.lines = self.lines[kept]
+        self.days = self.days[kept]
+        self.cells = self.cells.select(kept)
+        self.dates = None if self.dates is None else self.dates.select(kept)
+        self.items = None if self.items is None else self.items.select(kept)
+        return kept
 
-    def _note_skipped(self, rows: np.ndarray, what: str) -> None:
-        if rows.any():
-            self.notes.append(f"Skipped {counted(rows.sum(), 'row')} {what} (the first on line {self.lines[rows][0]}).")
-
-    def _unnamed(self, among: np.ndarray) -> np.ndarray:
-        unnamed = among & (False if self.items is None else self.items.map(lambda text: not text))
-        self._note_skipped(unnamed, "with no item")
-        return np.asarray(unnamed)
-
-    def _note_what_is_added_up(self) -> None:
-        """Rows of several shops, and voided rows."""
-        for column in self.layout.unused:
-            is_mark = headings.VOID.search(column.words) and not headings.MONEY.search(column.words)
-            is_shop = headings.SHOP.search(column.words) and not headings.STATUS.search(column.words)
-            if not (is_mark or is_shop or headings.STATUS.search(column.words)):
-                continue
-            cells = Coded.of(self.cells_of(column.index)).recoded(tidy_name)
-            if is_shop and len(shops := list(filter(None, cells.texts))) > 1:
-                self.notes.append(
-                    f"Rows of {len(shops):,} shops were added up ({listed(shops)}): "
-                    f"keep one with --where '{column.name}={shops[0]}'."
-                )
-            voided = cells.map(numbers.truth if is_mark else _says_voided)
-            if voided.any():
-                mark = cells.texts[cells.codes[voided][0]]
-                self.notes.append(
-                    f"The column {column.name!r} marks {counted(voided.sum(), 'row')} as voided or refunded, which "
-                    f"were added up too: leave them out with --where '{column.name}!={mark}'."
-                )
+    def _unnamed(self) -> np.ndarray:
+        """The rows whose item is a blank or an error."""
+        if self.items is None:
+            return np.zeros(len(self.lines), bool)
+        is_rounded = self.items.map(numbers.is_rounded_code)
+        if is_rounded.any():
+            raise ValueError(
+                f"line {self.lines[is_rounded][0]}: a spreadsheet has rounded the code "
+                f"{self.items.first(is_rounded)!r}, which may now stand for several items: use the file as it was "
+                "exported, or set --item-column"
+            )
+        is_blank = ~self.items.map(bool)
+        if is_blank.mean() > 0.5:
+            flag = typed_flag("where", f"{self.layout.names[self.layout.places[ITEM]]}!=")
+            raise ValueError(
+                f"most of its rows have no item (the first on line {self.lines[is_blank][0]}): name it on every row, "
+                f"or leave those out with {flag}"
+            )
+        return is_blank | self.items.map(numbers.is_error)
 
     def values_of_texts(self) -> Reals:
         """The number of each of ``cells.texts``, or NaN."""
@@ -124,60 +160,22 @@ class Rows:
         )
 
     def _drop_other_rows(self) -> None:
-        layout = self.layout
-        codes = self.cells.codes
-        if layout.quantities:
-            has_number = np.asarray(self.cells.map(lambda text: self.mark in numbers.readings(text)).any(axis=1))
-        else:  # A remark fills one cell, and a sale at least its date and its item.
-            has_number = np.zeros(len(codes), bool) if self.items is None else self.items.map(bool)
-        is_total = np.zeros(len(codes), bool)
-        if self.items is not None:
-            is_total |= self.items.map(lambda text: bool(TOTAL.fullmatch(name_key(text))))
-        if self.dates is not None:
-            suspects = np.flatnonzero(~self.dates.map(lambda text: bool(dates.readings(text, True))))
-        elif self.body.shape[1] > 1:
-            suspects = np.arange(len(codes))
-        else:
-            suspects = np.flatnonzero(~has_number)
-        empty = np.zeros(len(codes), bool)
-        remark = np.zeros(len(codes), bool)
-        headed = layout.quantities or [column for column in (layout.date, layout.item) if column is not None]
-        header = [name_key(layout.names[column]) for column in headed]
-        for row in suspects:
-            filled = [name_key(cell) for cell in self.body[row] if cell.strip()]
-            empty[row] = not filled
-            is_total[row] |= any(map(TOTAL.fullmatch, filled))
-            repeats_header = [name_key(cell) for cell in self.body[row, headed]] == header
-            is_remark = not has_number[row] and (self.dates is not None or any(map(_COMMENT.match, filled)))
-            remark[row] = bool(filled) and not is_total[row] and (repeats_header or is_remark)
-        if self.dates is None and (numbered := np.flatnonzero(has_number)).size:
-            # A label on a line of its own comes just above its total, and whatever else follows the data is a remark.
-            is_total[1:] |= is_total[:-1] & ~has_number[:-1] & (np.arange(1, len(codes)) == numbered[-1])
-            remark[numbered[-1] + 1 :] = ~empty[numbered[-1] + 1 :] & ~is_total[numbered[-1] + 1 :]
-        keep = ~(empty | is_total | remark)
-        last = np.flatnonzero(keep)[-1:]
-        # A last row with no date, or in a file with none, that adds up the others is a total without a label.
-        if last.size and keep.sum() > 5 and (self.dates is None or last[0] in suspects):
-            is_total[last] = self._last_adds_up(codes[keep])
-            keep &= ~is_total
-        self._note_skipped(is_total, "of totals")
-        self._note_skipped(remark, "with no sales, such as remarks or a repeated header")
-        inner = empty[np.argmax(keep) : len(keep) - np.argmax(keep[::-1])]
-        if self.dates is None and inner.any():
-            self.notes.append(f"Skipped {counted(inner.sum(), 'empty row')} between the quantities.")
-        self._keep(keep)
+        found = find_other_rows(self.table, self.layout, Body(self.cells, self.dates, self.items), self.mark)
+        is_data = ~(found.is_empty | found.is_total | found.is_remark)
+        between = found.is_empty[np.argmax(is_data) : len(is_data) - np.argmax(is_data[::-1])]
+        if self.dates is None and between.any():
+            self.notes.append(f"Skipped {counted(between.sum(), 'empty row')} between the quantities.")
+        kept = self._drop(found.is_total, "of totals")
+        is_empty = found.is_empty[kept]
+        kept = self._drop(found.is_remark[kept], "with no sales, such as remarks or a repeated header")
+        self._drop(is_empty[kept], "empty", is_noted=False)
 
-    def _last_adds_up(self, codes: np.ndarray) -> bool:
-        values = np.nan_to_num(self.values_of_texts())
-        others = codes[:-1]
-        sums = np.sum([values[others[rows]].sum(axis=0) for rows in blocks(others)], axis=0)
-        return bool(sums.any() and np.count_nonzero((values != 0)[others]) > 2 and np.allclose(values[codes[-1]], sums))
-
-    def _days(self, order: str | None, questions: Questions) -> tuple[np.datetime64 | None, Integers]:
+    def _days(self, zone: zoneinfo.ZoneInfo | None, questions: Questions) -> tuple[np.datetime64 | None, Integers]:
         if self.dates is None:
             self.notes.append("There are no dates, so rows are taken as consecutive days, with no weekdays.")
             return None, np.arange(len(self.lines))
         texts = self.dates.texts
+        order = self.date_order
         for code, text in enumerate(texts):
             found = dates.readings(text, True)
             if not found or (order and order not in found):
@@ -188,18 +186,38 @@ class Rows:
                 elif not text.strip():
                     fault = "it has no date"
                 raise ValueError(f"line {line}: {fault}: correct or remove that row")
-        order = order or dates.choose_order(texts, questions)
+        dates.check_not_half_converted(texts)
+        order = self.date_order = order or dates.choose_order(texts, questions)
         days = self.dates.map(lambda text: dates.readings(text, True)[order], "datetime64[D]")
-        if (days.max() - days.min()).astype(np.int64) >= MAX_DAYS:
-            raise TooLargeError(
-                f"its dates run from {days.min()} to {days.max()}, over {MAX_DAYS:,} days: look for a wrong year"
-            )
-        return days.min(), (days - days.min()).astype(np.int64)
+        clocks = self._clocks()
+        if zone is None:
+            self.notes += zones.warnings_on_utc(clocks)
+        elif np.isnan(clocks.each(times.offset, float)).all():
+            raise ValueError("--timezone is for times that say how far they are from UTC, and none of these does")
+        else:
+            self._local_minutes = np.full(len(self.table), np.nan)
+            days, self._local_minutes[self.lines - 1] = zones.in_zone(days, clocks, zone)
+        since_1970 = days.view(np.int64)
+        first, last = days[[since_1970.argmin(), since_1970.argmax()]]
+        if days_between(first, last) >= MAX_DAYS:
+            raise TooLargeError(f"its dates run from {first} to {last}, over {MAX_DAYS:,} days: look for a wrong year")
+        return first, since_1970 - first.astype(np.int64)
+
+    def _clocks(self) -> Coded:
+        """The times beside the dates, or else in a column of their own."""
+        clocks = self.table.moments(self.layout.places[DATE]).clocks.select(self.lines - 1)
+        if len(clocks.texts) > 1:
+            return clocks
+        for column in self.layout.unused:
+            if column.mostly(times.is_time):
+                return self.cells_of(column.index)
+        return clocks
 
     def item_names(self) -> tuple[list[str], Integers]:
         """The items, and the item of each quantity."""
         if self.items is None:
-            names = [self.layout.names[column] for column in self.layout.quantities] or ["sales"]
+            headings = self.layout.names
+            names = [headings[column] for column in self.layout.quantities] or ["sales"]
             for key, count in collections.Counter(map(name_key, names)).items():
                 if count > 1:
                     raise ValueError(f"{count} columns are named {key!r}: rename them, or set --quantity-column")
@@ -211,7 +229,7 @@ class Rows:
             self.notes.append("Names that differ only in letter case were taken as one item.")
         alike: dict[str, str] = {}
         for key in merged.texts:
-            if (other := alike.setdefault(re.sub(r"[\W_]", "", key) or key, key)) != key:
+            if (other := alike.setdefault(bare_name(key), key)) != key:
                 self.notes.append(
                     f"{spellings[key]!r} and {spellings[other]!r} look alike, and were kept as two items."
                 )
@@ -222,29 +240,29 @@ class Rows:
         """The item of each code or other name that stands for just one."""
         found = collections.defaultdict(set)
         for column in self.layout.other_names:
-            cells = Coded.of(self.cells_of(column))
+            cells = self.cells_of(column)
             for pair in np.unique(cells.codes.astype(np.int64) * len(names) + items[:, 0]).tolist():
-                found[tidy_name(cells.texts[pair // len(names)])].add(names[pair % len(names)])
+                found[tidy_label(cells.texts[pair // len(names)])].add(names[pair % len(names)])
         return {alias: owners.pop() for alias, owners in found.items() if alias and len(owners) == 1}
 
     def figures(self, column: int) -> Reals:
         """Each row's number in a column of deliveries or leftovers, with NaN for a blank."""
-        cells = Coded.of(self.cells_of(column))
+        cells = self.cells_of(column)
         figures = cells.map(lambda text: numbers.readings(text).get(self.mark, np.nan), float)
         is_wrong = ~cells.map(numbers.is_blank) & ~((figures >= 0) & (figures <= MAX_QUANTITY))
         if is_wrong.any():
             raise ValueError(
-                f"line {self.lines[is_wrong][0]}: {cells.texts[cells.codes[is_wrong][0]]!r:.60} in the column "
+                f"line {self.lines[is_wrong][0]}: {cells.first(is_wrong)!r:.60} in the column "
                 f"{self.layout.names[column]!r} is not a quantity: correct it, or leave it blank"
             )
         return figures
 
     def sold_out(self, column: int) -> np.ndarray:
         """Whether each row is marked as sold out."""
-        marks = Coded.of(self.cells_of(column))
+        marks = self.cells_of(column)
         unclear = marks.map(lambda text: numbers.truth(text) is None)
         if unclear.any():
-            text = marks.texts[marks.codes[unclear][0]]
+            text = marks.first(unclear)
             raise ValueError(
                 f"line {self.lines[unclear][0]}: {text!r:.60} does not say whether it sold out: "
                 "write true, false or a number"

@@ -7,7 +7,8 @@ import numpy as np
 from evaluation.history.reading import numbers
 from evaluation.history.reading.coded import blocks
 from evaluation.history.reading.containers import MAX_CELLS
-from evaluation.history.reading.headings import TOTAL
+from evaluation.history.reading.roles.arithmetic import totals_of_all
+from evaluation.history.reading.roles.layout import DELIVERED, LEFTOVER, SOLD_OUT
 from evaluation.history.reading.rows import Rows
 from evaluation.history.sales import Sales, name_key
 from evaluation.output.tables import counted
@@ -15,7 +16,9 @@ from perish_env import TooLargeError
 from perish_env.common.compiled import Reals
 
 MAX_SALES = 1e15
-_ROWS_CHECKED = 2_000  # For a column that adds up the others.
+_DAYS_CHECKED = 400  # For an item that adds up the others.
+_MOST_NEGATIVE_TOTALS = 0.25
+_FEWEST_NEGATIVE_TOTALS = 5
 
 
 class _Days:
@@ -87,13 +90,16 @@ def add_up(rows: Rows, missing_is_zero: bool, is_forecast: bool) -> Sales:
     totals = days.sums(values)
     counts = days.sums(np.ones(values.size, np.int32))
     np.round(totals, 9, out=totals)  # So that the order of the rows cannot show in the last digit.
+    _check_signs(totals)
     if rows.layout.blanks_are_zero:
         rows.notes.append("Each row was taken as one order, in which a blank is none of that item.")
     if rows.layout.quantities:
         days.report(counts > 1, "came from several rows, which were added up")
     if not is_forecast:
         days.report((counts == 0) & is_open, "had no row on a date that other items have: taken as zero")
-        days.report(days.sums(is_blank), "had a blank cell: left out as unknown")
+        is_unavailable = is_blank & rows.cells.each(numbers.is_error)
+        days.report(days.sums(is_blank & ~is_unavailable), "had a blank cell: left out as unknown")
+        days.report(days.sums(is_unavailable), "had the error #N/A, for not available: left out as unknown")
     days.report(days.sums(values < 0) & (totals >= 0), "had returns, which were subtracted")
     days.report(totals < 0, "came out negative: left out as unknown")
     totals[totals < 0] = np.nan
@@ -105,36 +111,45 @@ def add_up(rows: Rows, missing_is_zero: bool, is_forecast: bool) -> Sales:
         totals[:, ~is_open] = 0 if missing_is_zero else np.nan
 
     kept = {name: daily for name, daily in zip(days.names, totals, strict=True) if name not in errors}
-    if rows.items is None and len(days.names) > 1:
-        for name in _total_columns(days.names, values[rows.cells.codes[:_ROWS_CHECKED]]):
-            rows.notes.append(f"Skipped the column {name!r}, which is a total.")
-            kept.pop(name, None)
-            errors.pop(name, None)
+    if rows.items is not None and len(kept) == len(totals):
+        for place in totals_of_all(totals[:, :_DAYS_CHECKED].T):
+            rows.notes.append(f"Skipped {days.names[place]!r}, which is the total of the other items on every day.")
+            del kept[days.names[place]]
     quantities = {name: kept[name] for name in sorted(kept, key=name_key)}
     sales = Sales(quantities, rows.start, rows.notes, errors, aliases=rows.aliases(days.names, days.items))
     return sales if is_forecast else _with_the_shelf(sales, days)
 
 
+def _check_signs(totals: Reals) -> None:
+    negative = int(np.count_nonzero(totals < 0))
+    share = negative / max(negative + int(np.count_nonzero(totals > 0)), 1)
+    if negative >= _FEWEST_NEGATIVE_TOTALS and share > _MOST_NEGATIVE_TOTALS:
+        raise ValueError(
+            f"{share:.0%} of its daily quantities are negative, which returns cannot explain: give units sold, and not "
+            "standardised figures or changes in stock, or set --quantity-column"
+        )
+
+
 def _with_the_shelf(sales: Sales, days: _Days) -> Sales:
     """With the deliveries, the leftovers and the days that sold out, as far as columns were named for those."""
     rows = days.rows
-    layout = rows.layout
+    places = rows.layout.places
 
     def by_item(figures: np.ndarray) -> dict[str, np.ndarray]:
         return {name: daily for name, daily in zip(days.names, figures, strict=True) if name in sales.quantities}
 
     marks = np.zeros(days.shape, bool)
-    if layout.sold_out is not None:
-        marked = rows.sold_out(layout.sold_out)
+    if SOLD_OUT in places:
+        marked = rows.sold_out(places[SOLD_OUT])
         marks[days.items[marked], rows.days[marked, None]] = True
-    if layout.delivered is not None:
-        deliveries = np.nan_to_num(days.added_up(rows.figures(layout.delivered)))
+    if DELIVERED in places:
+        deliveries = np.nan_to_num(days.added_up(rows.figures(places[DELIVERED])))
         sales = dataclasses.replace(sales, deliveries=by_item(deliveries))
-    if layout.leftover is not None:
-        leftovers = days.added_up(rows.figures(layout.leftover))
+    if LEFTOVER in places:
+        leftovers = days.added_up(rows.figures(places[LEFTOVER]))
         marks |= leftovers == 0
         sales = dataclasses.replace(sales, leftovers=by_item(leftovers))
-    if layout.sold_out is not None or layout.leftover is not None:
+    if SOLD_OUT in places or LEFTOVER in places:
         return dataclasses.replace(sales, sold_out=by_item(marks))
     guesses = {name: _emptied(sales.quantities[name], delivered) for name, delivered in sales.deliveries.items()}
     return dataclasses.replace(sales, sold_out=guesses, marks_are_guesses=bool(guesses))
@@ -147,13 +162,3 @@ def _emptied(sold: Reals, delivered: Reals) -> np.ndarray:
         return np.asarray(surplus == 0)
     balance = np.round(np.cumsum(surplus), 6)
     return np.asarray(balance <= np.minimum.accumulate(np.minimum(balance, 0)))
-
-
-def _total_columns(names: list[str], values: Reals) -> list[str]:
-    """The columns that are called a total, or else one that is the sum of two or more others on every row."""
-    named = [name for name in names if TOTAL.fullmatch(name_key(name))]
-    known = np.nan_to_num(values)
-    if named or len(known) < 5 or np.count_nonzero(known.any(axis=0)) < 3:
-        return named
-    adds_up = np.isclose(2 * known, known.sum(axis=1, keepdims=True)).all(axis=0)
-    return [name for name, found in zip(names, adds_up, strict=True) if found and np.ptp(known, axis=0).any()]

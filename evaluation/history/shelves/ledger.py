@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluation.history.reading.ledger_file import Hints, Table, check_size, read_ledger
-from evaluation.history.reading.roles.columns import listed
+from evaluation.history.reading.ledger_file import Hints, LedgerRows, check_size, read_ledger
+from evaluation.history.reading.questions import listed
 from evaluation.history.sales import name_key
 from evaluation.history.shelves.pages import COLUMNS, Page, Rewrite
 from evaluation.output import tables
@@ -29,7 +29,7 @@ def key_of(name: str) -> str:
 class Ledger:
     """The pages of all shops and items, of which a run reads and rewrites those of its own shop."""
 
-    def __init__(self, table: Table, shop: str) -> None:
+    def __init__(self, table: LedgerRows, shop: str) -> None:
         self._added_columns = table.added_columns
         self._shop = tables.inert(shop)
         self._pages = table.pages(key_of)
@@ -102,7 +102,7 @@ def kept_ledger(
     with _locked(path):
         stamp = _stamp(path)
         notes: list[str] = []
-        ledger = Ledger(Table.empty() if stamp is None else read_ledger(given, hints, notes), shop)
+        ledger = Ledger(LedgerRows.empty() if stamp is None else read_ledger(given, hints, notes), shop)
         _check_names(ledger, items, notes)
         for note in notes:
             say(f"{given}: {note}")

@@ -1,49 +1,28 @@
-"""A column of a table, and what the rules that give columns their roles have in common.
-
-Rules look at headings first, and then at a sample of the rows. What none settles becomes a question.
-"""
+"""A sample of a table's rows, column by column, and what the rules have found in it."""
 
 import contextlib
+import datetime
 import functools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from evaluation.history.reading import dates, headings, numbers
+from evaluation.history.reading.coded import Coded
+from evaluation.history.reading.header import NUMBER, filled
+from evaluation.history.reading.questions import Questions, listed
+from evaluation.history.reading.table import Table
 from evaluation.history.sales import name_key
+from perish_env.common.compiled import Integers, Reals
 
-NEARLY_ALL = 0.95
-_MOST_NAMED = 10
-
-
-def listed(names: Iterable[str]) -> str:
-    """The first few names, and how many more there are."""
-    names = list(names)
-    more = f", ... ({len(names) - _MOST_NAMED:,} more)" if len(names) > _MOST_NAMED else ""
-    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
-
-
-def ignoring(names: list[str]) -> str:
-    """The note on columns that have no role."""
-    noun = "column" if len(names) == 1 else "columns"
-    return f"Ignored the {noun} {listed(names)}."
-
-
-class Questions(list[str]):
-    """What a file leaves open. Reading goes on with a guess, so that all of it is asked in one message."""
-
-    @contextlib.contextmanager
-    def gathered(self) -> Iterator[None]:
-        """Ask at the end of the block. An error after a guess may come from the guess, so it gives way."""
-        try:
-            yield
-        except ValueError:
-            if not self:
-                raise
-        if self:
-            raise ValueError("; and ".join(self))
+_SAMPLED_ROWS = 5_000
+_MOST_SAMPLED_ROWS = 30_000
+_MOST_SAMPLED_CELLS = 2_000_000
+_FEWEST_SAMPLED_DAYS = 8
+_TEXTS_JUDGED = 200
+_EPOCH = datetime.date(1970, 1, 1)
 
 
 @dataclass(eq=False)
@@ -54,50 +33,100 @@ class Column:
     name: str
     words: str
     kind: str
-    cells: np.ndarray = field(repr=False)
+    cells: Coded = field(repr=False)
 
     @functools.cached_property
-    def texts(self) -> list[str]:
-        """The cells, whatever their spelling."""
-        return [name_key(cell) for cell in self.cells]
-
-    def as_days(self) -> None:
-        """From now on, take the cells as the days that they fall on."""
-        self.texts = [str(dates.readings(cell, True) or cell) for cell in self.cells]
+    def keys(self) -> Integers:
+        """A number for each cell, which is the same for two spellings of one value."""
+        if self.kind == NUMBER:
+            return np.unique(np.nan_to_num(self.values, nan=np.inf), return_inverse=True)[1].astype(np.int64)
+        return self.cells.recoded(name_key).codes.astype(np.int64)
 
     @functools.cached_property
-    def values(self) -> np.ndarray:
-        """The cells as numbers, roughly, since the decimal mark is not yet known."""
-        return np.array([min(numbers.readings(cell).values(), key=abs, default=np.nan) for cell in self.cells])
+    def values(self) -> Reals:
+        """The cells as numbers or NaN, by the decimal mark that the column itself suggests."""
+        found = [numbers.readings(numbers.without_currency(text)) for text in self.cells.texts]
+        mark = max(".,", key=lambda mark: sum(mark in by_mark for by_mark in found))
+        return np.asarray(np.array([by_mark.get(mark, np.nan) for by_mark in found])[self.cells.codes])
+
+    @functools.cached_property
+    def is_filled(self) -> np.ndarray:
+        """For each cell."""
+        return ~self.cells.map(numbers.is_blank)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is of numbers, none of which has a fraction."""
+        return self.kind == NUMBER and not (self.values % 1 > 0).any()
+
+    @property
+    def is_constant(self) -> bool:
+        return np.unique(self.keys[self.is_filled]).size <= 1
 
     def mostly(self, holds: Callable[[str], object]) -> bool:
-        """Whether over half of the first filled cells do."""
-        cells = [cell.strip() for cell in self.cells[:200] if cell.strip()]
-        return sum(bool(holds(cell)) for cell in cells) > len(cells) / 2
+        """Whether over half of some filled cells do."""
+        codes = self.cells.codes[self.is_filled]
+        spread = codes[:: max(len(codes) // _TEXTS_JUDGED, 1)].tolist()
+        return sum(bool(holds(self.cells.texts[code].strip())) for code in spread) > len(spread) / 2
 
 
-def distinct(*columns: Column) -> int:
-    """How many different rows these columns have."""
-    return len(set(zip(*(column.texts for column in columns), strict=True)))
+@dataclass
+class Findings:
+    """What to ask and what to say.
 
+    Attributes:
+        reasons: Why a column has no role, as words that follow "which".
+        skipped: The columns that a note has explained.
+    """
 
-def determines(first: Column, second: Column) -> bool:
-    """Whether each value of ``first`` nearly always goes with one value of ``second``."""
-    return distinct(first) >= NEARLY_ALL * distinct(first, second)
+    questions: Questions
+    notes: list[str]
+    reasons: dict[Column, str] = field(default_factory=dict)
+    skipped: list[Column] = field(default_factory=list)
 
-
-def repeats(*keys: Column) -> bool:
-    """Whether many rows share these columns' values, as a till's rows share a day and an item."""
-    return len(keys[0].cells) > 1.2 * distinct(*keys)
-
-
-def the_one(columns: list[Column], role: str, questions: Questions) -> Column | None:
-    """The first of the candidates for a role. Several become a question."""
-    if len(columns) > 1:
-        questions.append(f"any of {listed(column.name for column in columns)} may be the {role}: set --{role}-column")
-    return columns[0] if columns else None
+    def the_one(self, columns: list[Column], role: str, otherwise: str = "") -> Column | None:
+        """The first of the candidates for a role. Several become a question."""
+        if len(columns) > 1:
+            names = listed(column.name for column in columns)
+            self.questions.append(f"any of {names} may be the {role}{otherwise}: set --{role}-column")
+        return columns[0] if columns else None
 
 
 def holds_a_quantity(column: Column) -> bool:
     """Whether its heading names a quantity, and its cells start with a number."""
     return headings.quantity_rank(column.words) is not None and column.mostly(re.compile(r"-?\d").match)
+
+
+def first_rows(table: Table, first_row: int) -> Integers:
+    """The sample of a table whose days are not known."""
+    most = min(_SAMPLED_ROWS, _MOST_SAMPLED_CELLS // table.width + 20)
+    return np.array(filled(table, range(first_row, len(table)), most), np.int64)
+
+
+def day_numbers(table: Table, first_row: int, column: int, order: str | None) -> Reals:
+    """Each row's days since 1970, or NaN. An order of day and month that is still open is guessed."""
+    days = table.moments(column).days.select(slice(first_row, None))
+    if order is None:
+        with contextlib.suppress(ValueError):
+            order = dates.choose_order([text for text in days.texts if dates.readings(text, True)], [])
+
+    def number(text: str) -> float:
+        by_order = dates.readings(text, True)
+        if not by_order:
+            return np.nan
+        return (by_order.get(order or "", min(by_order.values())) - _EPOCH).days
+
+    return np.concatenate([np.full(first_row, np.nan), days.map(number, float)])
+
+
+def rows_of_some_days(days: Reals, width: int) -> Integers:
+    """Whole days from all over the history, so that the order of the rows cannot hide an item."""
+    dated = np.flatnonzero(~np.isnan(days))
+    if not dated.size:
+        return dated
+    offsets = (days[dated] - days[dated].min()).astype(np.int64)
+    distinct = np.flatnonzero(np.bincount(offsets))
+    wanted = max(len(distinct) * _SAMPLED_ROWS // len(dated), _FEWEST_SAMPLED_DAYS)
+    is_chosen = np.zeros(distinct[-1] + 1, bool)
+    is_chosen[distinct[np.linspace(0, len(distinct) - 1, min(wanted, len(distinct))).astype(np.int64)]] = True
+    return np.asarray(dated[is_chosen[offsets]][: min(_MOST_SAMPLED_ROWS, _MOST_SAMPLED_CELLS // width + 20)])

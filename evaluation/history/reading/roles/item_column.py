@@ -1,30 +1,35 @@
-"""Which column names each row's item."""
+"""Which column names each row's item: the finest whose values recur."""
 
+import itertools
 import re
+from collections.abc import Sequence
 
-from evaluation.history.reading import headings, numbers
+import numpy as np
+
+from evaluation.history.reading import headings, numbers, times
 from evaluation.history.reading.header import BLANK, NUMBER, TEXT
-from evaluation.history.reading.roles.columns import (
-    Column,
-    Questions,
-    determines,
-    distinct,
-    holds_a_quantity,
-    repeats,
-    the_one,
-)
-from evaluation.history.reading.roles.wide_columns import is_order_by_row, item_columns
+from evaluation.history.reading.questions import typed_flag
+from evaluation.history.reading.roles.arithmetic import is_priced_from, products
+from evaluation.history.reading.roles.columns import Column, Findings, holds_a_quantity
+from evaluation.history.reading.roles.structure import Sample, determines, distinct, fixes, looks_like_a_code, repeats
+from evaluation.history.reading.roles.wide_columns import is_wide_beside, of_numbers
 
-_TIME_OR_MONEY = re.compile(r"\d{1,2}:\d\d[\d:.]*\s*([ap]\.?m\.?)?|-?[$€£¥]\s*-?[\d.,]+|-?[\d., ]+\s*[$€£¥]", re.I)
+_MOSTLY_FILLED = 0.9
+_LOWEST_LIKELY_CODE = 10
+_MOST_PRICED_COLUMNS = 20
 
 
-def _is_code(column: Column) -> bool:
+def _is_headed_as_a_code(column: Column) -> bool:
     return bool(headings.CODE.search(column.words) or headings.NUMBERING.search(column.words))
 
 
-def _could_name_items(column: Column) -> bool:
+def _is_code(column: Column) -> bool:
+    return _is_headed_as_a_code(column) or (looks_like_a_code(column) and not headings.NAME.search(column.words))
+
+
+def _is_text_of_names(column: Column) -> bool:
     """Not a time of day, a sum of money or a mark, nor something else by its heading."""
-    if column.kind != TEXT or column.mostly(_TIME_OR_MONEY.fullmatch):
+    if column.kind != TEXT or column.mostly(times.is_time) or column.mostly(numbers.is_money):
         return False
     if column.mostly(lambda cell: len(cell) > 1 and numbers.is_yes_or_no(cell)):
         return False
@@ -35,76 +40,195 @@ def _could_name_items(column: Column) -> bool:
 
 def _is_item_code(column: Column) -> bool:
     """A column of numbers that is headed "SKU" or "item no", or "unique_id" as forecasting libraries have it."""
-    rest = headings.NUMBERING.sub("", column.words).strip()
+    rest = headings.FILLER.sub("", headings.NUMBERING.sub("", column.words)).strip()
+    is_counted = headings.quantity_rank(column.words) is not None or "total" in column.words
     is_of_items = headings.ITEM.fullmatch(rest) or headings.CODE.fullmatch(rest) or column.words == "unique id"
-    return column.kind == NUMBER and bool(is_of_items)
+    return column.kind == NUMBER and bool(is_of_items) and not is_counted
 
 
 def _is_group(column: Column) -> bool:
-    """A category, a size or a shop, and no item itself."""
+    """By its heading a category, a size or a shop, and no item itself."""
     is_named = headings.NAME.search(column.words) and "category" not in column.words
     return bool(headings.SHOP.search(column.words) or (headings.GROUP.search(column.words) and not is_named))
 
 
-def _by_heading(texts: list[Column], codes: list[Column], date: Column | None) -> list[Column]:
-    """The first kind that there is: an item's heading, one numeric code, a name, or a group of items."""
-    of_items = [column for column in texts if headings.ITEM.search(column.words) or headings.CODE.search(column.words)]
-    plain = [column for column in of_items if not _is_group(column)]
-    named = [
-        column
-        for column in texts
-        if headings.NAME.search(column.words) and not _is_group(column) and _varies(column, date)
-    ]
-    if named and len(plain) + len(codes) > 1 and all(map(_is_code, plain)):
-        return named
-    return plain or (codes if len(codes) == 1 else []) or named or of_items
+def _is_headed_as_the_item(column: Column) -> bool:
+    is_of_items = headings.ITEM.search(column.words) or headings.CODE.search(column.words) or _is_item_code(column)
+    return bool(is_of_items) and not _is_group(column)
 
 
-def _by_variation(texts: list[Column], counted: list[Column], date: Column) -> list[Column]:
-    """Text that varies within a day. Beside one quantity each shop is a series, and beside several none is."""
-    items = item_columns(counted, [])
-    varying = [column for column in texts if _varies(column, date)]
-    if is_order_by_row(date, items):
-        return []
-    is_wide = len(items) > 1 and all(headings.quantity_rank(column.words) is None for column in counted)
-    return [column for column in varying if not headings.SHOP.search(column.words)] or ([] if is_wide else varying)
+def _is_headed_as_a_name(column: Column) -> bool:
+    return bool(headings.NAME.search(column.words)) and not _is_group(column)
 
 
-def find_item(columns: list[Column], date: Column | None, questions: Questions) -> Column | None:
+def names_items(column: Column) -> bool:
+    """Whether, in a table with no dates, its heading says that the rows are items."""
+    return _is_text_of_names(column) and bool(headings.ITEM.search(column.words) or _is_headed_as_a_name(column))
+
+
+def find_item(sample: Sample, asked_for: Sequence[str], findings: Findings) -> Column | None:
     """The column that names each row's item, if there is one."""
-    for column in columns:
+    for column in sample.columns:
         if column.kind == BLANK and headings.ITEM.fullmatch(column.words):
             raise ValueError(f"the column {column.name!r} names no item: fill it in, or remove it")
-    texts = [column for column in columns if _could_name_items(column)]
-    counted = [column for column in columns if column.kind == NUMBER]
-    may_be_coded = len(counted) > 1 or (date is not None and repeats(date))
-    found = _by_heading(texts, [column for column in counted if may_be_coded and _is_item_code(column)], date)
-    if not found and date is not None:
-        found = _by_variation(texts, counted, date)
-    return the_one(_finest(found or [column for column in texts if column.words == "name"]), "item", questions)
+    candidates = _candidates(sample)
+    headed = [column for column in candidates if _is_headed_as_the_item(column) or _is_headed_as_a_name(column)]
+    if not headed and (not candidates or is_wide_beside(sample, candidates, asked_for, findings)):
+        return None
+    no_shops = [column for column in candidates if not headings.SHOP.search(column.words)]
+    contenders = _finest(headed or no_shops or candidates, prefers_names=bool(headed))
+    item = findings.the_one(_likeliest(sample, contenders), "item")
+    assert item is not None
+    finer = _finer_than(item, sample, no_shops, findings)
+    _say_which(finer or item, no_shops, findings)
+    return finer or item
 
 
-def _varies(column: Column, date: Column | None) -> bool:
-    return date is None or distinct(date, column) > 1.1 * distinct(date) + 2
+def _candidates(sample: Sample) -> list[Column]:
+    """Without those that have many gaps, never recur or belong to the receipt, as long as one is left."""
+    counted = [column for column in sample.columns if column.kind == NUMBER]
+    may_be_coded = len(counted) > 1 or repeats(sample.days)
+    found = []
+    for column in sample.columns:
+        is_group_code = column.is_whole and headings.GROUP.search(column.words) and sample.is_a_grid(column.keys)
+        if not (_is_text_of_names(column) or is_group_code or (may_be_coded and _is_item_code(column))):
+            continue
+        if headings.ITEM.search(column.words) or _is_headed_as_the_item(column):
+            found.append(column)
+        elif sample.varies_within_days(column):
+            if sample.recurs(column) or _is_headed_as_a_name(column):
+                found.append(column)
+        elif column.words == "name" and (column.is_constant or distinct(sample.days) < 3):
+            found.append(column)
+    for is_fit in (
+        sample.recurs,
+        lambda column: column.is_filled.mean() >= _MOSTLY_FILLED,
+        lambda column: not sample.describes_receipts(column),
+    ):
+        fit = [column for column in found if is_fit(column)]
+        is_headed = [column for column in found if headings.ITEM.fullmatch(column.words) and column.kind == TEXT]
+        found = [column for column in found if column in fit or column in is_headed] if fit else found
+    return found
 
 
-def _finest(columns: list[Column]) -> list[Column]:
-    """A name before its code, and an item before the groups that it is in."""
-    names = [column for column in columns if not _is_code(column)] or columns
-    names.sort(key=lambda column: (-distinct(column), not headings.NAME.search(column.words)))
-    return [column for column in names if column is names[0] or not determines(names[0], column)]
+def _is_finer(column: Column, other: Column) -> bool:
+    return determines(column.keys, other.keys) and distinct(column.keys) > 1.1 * distinct(other.keys)
+
+
+def _finest(columns: list[Column], prefers_names: bool) -> list[Column]:
+    """Those that no other determines. Of two that say the same, the name stands before the code."""
+    if prefers_names:
+        columns = [column for column in columns if column.kind == TEXT and not _is_headed_as_a_code(column)] or columns
+    finest = [column for column in columns if not any(_is_finer(other, column) for other in columns)]
+    finest.sort(key=lambda column: (_is_code(column), -distinct(column.keys), not _is_headed_as_a_name(column)))
+    kept: list[Column] = []
+    for column in finest:
+        if not any(determines(other.keys, column.keys) for other in kept):
+            kept.append(column)
+    return kept
+
+
+def _likeliest(sample: Sample, contenders: list[Column]) -> list[Column]:
+    """Of columns that do not depend on each other: the one that sets the prices, or else the plainest heading."""
+    has_a_name = any(map(_is_headed_as_a_name, contenders))
+    for is_likely in (
+        lambda column: _sets_prices(sample, column),
+        lambda column: headings.ITEM.search(column.words),
+        lambda column: has_a_name and not headings.GROUP.search(column.words),
+    ):
+        if len(contenders) > 1:
+            contenders = [column for column in contenders if is_likely(column)] or contenders
+    return contenders
+
+
+def _sets_prices(sample: Sample, item: Column) -> bool:
+    figures = [column for column in sample.columns if column is not item and _holds_figures(column)]
+    figures = figures[:_MOST_PRICED_COLUMNS]
+    if item.is_constant:
+        return False
+    prices = [column for column in figures if headings.MONEY.search(column.words)]
+    prices += [column for column in figures if sample.moments and not column.is_whole]
+    prices += [factor for product in products(figures) for factor in product.factors]
+    if any(fixes(item.keys, price.keys, 0.3) for price in prices):
+        return True
+    return any(
+        is_priced_from(money, count, item.keys) and not is_priced_from(money, count, 0 * item.keys)
+        for money, count in itertools.permutations(figures, 2)
+    )
+
+
+def _holds_figures(column: Column) -> bool:
+    return column.kind == NUMBER or (column.kind == TEXT and column.mostly(numbers.is_money))
+
+
+def _finer_than(item: Column, sample: Sample, candidates: list[Column], findings: Findings) -> Column | None:
+    """A column that parts the items further, whatever its heading. A name that is headed as one keeps its place."""
+    is_headed = _is_headed_as_the_item(item) or _is_headed_as_a_name(item)
+    finer = [column for column in candidates if _is_finer(column, item) and not headings.VARIANT.search(column.words)]
+    if is_headed and item.kind == TEXT:
+        finer = [column for column in finer if not _is_code(column)]
+    if finer:
+        return _finest(finer, prefers_names=False)[0]
+    for code in [] if is_headed else _unnamed_numbers(sample, item):
+        parts_a_day = distinct(sample.days, code.keys) > distinct(sample.days, item.keys)
+        is_finer = parts_a_day and _is_finer(code, item)
+        if is_finer and sample.is_a_grid(code.keys) and len(of_numbers(sample.columns)) > 1:
+            return code
+        if is_finer or _is_a_rival(sample, code, item):
+            findings.the_one([item, code], "item")
+            break
+    return None
+
+
+def _is_a_rival(sample: Sample, code: Column, item: Column) -> bool:
+    """Whether the numbers may be the items' codes, and the text something else, such as the cashier."""
+    if determines(item.keys, code.keys) or not sample.varies_within_days(code) or _sets_prices(sample, item):
+        return False
+    is_few = distinct(code.keys) <= len(code.keys) / 10
+    is_like_codes = is_few and np.nanmin(code.values) >= _LOWEST_LIKELY_CODE and repeats(sample.days, item.keys)
+    return bool(is_like_codes) or _sets_prices(sample, code)
+
+
+def _unnamed_numbers(sample: Sample, item: Column) -> list[Column]:
+    """Columns of whole numbers that recur, and are not plainly counts or sums of money."""
+    counted = [column for column in sample.columns if column.kind == NUMBER][:_MOST_PRICED_COLUMNS]
+    of_money = {column for product in products(counted) for column in (product.result, *product.factors)}
+    of_money |= {
+        money for money, count in itertools.permutations(counted, 2) if is_priced_from(money, count, item.keys)
+    }
+    found = []
+    for column in counted:
+        is_headed = headings.quantity_rank(column.words) is not None or headings.NO_ITEM_NAME.search(column.words)
+        if column.is_whole and not is_headed and column not in of_money and sample.recurs(column):
+            found.append(column)
+    return found
+
+
+def _say_which(item: Column, candidates: list[Column], findings: Findings) -> None:
+    for column in candidates:
+        if _is_finer(item, column):
+            findings.reasons[column] = f"groups the items of {item.name!r}"
+        elif _is_finer(column, item):
+            findings.reasons[column] = f"parts the items of {item.name!r} further"
+            flag = typed_flag("item_column", column.name)
+            findings.notes.append(
+                f"The column {column.name!r} is finer than {item.name!r}: to order by it, set {flag}."
+            )
+    if coarser := [column for column in candidates if _is_finer(item, column) and not column.is_constant]:
+        nearest = max(coarser, key=lambda column: distinct(column.keys))
+        flag = typed_flag("item_column", nearest.name)
+        findings.notes.append(f"Took {item.name!r} as the item, since it is finer than {nearest.name!r} ({flag}).")
 
 
 def other_names(columns: list[Column], item: Column) -> list[Column]:
     """The columns that name the same items in another way, as a code does."""
-    headed = (headings.ITEM, headings.CODE, headings.NAME)
-    named = [
-        column
-        for column in columns
-        if _could_name_items(column) and any(words.search(column.words) for words in headed)
-    ]
-    return [
-        column
-        for column in (*named, *filter(_is_item_code, columns))
-        if determines(column, item) and determines(item, column)
-    ]
+    named = []
+    for column in columns:
+        is_headed = _is_headed_as_the_item(column) or _is_headed_as_a_name(column)
+        is_name = _is_text_of_names(column) and (is_headed or looks_like_a_code(column))
+        if (is_name or _is_item_code(column)) and column.is_filled.any():
+            keys = column.keys[column.is_filled]
+            items = item.keys[column.is_filled]
+            if determines(keys, items) and determines(items, keys):
+                named.append(column)
+    return named

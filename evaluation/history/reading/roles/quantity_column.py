@@ -1,124 +1,193 @@
 """Which column holds the quantity, in a table with rows by item."""
 
-import collections
+import functools
 
 import numpy as np
 
-from evaluation.history.reading import dates, headings
+from evaluation.history.reading import headings
 from evaluation.history.reading.header import NUMBER, TEXT
-from evaluation.history.reading.roles.columns import (
-    NEARLY_ALL,
-    Column,
-    Questions,
-    determines,
-    distinct,
-    holds_a_quantity,
-    listed,
-    repeats,
-    the_one,
-)
+from evaluation.history.reading.questions import listed
+from evaluation.history.reading.roles import arithmetic, structure
+from evaluation.history.reading.roles.columns import Column, Findings, holds_a_quantity
+from evaluation.history.reading.roles.structure import Sample, fixes, joint, repeats
 
-_FEWEST_FURTHER_ROWS = 20  # After the first of each day or receipt. Over fewer, a quantity can be steady by chance.
+_PLAIN_RANKS = (0, 1)  # Of headings such as "sold" and "quantity".
+_MOST_COLUMNS_PRICED = 20
+_LARGEST_USUAL_PURCHASE = 24
+_OR_ITEMS = ", or with --wide each an item"
+_ANSWERS = "set --quantity-column, or --count-rows if each row is one unit"
 
 
-def _is_identifier(column: Column, date: Column) -> bool:
-    """Whole numbers that lie close together and belong to one day each, as those of receipts do."""
-    values = np.unique(column.values[~np.isnan(column.values)])
-    is_dense = values.size > 10 and (values % 1 == 0).all() and np.median(np.diff(values)) <= 3
-    return bool(is_dense and determines(column, date))
+class _Numbers:
+    """What the structure of a table with rows by item shows of its columns of numbers."""
 
-
-def _describes_the_sale(column: Column, columns: list[Column], date: Column) -> bool:
-    """It varies, but not within a day or a receipt, as the number of a month or of a till does."""
-    if max(collections.Counter(column.texts).values()) > 0.8 * len(column.texts):
-        return False
-    receipts = [list(other.cells) for other in (date, *columns) if other is not column and _marks_receipts(other)]
-    for marks in (date.texts, *receipts):
-        groups = len(set(zip(date.texts, marks, strict=True)))
-        changes = len(set(zip(date.texts, marks, column.texts, strict=True))) - groups
-        further_rows = len(marks) - groups
-        if further_rows >= _FEWEST_FURTHER_ROWS and changes <= (1 - NEARLY_ALL) * further_rows:
-            return True
-    return False
-
-
-def _marks_receipts(column: Column) -> bool:
-    """It has a time of day, or a receipt's number."""
-    return column.mostly(lambda cell: dates.TIME.search(f" {cell}")) or bool(headings.RECEIPT.search(column.words))
-
-
-def _is_a_price(column: Column, item: Column) -> bool:
-    """It follows from the item, and is not the 1 of a row for each unit."""
-    pairs = collections.Counter(zip(item.texts, column.texts, strict=True))
-    commonest = dict(sorted(((name, count) for (name, _), count in pairs.items()), key=lambda pair: pair[1]))
-    is_steady = sum(commonest.values()) > 0.7 * len(item.texts) and np.mean(column.values == 1) < 0.5
-    return bool(is_steady and (column.values % 1 > 0).any()) or (
-        determines(item, column) and is_steady and not column.words
-    )
-
-
-def _is_priced_from(money: Column, count: Column, item: Column) -> bool:
-    """Whether ``money`` is mostly ``count`` times a price for each item."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        prices = np.round(money.values / count.values, 1)
-    known = np.isfinite(prices)
-    pairs = set(zip(np.array(item.texts)[known], prices[known], strict=True))
-    is_coarser = np.mean(count.values % 1 > 0) < np.mean(money.values % 1 > 0)
-    return is_coarser and len(set(count.texts)) > 2 and len(pairs) <= 2 * distinct(item) < known.sum() / 2
-
-
-def find_quantity(columns: list[Column], date: Column, item: Column, questions: Questions) -> Column | None:
-    """In rows by item: the plainest count of what sold. None means that each row is one unit."""
-    counted = [
-        column for column in columns if column.kind == NUMBER or (column.kind == TEXT and holds_a_quantity(column))
-    ]
-    ranks = {column: headings.quantity_rank(column.words) for column in counted}
-    refused = (headings.NOT_SOLD, headings.IDENTIFIER, headings.TAKINGS)
-    unnamed = [
-        column
-        for column in counted
-        if ranks[column] is None and not any(words.search(column.words) for words in refused)
-    ]
-    unnamed = [column for column in unnamed if not (repeats(date) and _is_identifier(column, date))]
-    is_till = repeats(date, item) and not repeats_by_shop(columns, date, item)
-    for rank in sorted({rank for rank in ranks.values() if rank is not None}):
-        found = [column for column in counted if ranks[column] == rank]
-        found = [column for column in found if column.kind == NUMBER] or found
-        if rank == len(headings.QUANTITIES) - 1:  # "Sales" and "amount" may be money.
-            found = [
-                column for column in found if not any(_is_priced_from(column, other, item) for other in unnamed + found)
-            ]
-            found = [column for column in found if not (is_till and _is_a_price(column, item))]
-        if found:
-            return the_one(
-                [column for column in found if column is found[0] or column.texts != found[0].texts],
-                "quantity",
-                questions,
-            )
-    if is_till:
-        unnamed = [
+    def __init__(self, sample: Sample, item: Column) -> None:
+        self.sample = sample
+        self.item = item
+        self.columns = [
             column
-            for column in unnamed
-            if not _is_a_price(column, item) and not _describes_the_sale(column, columns, date)
+            for column in sample.columns
+            if column.kind == NUMBER or (column.kind == TEXT and holds_a_quantity(column))
         ]
-    unnamed = [column for column in unnamed if not any(_is_priced_from(column, other, item) for other in unnamed)]
-    if not unnamed and not is_till:
-        unnamed = last_resorts(counted)
-    if not unnamed and counted and not is_till:
-        questions.append(
-            f"none of {listed(column.name for column in counted)} looks like a count of what was sold: "
-            "set --quantity-column, or --count-rows if each row is one unit"
-        )
-    return the_one(unnamed, "quantity", questions)
+
+    @functools.cached_property
+    def is_till(self) -> bool:
+        """Whether a row is a sale, and not a day's total."""
+        sample = self.sample
+        if sample.is_a_grid(self.item.keys) or parts_of_totals(sample, self.item):
+            return False
+        return repeats(sample.days, self.item.keys) or bool(sample.moments)
+
+    @functools.cached_property
+    def counts_of_money(self) -> dict[Column, Column]:
+        """For each sum of money, the count that it is a price times."""
+        figures = [column for column in self.sample.columns if not np.isnan(column.values).all()]
+        figures = figures[:_MOST_COLUMNS_PRICED]
+        found = {}
+        for money in figures:
+            for count in figures:
+                if arithmetic.is_priced_from(money, count, self.item.keys):
+                    found[money] = count
+        for result, factors in arithmetic.products(figures):
+            others = [factor for factor in factors if not self.is_a_price(factor)]
+            if len(others) == 1:
+                found[result] = others[0]
+        return {money: found.get(count, count) for money, count in found.items()}
+
+    def is_a_price(self, column: Column) -> bool:
+        """Whether it mostly follows from the item, and is not the 1 of a row for each unit."""
+        if np.mean(column.values == 1) >= 0.5:
+            return False
+        if column.is_constant or fixes(self.item.keys, column.keys, 0.1 if column.is_whole else 0.5):
+            return True
+        return not column.is_whole and fixes(joint(self.sample.days, self.item.keys), column.keys)
+
+    def sure_fault(self, column: Column) -> str | None:
+        """What shows that it is no quantity, even under a heading such as "sold"."""
+        if column in self.counts_of_money and not column.is_whole:
+            return f"is {self.counts_of_money[column].name!r} times a price"
+        if structure.is_often_negative(column):
+            return "is often negative"
+        return None
+
+    def fault(self, column: Column) -> str | None:
+        """What shows that it is no quantity."""
+        sample = self.sample
+        if column in self.counts_of_money:
+            return f"is {self.counts_of_money[column].name!r} times a price"
+        if structure.counts_the_rows(column) or sample.numbers_lines(column):
+            return "counts the rows"
+        if sample.numbers_receipts(column) and not sample.is_a_grid(self.item.keys):
+            return "changes with every receipt"
+        if fixes(sample.days, column.keys):
+            return "is the same all day"
+        if sample.describes_receipts(column):
+            return "is the same for a whole receipt"
+        if self.is_a_price(column):
+            return "is fixed by the item"
+        if column.is_constant and not self.is_till and len(self.columns) > 1:
+            return "never changes"
+        return self.sure_fault(column)
+
+
+def parts_of_totals(sample: Sample, item: Column) -> Column | None:
+    """A column such as the shop, for each of whose values an item has one row a day."""
+    if not repeats(sample.days, item.keys):
+        return None
+    for column in sample.columns:
+        if headings.SHOP.search(column.words) and not repeats(sample.days, item.keys, column.keys):
+            return column
+    for column in sample.columns:
+        is_label = column.kind == TEXT and not sample.moments
+        if is_label and sample.is_a_grid(item.keys, column.keys) and sample.recurs(column):
+            return column
+    return None
+
+
+def find_quantity(sample: Sample, item: Column, findings: Findings) -> Column | None:
+    """The plainest count of what sold. None means that each row is one unit."""
+    numbers = _Numbers(sample, item)
+    ranks = {column: headings.quantity_rank(column.words) for column in numbers.columns}
+    faults = {
+        column: numbers.fault(column)
+        for column in numbers.columns
+        if len(ranks) > 1 or ranks[column] not in _PLAIN_RANKS
+    }
+    findings.reasons |= {column: fault for column, fault in faults.items() if fault}
+    for rank in sorted({rank for rank in ranks.values() if rank is not None}):
+        headed = [column for column in numbers.columns if ranks[column] == rank]
+        headed = [column for column in headed if column.kind == NUMBER] or headed
+        found = [column for column in headed if not faults.get(column)]
+        if not found and rank in _PLAIN_RANKS:
+            found = [column for column in headed if not numbers.sure_fault(column)]
+        if found and rank < len(headings.QUANTITIES) - 1:
+            return findings.the_one(_different(found), "quantity")
+        if found:  # "Sales" and "amount" may be money.
+            return _checked(findings.the_one(_different(found), "quantity"), numbers, findings)
+
+    refused = (headings.NOT_SOLD, headings.IDENTIFIER, headings.TAKINGS)
+    possible = [
+        column
+        for column in numbers.columns
+        if ranks[column] is not None or not any(words.search(column.words) for words in refused)
+    ]
+    found = _different([column for column in possible if not faults.get(column)])
+    confirmed = [column for column in found if column in numbers.counts_of_money.values()]
+    if len(confirmed) == 1 and (numbers.is_till or not any(other.is_whole for other in set(found) - set(confirmed))):
+        return confirmed[0]
+    if len(found) > 1:
+        return findings.the_one(found, "quantity", _OR_ITEMS)
+    if found:
+        return _checked(found[0], numbers, findings)
+    return _without_a_plain_count(possible, numbers, findings)
+
+
+def _different(columns: list[Column]) -> list[Column]:
+    """The first, and those that are no copy of it."""
+    return columns[:1] + [other for other in columns[1:] if not np.array_equal(other.values, columns[0].values, True)]
+
+
+def _checked(column: Column | None, numbers: _Numbers, findings: Findings) -> Column | None:
+    """The only candidate, with a question if neither its heading nor its figures are those of a count."""
+    if column is None or column in numbers.counts_of_money.values():
+        return column
+    if arithmetic.is_in_multiples_of_prices(column, numbers.item.keys):
+        findings.questions.append(f"{column.name!r} looks like money, and not a count of what was sold: {_ANSWERS}")
+    elif numbers.is_till and headings.quantity_rank(column.words) is None and not _is_mostly_few(column):
+        findings.questions.append(f"{column.name!r} may be what was sold, or another number: {_ANSWERS}")
+    return column
+
+
+def _is_mostly_few(column: Column) -> bool:
+    """As a till's quantities are: 1 is clearly the commonest, where the numbers of tables or tills are even."""
+    others = column.values[column.values > 1]
+    ones = np.count_nonzero(column.values == 1)
+    runner_up = np.unique(others, return_counts=True)[1].max(initial=0)
+    return bool(column.is_whole and ones - runner_up > 2.5 * np.sqrt(ones + runner_up))
+
+
+def _without_a_plain_count(possible: list[Column], numbers: _Numbers, findings: Findings) -> Column | None:
+    """Where no column varies as a quantity does: a steady one, a count of orders, or the rows themselves."""
+    possible = [column for column in possible if column not in numbers.counts_of_money]
+    headed = [column for column in possible if headings.quantity_rank(column.words) is not None]
+    steady = [column for column in possible if numbers.is_a_price(column)]
+    if numbers.is_till:
+        small = [column for column in steady if column.is_whole and np.nanmax(column.values) <= _LARGEST_USUAL_PURCHASE]
+        if doubtful := small + [column for column in headed if column not in steady]:
+            findings.questions.append(f"{doubtful[0].name!r} {findings.reasons[doubtful[0]]}: {_ANSWERS}")
+        return None
+    found = headed or last_resorts(numbers.columns)
+    if not found and numbers.sample.is_a_grid(numbers.item.keys):
+        found = [column for column in possible if column.is_whole and not structure.counts_the_rows(column)]
+    found = found or [column for column in possible if structure.is_often_negative(column)]
+    if not found and numbers.columns:
+        names = listed(column.name for column in numbers.columns)
+        findings.questions.append(f"none of {names} looks like a count of what was sold: {_ANSWERS}")
+    return findings.the_one(found, "quantity", _OR_ITEMS)
 
 
 def last_resorts(columns: list[Column]) -> list[Column]:
     """Those headed "value", or whole numbers headed "orders" or the like, that do not just number the rows."""
     headed = [column for column in columns if column.kind == NUMBER and headings.LAST_RESORT.fullmatch(column.words)]
-    counts = [column for column in headed if "value" in column.words or not (column.values % 1 > 0).any()]
-    return [column for column in counts if len(column.cells) < 20 or not (np.diff(column.values) == 1).all()]
-
-
-def repeats_by_shop(columns: list[Column], date: Column, item: Column) -> bool:
-    """Whether a day has several rows of an item only because there are several shops."""
-    return any(not repeats(date, item, column) for column in columns if headings.SHOP.search(column.words))
+    counts = [column for column in headed if "value" in column.words or column.is_whole]
+    return [column for column in counts if not structure.counts_the_rows(column)]

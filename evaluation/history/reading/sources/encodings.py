@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 
 from evaluation.history.reading import headings
 from evaluation.output import text as texts
@@ -13,12 +14,15 @@ _SAMPLED_BYTES = 100_000
 _MOST_STRAY_NULS = 0.01  # As a share of the text. Beyond it, the file is something else.
 
 
-def text_of(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    """The text, with a note on a guessed code page, and on stray NULs."""
-    encoding = encoding or texts.evident_encoding(content)
-    if encoding is None:
-        encoding = _code_page(content)
-        notes.append(f"The file is not UTF-8, and was read as {encoding}. If names look wrong, set --encoding.")
+def guessed_code_page(content: bytes, notes: list[str]) -> str:
+    """For a file that is not Unicode."""
+    encoding = _code_page(content)
+    notes.append(f"The file is not UTF-8, and was read as {encoding}. If names look wrong, set --encoding.")
+    return encoding
+
+
+def text_of(content: bytes, encoding: str, notes: list[str]) -> str:
+    """The text, with a note on stray NULs."""
     text = texts.decode(content, encoding, allow_nul=True)
     if count := text.count("\0"):
         if len(re.findall("\0+", text[:_SAMPLED_BYTES])) > 1 + _MOST_STRAY_NULS * min(len(text), _SAMPLED_BYTES):
@@ -35,6 +39,30 @@ def _is_shift_jis(text: str) -> bool:
     return common > 0.7 * sum(not letter.isascii() for letter in text)
 
 
+def _is_simplified_chinese(sample: bytes) -> bool:
+    """Whether it is words of the common characters of GB 2312, which would be odd as Korean.
+
+    The two code pages share their bytes, and Cyrillic's small letters start at 0xE0.
+    """
+    words = re.findall(rb"[\x80-\xff]+", sample)
+    if any(len(word) % 2 for word in words) or max(map(len, words), default=0) < 4:
+        return False
+    first_bytes = b"".join(word[::2] for word in words)
+    if sum(0xB0 <= byte <= 0xD7 or byte in (0xA1, 0xA3) for byte in first_bytes) < 0.8 * len(first_bytes):
+        return False
+    letters = set(filter(str.isalpha, b"".join(words).decode("cp949", "replace")))
+    return sum(map(_rare_parts, letters)) > len(letters) / 2
+
+
+def _rare_parts(letter: str) -> int:
+    """How many of a Korean syllable's three parts are rare. In real words few are."""
+    first, vowel, *last = list(unicodedata.normalize("NFD", letter).ljust(2))
+    if vowel == " ":  # It is no syllable at all.
+        return 2
+    is_rare = [first in "ᄁᄄᄈᄊᄍ", vowel in "ᅤᅨᅪᅫᅬᅯᅰᅱᅴ", any(part not in "ᆨᆫᆯᆷᆸᆼ" for part in last)]
+    return is_rare.count(True)
+
+
 def _code_page(content: bytes) -> str:
     """One in which the headings make sense, or else Windows' Western one if plausible, or else the likeliest."""
     lines = dict.fromkeys(line for line in content[:5_000_000].splitlines() if not line.isascii())
@@ -48,6 +76,8 @@ def _code_page(content: bytes) -> str:
         return max(known, key=known.__getitem__)
     if "cp932" in readable and _is_shift_jis(readable["cp932"]):
         return "cp932"
+    if "gb18030" in readable and _is_simplified_chinese(sample):
+        return "gb18030"
     words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content[:5_000_000])))
     # Other alphabets are long runs of high bytes, where Western accents are scattered among plain letters.
     if not re.search(rb"[\x80-\xff]{4}", words):

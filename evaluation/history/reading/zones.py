@@ -1,0 +1,59 @@
+"""The shop's day, where times say how far they are from UTC."""
+
+import zoneinfo
+
+import numpy as np
+
+from evaluation.history.reading import times
+from evaluation.history.reading.coded import Coded
+from evaluation.history.reading.times import MINUTES_A_DAY
+from perish_env.common.compiled import Integers, Reals
+from perish_env.errors import require
+
+_ROWS_JUDGED = 2_000
+_SHORTEST_NIGHT = 180  # Minutes.
+
+
+def zone_named(name: str) -> zoneinfo.ZoneInfo:
+    """From the IANA database."""
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"unknown time zone {name!r}: give one such as Europe/Paris or America/Chicago") from None
+
+
+def in_zone(days: np.ndarray, clocks: Coded, zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, Reals]:
+    """Each row's date, and its minutes since midnight, by the shop's clock. A time with no offset is that already."""
+    minutes = clocks.map(times.minutes, float)
+    offsets = clocks.map(times.offset, float)
+    has_offset = ~np.isnan(offsets)
+    universal = days[has_offset] + (minutes - offsets)[has_offset].astype(np.int64).astype("timedelta64[m]")
+    stamps = require("pandas", "data").DatetimeIndex(universal.astype("datetime64[s]"), tz="UTC")
+    local = stamps.tz_convert(zone).tz_localize(None).to_numpy("datetime64[m]")
+    days = days.copy()
+    days[has_offset] = local.astype("datetime64[D]")
+    minutes[has_offset] = (local - days[has_offset]).astype(np.int64)
+    return days, minutes
+
+
+def warnings_on_utc(clocks: Coded) -> list[str]:
+    """A warning if dates in UTC seem to be other days than the shop's."""
+    some = clocks.select(np.arange(0, len(clocks.codes), len(clocks.codes) // _ROWS_JUDGED + 1))
+    is_universal = some.each(times.offset, float) == 0
+    minutes = np.unique(some.each(times.minutes, float)[is_universal]).astype(np.int64)
+    if not minutes.size:
+        return []
+    advice = "set --timezone, as in --timezone America/Chicago"
+    if _is_midnight_in_the_east(minutes):
+        return [
+            f"Its times are in UTC, and seem to be midnight at the shop, so each date may be a day early: {advice}."
+        ]
+    gaps = np.diff(minutes, append=minutes[0] + MINUTES_A_DAY)
+    if gaps[-1] >= _SHORTEST_NIGHT or minutes.size < 3:
+        return []
+    return [f"Its times are in UTC, and sales run through midnight there, which splits the shop's day: {advice}."]
+
+
+def _is_midnight_in_the_east(minutes: Integers) -> bool:
+    """One time in the second half of the day, or two that summer time sets an hour apart."""
+    return bool(set(minutes - minutes[0]) <= {0, 60} and minutes[0] > MINUTES_A_DAY / 2 and minutes[0] % 15 == 0)
