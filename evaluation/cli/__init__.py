@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from evaluation.cli import backtest, challenge, compare, order, reproduce, sheet, study, train
+from evaluation.cli import backtest, challenge, check, compare, order, reproduce, sheet, study, train
 from evaluation.cli.options import say
 from perish_env import __version__
 from perish_env.common import progress
@@ -42,6 +42,7 @@ app.command("compare")(compare.command)
 app.command("suites")(compare.suites)
 app.command("challenge")(challenge.command)
 app.command("train")(train.command)
+app.command("check")(check.command)
 app.command("backtest")(backtest.backtest_command)
 app.command("order")(order.order_command)
 app.command("items")(sheet.items_command)
