@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from timing import best_seconds, command, seconds
+from timing import command, seconds
 
 from evaluation.history import read_sales
 from evaluation.history.reading import cells
@@ -43,9 +43,6 @@ if __name__ == "__main__":
         print(f"an order: {command('order', real, '--item', item, '--stock', '1,2', *COSTS)[0]:.1f} s")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sales.csv"
-        for times in (False, True):
-            write(path, 1000, 1000, times)
-            print(f"a million rows{' with times' * times}: read in {best_seconds(lambda: read_sales(path), 1):.1f} s")
         for items, days in ((1, 120), (100, 120), (300, 120), (1, 3_000), (1, 9_000), (1, 27_000)):
             write(path, items, days)
             figures = command("backtest", path, "--lifetime", 2)
