@@ -6,11 +6,13 @@ import numpy as np
 
 from perish_env import Problem
 from perish_env.engine.demand_sums import running_sums
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.problem import grid_of
 
-SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE}, "compare with the best policy that you have")
+SUPPORT = Support(
+    CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "compare with the best policy that you have"
+)
 
 
 def lower_bound(problem: Problem) -> float:
@@ -49,12 +51,10 @@ def bound_within(grid: Grid, budget: float) -> float:
     # No demand reaches a unit above the largest, so a higher S only adds cost.
     size = min(grid.width, grid.max_position + 1)
     for day in range(grid.days):
-        *_, total = running_sums(grid, day, grid.lifetime, size, budget / grid.days)
-        unsold = total.cdf(size)
-        costs = (
-            grid.holding * grid.demand.left_over[day, :size]
-            + grid.underage * grid.demand.short[day, :size]
-            + grid.overage / grid.lifetime * (np.cumsum(unsold) - unsold)
-        )
+        costs = grid.holding * grid.demand.left_over[day, :size] + grid.underage * grid.demand.short[day, :size]
+        if grid.expires:
+            *_, total = running_sums(grid, day, grid.lifetime, size, budget / grid.days)
+            unsold = total.cdf(size)
+            costs += grid.overage / grid.lifetime * (np.cumsum(unsold) - unsold)
         least.append(costs.min())
-    return float(np.mean(least)) + grid.purchase_of_demand
+    return grid.chain.mean(np.array(least)) + grid.purchase_of_demand

@@ -24,7 +24,7 @@ from perish_env import Problem
 from perish_env.common import progress
 from perish_env.common.compiled import Reals, one_blas_thread
 from perish_env.engine import budgets, caps
-from perish_env.engine.features import CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import half_width
 from perish_env.errors import whole_number
@@ -37,7 +37,7 @@ from policies import FittedValues, Optimal
 from policies.choosing.valued import Valued, check_values, is_optimum, value_correction
 from policies.fitted.policy import ROUNDS, affordable_rounds
 
-SUPPORT = Support(CLASSIC | ORDER_RULES, "use lower_bound")
+SUPPORT = Support(CLASSIC | ORDER_RULES | {REGIMES, NO_EXPIRY}, "use lower_bound")
 _PERIODS = 1_000
 _BATCHES = 20
 _FIRST_WIDTH = 16
@@ -146,7 +146,7 @@ def _bound_by(values: Valued, problem: Problem, seed: int) -> HindsightBound:
 
     # The beam starts from one state, so it needs some periods to fill. Whole cycles follow.
     warm_up = 2 * grid.size + 10
-    periods = grid.days * math.ceil(_PERIODS / grid.days)
+    periods = grid.chain.lap * math.ceil(_PERIODS / grid.chain.lap)
     edges = np.array([0, warm_up + periods], np.int64)
     path = paths.joined(paths.long_run(grid, ordering, edges, seed + 1, budgets.burn_in(0, grid.size)))
     policy_terms = correction.terms(path.states, path.days, path.orders, path.demands)
@@ -181,7 +181,9 @@ def _bound_by(values: Valued, problem: Problem, seed: int) -> HindsightBound:
 
 
 def _can_try_everything(grid: Grid) -> bool:
-    space = Space.within(grid.size, caps.largest_order(grid), caps.largest_position(grid))
+    # The search does not pool the shelf, so without expiry it is the position that limits the first entry.
+    largest_position = caps.largest_position(grid)
+    space = Space.within(grid.size, caps.largest_order(grid) if grid.expires else largest_position, largest_position)
     return space.state_actions <= budgets.EXHAUSTIVE_HINDSIGHT_PAIRS
 
 

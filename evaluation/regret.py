@@ -133,7 +133,9 @@ class Regret:
         if (counts > 1).any():
             columns["states"] = [f"{count:,}" for count in counts]
         if self.problem.cycle_length > 1:
-            columns["day"] = [str(day) for day in self.days[shown]]
+            columns["day" if grid_of(self.problem).chain.is_cycle else "regime"] = [
+                str(day) for day in self.days[shown]
+            ]
         best = "optimal order" if self.measured_gap is None else "best order"
         return columns | {
             "share %": [tables.number(100 * share / self.shares.sum(), 2) for share in self.shares[shown]],

@@ -4,7 +4,7 @@ import gymnasium
 
 from perish_env.arrival import ArrivalLife
 from perish_env.common.formats import NewerFormatError
-from perish_env.demand import Cycle
+from perish_env.demand import Cycle, Regimes
 from perish_env.env import PerishableEnv
 from perish_env.errors import MissingExtraError, NotConvergedError, TooLargeError, UnsupportedError
 from perish_env.exact.arrays import model_arrays
@@ -20,6 +20,7 @@ __all__ = [
     "NotConvergedError",
     "PerishableEnv",
     "Problem",
+    "Regimes",
     "TooLargeError",
     "UnsupportedError",
     "__version__",

@@ -15,9 +15,11 @@ from perish_env.common.compiled import Reals
 from perish_env.errors import TooLargeError
 from perish_env.laws.families import Law, Points, parse
 from perish_env.laws.scipy_laws import Distribution, is_distribution, law_of
+from perish_env.laws.transitions import GivenTransitions, Transitions, read_transitions
 
 MAX_GRID_POINTS = 1_000_000
 MAX_CYCLE = 366
+MAX_REGIMES = 100
 _TAIL = 1e-15  # The mass beyond the last grid point, which is added to that point.
 
 
@@ -28,31 +30,76 @@ class Cycle:
     days: tuple["DayOfDemand", ...]
 
     def __init__(self, days: Iterable["Demand"]) -> None:
-        if isinstance(days, str | Mapping | Set) or not isinstance(days, Iterable):
-            raise TypeError(f"Cycle takes a list of distributions, one a day, not {days!r}")
-        frozen = tuple(freeze(day, f"day {index} of the Cycle") for index, day in enumerate(days))
-        if not 1 <= len(frozen) <= MAX_CYCLE:
-            raise ValueError(f"a Cycle has 1 to {MAX_CYCLE} days, not {len(frozen)}")
-        if any(isinstance(day, Cycle) for day in frozen):
-            raise TypeError("a Cycle cannot hold another Cycle: list every day once")
-        object.__setattr__(self, "days", frozen)
+        object.__setattr__(self, "days", _freeze_each(days, "Cycle", "day", MAX_CYCLE))
 
     def __len__(self) -> int:
         return len(self.days)
 
 
-Demand: TypeAlias = str | Distribution | Sequence[float] | np.ndarray | Mapping[str, Any] | Cycle
+@dataclass(frozen=True, init=False)
+class Regimes:
+    """Markov-modulated demand: each regime has its own distribution, and tomorrow's regime depends on today's.
+
+    Today's regime is known when ordering, and stands wherever the day of a cycle does. Runs start in regime 0.
+
+    Args:
+        demands: One distribution for each regime.
+        transitions: A row for today's regime, with the chance of each regime tomorrow.
+
+    Raises:
+        ValueError: If a row is no set of chances, or the regimes split into parts that never meet.
+
+    Examples:
+        >>> from perish_env import Problem, Regimes
+        >>> demand = Regimes(["poisson(2)", "poisson(8)"], [[0.9, 0.1], [0.2, 0.8]])
+        >>> problem = Problem(lifetime=2, demand=demand, holding_cost=1, shortage_cost=10, waste_cost=5)
+        >>> round(problem.mean_demand, 6)
+        4.0
+    """
+
+    demands: tuple["DayOfDemand", ...]
+    transitions: Transitions
+
+    def __init__(self, demands: Iterable["Demand"], transitions: GivenTransitions) -> None:
+        object.__setattr__(self, "demands", _freeze_each(demands, "Regimes", "regime", MAX_REGIMES))
+        object.__setattr__(self, "transitions", read_transitions(transitions, len(self.demands)))
+
+    def __len__(self) -> int:
+        return len(self.demands)
+
+
+Demand: TypeAlias = str | Distribution | Sequence[float] | np.ndarray | Mapping[str, Any] | Cycle | Regimes
 DayOfDemand: TypeAlias = str | Distribution | tuple[float, ...]  # As `freeze` returns it.
-PlainDemand: TypeAlias = "str | Mapping[str, Sequence[float] | Sequence[PlainDemand]] | None"
+FrozenDemand: TypeAlias = DayOfDemand | Cycle | Regimes
+PlainDemand: TypeAlias = "str | Mapping[str, Sequence[float | PlainDemand | Sequence[float]]] | None"
 
 
-def freeze(demand: Any, field: str) -> DayOfDemand | Cycle:
-    """Check the form of a demand, and return it as text, a tuple, a SciPy distribution or a Cycle.
+def _freeze_each(demands: Iterable[Demand], kind: str, part: str, most: int) -> tuple[DayOfDemand, ...]:
+    """The distributions of a Cycle or of Regimes."""
+    if isinstance(demands, str | Mapping | Set) or not isinstance(demands, Iterable):
+        raise TypeError(f"{kind} takes a list of distributions, one a {part}, not {demands!r}")
+    frozen = []
+    for index, given in enumerate(demands):
+        demand = freeze(given, f"{part} {index} of the {kind}")
+        if isinstance(demand, Cycle | Regimes):
+            raise TypeError(f"{kind} cannot hold another Cycle or Regimes: list every {part} once")
+        frozen.append(demand)
+    if not 1 <= len(frozen) <= most:
+        raise ValueError(f"{kind} takes 1 to {most} {part}s, not {len(frozen)}")
+    return tuple(frozen)
 
-    Also reads the forms that files and command lines use: ``{"probabilities": [...]}``,
-    ``{"cycle": [...]}``, and the texts ``"[0.2, 0.8]"`` and ``"poisson(4); poisson(9)"``.
+
+def freeze(demand: Any, field: str) -> FrozenDemand:
+    """Check the form of a demand, and return it as text, a tuple, a SciPy distribution, a Cycle or Regimes.
+
+    Also reads the forms that files and command lines use: ``{"probabilities": [...]}``, ``{"cycle": [...]}``,
+    ``{"demands": [...], "transitions": [...]}``, and the texts ``"[0.2, 0.8]"``, ``"poisson(4); poisson(9)"`` and
+    ``"poisson(4); poisson(9) | 0.9 0.1; 0.2 0.8"``.
     """
     if isinstance(demand, str):
+        if "|" in demand:
+            laws, _, transitions = demand.partition("|")
+            return Regimes(laws.split(";"), transitions.strip())
         if ";" in demand:
             return Cycle(demand.split(";"))
         if not demand.lstrip().startswith("["):
@@ -63,9 +110,11 @@ def freeze(demand: Any, field: str) -> DayOfDemand | Cycle:
             raise ValueError(f"{field}: write probabilities as in '[0.2, 0.5, 0.3]'") from None
     if isinstance(demand, Mapping) and list(demand) in (["cycle"], ["days"]):  # Gymnasium writes the second.
         return Cycle(*demand.values())
+    if isinstance(demand, Mapping) and set(demand) == {"demands", "transitions"}:
+        return Regimes(**demand)
     if isinstance(demand, Mapping) and list(demand) == ["probabilities"]:
         demand = demand["probabilities"]
-    if isinstance(demand, Cycle) or is_distribution(demand):
+    if isinstance(demand, Cycle | Regimes) or is_distribution(demand):
         return demand
     return _freeze_probabilities(demand, field)
 
@@ -73,7 +122,7 @@ def freeze(demand: Any, field: str) -> DayOfDemand | Cycle:
 def _freeze_probabilities(demand: Any, field: str) -> tuple[float, ...]:
     wrong_type = TypeError(
         f"{field} must be text such as 'poisson(10)', a frozen SciPy distribution, a list of probabilities "
-        f"or a Cycle of these, not {demand!r:.60}"
+        f"or a Cycle or Regimes of these, not {demand!r:.60}"
     )
     if isinstance(demand, Mapping | Set | bytes) or not hasattr(demand, "__len__"):
         raise wrong_type
@@ -93,15 +142,20 @@ def _freeze_probabilities(demand: Any, field: str) -> tuple[float, ...]:
 
 
 def days_of(demand: Demand) -> tuple[DayOfDemand, ...]:
-    """The distribution of each day."""
+    """The distribution of each day or regime."""
     frozen = freeze(demand, "demand")
+    if isinstance(frozen, Regimes):
+        return frozen.demands
     return frozen.days if isinstance(frozen, Cycle) else (frozen,)
 
 
-def to_plain(demand: DayOfDemand | Cycle | None, step: float) -> PlainDemand:
+def to_plain(demand: FrozenDemand | None, step: float) -> PlainDemand:
     """A frozen demand as JSON values. A SciPy distribution becomes its probabilities."""
     if isinstance(demand, Cycle):
         return {"cycle": [to_plain(day, step) for day in demand.days]}
+    if isinstance(demand, Regimes):
+        laws = [to_plain(law, step) for law in demand.demands]
+        return {"demands": laws, "transitions": [list(row) for row in demand.transitions]}
     if demand is None or isinstance(demand, str):
         return demand
     values = demand if isinstance(demand, tuple) else _on_grid(law_of(demand), step).tolist()

@@ -29,7 +29,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
 
     ## Observation Space
     The state in real units, as float32: stock from oldest to newest, then orders under way, then the day
-    where demand cycles. A single zero if that is empty.
+    where demand cycles, or today's regime. A single zero if that is empty.
 
     ## Rewards
     Minus the period's cost. With ``expected_reward=True``, minus its mean over the period's demand: a help for
@@ -159,7 +159,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
         lives = None if grid.life_law is None else self._draw_lives()
         report = dynamics.step(self._stock, order, fifo, lifo, grid.settings_by_day[day], observation, lives)
         if grid.days > 1:
-            observation[-1] = self._day = grid.day_after(day)
+            observation[-1] = self._day = self._tomorrow()
         reward = -report[-1] if expected is None else float(expected[0])
         return observation, reward, False, has_ended, dict(zip(dynamics.REPORT, report))  # noqa: B905 - speed
 
@@ -171,6 +171,10 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
         fifo, lifo = self._history[self._time].tolist()
         self._time += 1
         return fifo, lifo, self._time == len(self._history)
+
+    def _tomorrow(self) -> int:
+        chain = self._grid.chain
+        return chain.after(self._day, 0.0 if chain.is_cycle else self.np_random.random())
 
     def _draw_lives(self) -> dynamics.Lives | None:
         return self._grid.draw_lives(self._for_lives.beside(self.np_random), 1)

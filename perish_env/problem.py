@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from perish_env.arrival import ArrivalLife
 from perish_env.common.formats import Format
-from perish_env.demand import Cycle, to_plain
+from perish_env.demand import Cycle, Regimes, to_plain
 from perish_env.engine.grid import Grid
 from perish_env.engine.keywords import FIRST_KEYWORDS, Keywords, KeywordValues, later_keywords
 from perish_env.errors import unknown
@@ -27,9 +27,10 @@ class Problem(Keywords):
     Two problems are equal when their numbers and their probabilities on the grid are.
 
     Attributes:
-        lifetime: Periods for which a unit can be sold, from its arrival.
+        lifetime: Periods for which a unit can be sold, from its arrival. With None nothing expires, and
+            ``waste_cost`` has no effect.
         demand: Text such as ``"poisson(10)"``, a SciPy distribution, probabilities of 0, step,
-            2·step, ..., or a ``Cycle`` of these.
+            2·step, ..., or a ``Cycle`` or ``Regimes`` of these.
         holding_cost: Per unit left at the end of a period, also one about to expire.
         shortage_cost: Per unit of demand lost.
         waste_cost: Per unit expired. A salvage value is negative, down to ``-purchase_cost``.
@@ -68,18 +69,18 @@ class Problem(Keywords):
 
     @property
     def state_size(self) -> int:
-        """Entries of a state: lifetime + lead_time − 1."""
+        """Entries of a state: lifetime + lead_time − 1, or 1 + lead_time where nothing expires."""
         return grid_of(self).size
 
     @property
     def cycle_length(self) -> int:
-        """Days after which demand repeats; 1 where it does not cycle."""
+        """Days after which demand repeats, or the number of its regimes; 1 where it has neither."""
         return grid_of(self).days
 
     @property
     def mean_demand(self) -> float:
-        """Mean demand a period on the grid, over both streams and the whole cycle."""
-        return float(grid_of(self).mean_demand.mean()) * self.step
+        """Mean demand a period on the grid, over both streams and in the long run."""
+        return grid_of(self).average_demand * self.step
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some keywords changed.
@@ -143,7 +144,7 @@ class Problem(Keywords):
         given = [
             f"{field.name}={_brief(value)}"
             for field in dataclasses.fields(self)
-            if (value := getattr(self, field.name)) is not None and value != field.default
+            if (value := getattr(self, field.name)) != field.default
         ]
         return f"Problem({', '.join(given)})"
 
@@ -151,6 +152,9 @@ class Problem(Keywords):
 def _brief(value: object) -> str:
     if isinstance(value, Cycle):
         return f"Cycle([{', '.join(map(_brief, value.days))}])"
+    if isinstance(value, Regimes):
+        transitions = [list(row) for row in value.transitions] if len(value) <= 4 else f"<{len(value)} rows>"
+        return f"Regimes([{', '.join(map(_brief, value.demands))}], {transitions})"
     if isinstance(value, tuple) and len(value) > 12:
         return f"<{len(value)} {'days' if isinstance(value[0], bool) else 'probabilities'}>"
     if is_distribution(value):
@@ -173,8 +177,8 @@ def check_alike(made_for: Problem, problem: Problem, what: str, advice: str) -> 
     for name in ("lifetime", "lead_time", "step", "cycle_length"):
         if getattr(made_for, name) != getattr(problem, name):
             raise ValueError(
-                f"{what} was made for {name} {getattr(made_for, name):g}, and this problem has "
-                f"{getattr(problem, name):g}: {advice}"
+                f"{what} was made for {name} {_brief(getattr(made_for, name))}, and this problem has "
+                f"{_brief(getattr(problem, name))}: {advice}"
             )
 
 

@@ -40,7 +40,7 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
             it has no reward and no ``info``, so leave it out of averages. ``"same_step"`` resets at once, and puts
             the last observations and ``info`` in ``final_obs`` and ``final_info``. ``"disabled"`` waits for ``reset``.
 
-    Copies that share a problem and a day are stepped together, so it is fastest where all do.
+    Copies that share a problem and the day of its cycle are stepped together, so it is fastest where all do.
     """
 
     def __init__(
@@ -148,12 +148,13 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         self._kinds = kinds
         self._interface = interfaces[0]
         self._grid = interfaces[0].grid
-        self._streams = 1 + max(interface.grid.has_lifo for interface in self._interfaces)
+        self._draws = max(interface.grid.draws for interface in self._interfaces)
         self._note_whether_alike()
 
     def _note_whether_alike(self) -> None:
-        same_day = bool((self._days == self._days[0]).all())
-        self._are_alike = same_day and len(self._interfaces) == 1 and not self._generators and self._ended is None
+        # The days of a cycle can differ in their order rules, which regimes share.
+        same_rules = not self._grid.chain.is_cycle or bool((self._days == self._days[0]).all())
+        self._are_alike = same_rules and len(self._interfaces) == 1 and not self._generators and self._ended is None
 
     def _observe(self) -> np.ndarray:
         return self._grid.observe(self._stock, self._days)
@@ -224,20 +225,24 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
                 yield self._interfaces[self._kinds[group[0]]], int(self._days[group[0]]), group
 
     def _advance(
-        self, interface: Interface, day: int, stock: Integers, orders: Integers, uniforms: Reals, for_lives: Reals
+        self, interface: Interface, days: Integers, stock: Integers, orders: Integers, uniforms: Reals, for_lives: Reals
     ) -> tuple[np.ndarray, Reals, Reals]:
-        """Step rows of ``stock`` that are alike. Returns their observations but for the day, rewards and reports."""
+        """Move on rows of ``stock`` that are alike, and their ``days``. Returns observations, rewards and reports."""
         grid = interface.grid
         observations = self._blank[: len(stock)].copy()
-        expected = interface.expected_rewards(stock, orders, day) if interface.expected_reward else None
-        demands, lives = self._luck(grid, day, uniforms, for_lives)
-        reports = dynamics.step_all(stock, orders, demands, grid.settings_by_day[day], observations, lives)
+        expected = interface.expected_rewards(stock, orders, days) if interface.expected_reward else None
+        demands, lives = self._luck(grid, days, uniforms, for_lives)
+        reports = dynamics.step_all(stock, orders, demands, grid.settings_by_day[days[0]], observations, lives)
+        if grid.days > 1:
+            observations[:, -1] = days[:] = demands[:, dynamics.TOMORROW]
         return observations, -reports[-1] if expected is None else expected, reports
 
-    def _luck(self, grid: Grid, day: int, uniforms: Reals, for_lives: Reals) -> tuple[Integers, dynamics.Lives | None]:
-        """The demands and the lives that these uniform numbers stand for."""
+    def _luck(
+        self, grid: Grid, days: Integers, uniforms: Reals, for_lives: Reals
+    ) -> tuple[Integers, dynamics.Lives | None]:
+        """The rows of demand and the lives that these uniform numbers stand for."""
         lives = None if grid.life_law is None else dynamics.Lives(grid.life_law, for_lives)
-        return grid.invert(uniforms, day, 0), lives
+        return grid.invert(uniforms, days), lives
 
     def _draw_for_lives(self, running: np.ndarray) -> Reals:
         """Each copy's uniform numbers for its delivery's lives."""
@@ -251,15 +256,10 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
 
     def _step_alike(self, actions: ArrayLike) -> tuple[np.ndarray, Reals, Reals]:
         orders = self._interface.to_orders(actions, self.num_envs)
-        day = int(self._days[0])
-        uniforms = self.np_random.random((self.num_envs, self._streams))
-        observations, rewards, reports = self._advance(
-            self._interface, day, self._stock, orders, uniforms, self._draw_for_lives(self._everywhere)
-        )
-        if self._grid.days > 1:
-            observations[:, -1] = self._days[:] = self._grid.day_after(day)
+        uniforms = self.np_random.random((self.num_envs, self._draws))
+        for_lives = self._draw_for_lives(self._everywhere)
         self._clock += 1
-        return observations, rewards, reports
+        return self._advance(self._interface, self._days, self._stock, orders, uniforms, for_lives)
 
     def _step_apart(self, actions: ArrayLike, running: np.ndarray) -> tuple[np.ndarray, Reals, Reals]:
         ended = self._ended
@@ -269,19 +269,20 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
             raise gymnasium.error.ResetNeeded("a copy was truncated: reset it, with the option reset_mask")
         if running.any():
             orders = self._interface.to_orders(actions, self.num_envs)
-            uniforms = self.np_random.random((self.num_envs, self._streams))
+            uniforms = self.np_random.random((self.num_envs, self._draws))
             for row, generator in self._generators.items():
                 if running[row]:
-                    streams = 1 + self._interfaces[self._kinds[row]].grid.has_lifo
-                    uniforms[row, :streams] = generator.random(streams)
+                    draws = self._interfaces[self._kinds[row]].grid.draws
+                    uniforms[row, :draws] = generator.random(draws)
             for_lives = self._draw_for_lives(running)
-            for interface, day, rows in list(self._groups(running)):
+            for interface, _, rows in list(self._groups(running)):
                 stock = self._stock[rows]
+                days = self._days[rows]
                 _, rewards[rows], reports[:, rows] = self._advance(
-                    interface, day, stock, orders[rows], uniforms[rows], for_lives[rows]
+                    interface, days, stock, orders[rows], uniforms[rows], for_lives[rows]
                 )
                 self._stock[rows] = stock
-                self._days[rows] = self._grid.day_after(day)
+                self._days[rows] = days
         self._clock += 1
         if ended is not None:
             self._restart(ended)

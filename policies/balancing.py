@@ -9,6 +9,7 @@ two sides are closest. The paper has no lead time and no cycle; here both enter 
 from typing import Self
 
 from perish_env import Problem
+from perish_env.engine.features import NO_EXPIRY, Support
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import real_number, truth
 from policies.base import Figures, Policy
@@ -24,7 +25,8 @@ class ProportionalBalancing(Policy):
     """Balance an order's holding and waste cost, times ``coefficient``, against the shortage that it leaves."""
 
     _kind = "balancing"
-    _support = SUPPORT
+    # It balances an order's cost over its whole life, which must have an end.
+    _support = Support(SUPPORT.features - {NO_EXPIRY}, SUPPORT.advice, SUPPORT.advice_by_feature)
 
     def __init__(self, problem: Problem, coefficient: float) -> None:
         super().__init__(problem)

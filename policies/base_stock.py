@@ -10,11 +10,11 @@ import numpy as np
 
 from perish_env import Problem, TooLargeError
 from perish_env.engine import budgets, caps
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures, Policy
-from policies.engine.cover import until_next_delivery
+from policies.engine.cover import mean_until_next_delivery
 from policies.engine.descent import Point
 from policies.engine.level_kernels import level_kernel
 from policies.engine.search import MOST_FREE_DAYS, Family
@@ -38,10 +38,13 @@ def level_family(grid: Grid, share: float = 1.0) -> Family[Point]:
 
 def level_candidates(grid: Grid) -> tuple[list[Point], int]:
     """Levels from zero to the largest of any use, shaped by each day's demand, and the stride between them."""
-    covered = until_next_delivery(grid, grid.mean_demand, grid.order_days)
+    covered = mean_until_next_delivery(grid)
     days = [int(np.argmax(covered))] if grid.days > MOST_FREE_DAYS else None
     try:
-        highest = caps.largest_order(grid, grid.lead_time, days, budgets.DEMAND_SUMS)
+        if grid.expires:
+            highest = caps.largest_order(grid, grid.lead_time, days, budgets.DEMAND_SUMS)
+        else:
+            highest = caps.ample_position(grid)
     except TooLargeError:  # This only starts a search, which may go higher.
         highest = min(math.ceil((grid.size + 1) * grid.mean_demand.max()), grid.max_position)
     shape = covered - np.mean(covered[grid.order_days])
@@ -68,7 +71,7 @@ def read_levels(grid: Grid, level: Levels, name: str = "level") -> Point:
     """One level, or one for each day, in grid steps."""
     steps = grid.to_steps(level, name)
     if steps.shape not in ((), (grid.days,)):
-        raise ValueError(f"{name} must be one number, or one for each of the cycle's {grid.days} days")
+        raise ValueError(f"{name} must be one number, or one for each of the {grid.days} days or regimes")
     return tuple(np.broadcast_to(steps, grid.days).tolist())
 
 
@@ -89,7 +92,7 @@ class LevelPolicy(Policy):
 
     @classmethod
     def fit(cls, problem: Problem) -> Self:
-        """The parameters of least cost that a scan and a local search find, for each day where demand cycles.
+        """The parameters of least cost that a scan and a local search find, for each day or regime.
 
         Costs are exact where the chain is small, and otherwise simulated.
         """
@@ -102,7 +105,7 @@ class LevelPolicy(Policy):
 
     @property
     def level(self) -> Any:
-        """The level in real units; a tuple with one for each day where demand cycles."""
+        """The level in real units; a tuple with one for each day or regime where demand has those."""
         return show_levels(self._grid, self._levels)
 
     def _figures(self) -> Figures:
@@ -121,7 +124,7 @@ class BaseStock(LevelPolicy):
     """
 
     _kind = "base-stock"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:

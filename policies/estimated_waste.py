@@ -1,7 +1,9 @@
 """Base stock corrected for estimated waste: EWA, and BSP-low-EW, of which EWA is a special case.
 
 EW is the stock that would expire before the order arrives if every demand equalled its mean, issued as the
-problem issues it. It is zero without a lead time. With position x, and α = 1 − (S2 − S1)/b:
+problem issues it. It is zero without a lead time, or without expiry. Among regimes, each mean is that given today's
+regime.
+With position x, and α = 1 − (S2 − S1)/b:
 
     EWA (Broekmeulen and van Donselaar, 2009):   q = S − x + EW
     BSP-low-EW (Haijema and Minner, 2019):       q = S1 − α·x + EW if x < b, and S2 − x + EW otherwise
@@ -17,7 +19,7 @@ import numpy as np
 
 from perish_env import Problem
 from perish_env.engine import budgets
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures
@@ -28,9 +30,9 @@ from policies.engine.waste_kernels import Means, low_level_kernel
 
 
 def _ordering(grid: Grid, low_levels: Point, levels: Point, threshold: int) -> Ordering:
-    means = Means.of(grid, grid.order_days, grid.fifo.means, grid.lifo.means)
+    means = Means.of_demand(grid)
     kernel = low_level_kernel(grid, means, low_levels, levels, threshold)
-    effort = budgets.estimated_waste_rule(grid.size, grid.lifetime, int(means.waste_periods.max()))
+    effort = budgets.estimated_waste_rule(grid.size, grid.ages, int(means.waste_periods.max()))
     return Ordering.compiled(grid, kernel, effort)
 
 
@@ -38,7 +40,7 @@ class EWA(LevelPolicy):
     """Order up to ``level``, not counting the stock that is expected to expire before the order arrives."""
 
     _kind = "ewa"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:
@@ -54,7 +56,7 @@ class BSPLowEW(LevelPolicy):
     """EWA with ``level`` (S2), which falls in a straight line from position ``threshold`` (b) to ``low_level`` (S1)."""
 
     _kind = "bsp-low-ew"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     def __init__(self, problem: Problem, low_level: Levels, level: Levels, threshold: float) -> None:
         super().__init__(problem, level)

@@ -6,6 +6,8 @@ Order up to the smallest q at which one more unit no longer pays (equation 15):
 
 The first part is what the unit costs over its own life. The second is its effect on later orders, through the
 stock that it leaves behind: a constant, taken from the best base-stock policy (equation 14).
+
+Where nothing expires, the term for waste is zero, and w_ex is a multiple of h in place of θ + c.
 """
 
 import html
@@ -21,7 +23,7 @@ from perish_env.engine.features import LIMITS
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import real_number, truth
 from policies.base import Figures, Policy
-from policies.engine.condition import Condition
+from policies.engine.condition import Condition, unit_of_w_ex
 from policies.engine.effective_demand import SUPPORT
 from policies.engine.tuning import LOWEST_W_EX, tuned
 from policies.preprocessing import Preprocessing
@@ -88,9 +90,10 @@ class Externality(Policy):
     def __init__(self, problem: Problem, w_ex: float) -> None:
         super().__init__(problem)
         self._w_ex = real_number("w_ex", w_ex)
-        if self._w_ex <= -1 and self._grid.holding + self._grid.overage * (1 + self._w_ex) <= 0:
+        grid = self._grid
+        if self._w_ex <= -1 and grid.holding + grid.overage + unit_of_w_ex(grid) * self._w_ex <= 0:
             raise ValueError(f"w_ex must be above -1, not {w_ex}: every further unit would pay")
-        self._condition = Condition(self._grid, self._w_ex)
+        self._condition = Condition(grid, self._w_ex)
 
     @classmethod
     def fit(cls, problem: Problem, *, tune: bool | None = None, preprocessing: Preprocessing | None = None) -> Self:
@@ -99,7 +102,7 @@ class Externality(Policy):
         Args:
             problem: The problem, with FIFO issuing and no fixed order cost.
             tune: Pick the constant by evaluated cost, starting from equation 14. By default it is tuned only
-                where the paper has no method: with a lead time or a cycle.
+                where the paper has no method: with a lead time, a cycle, regimes or no expiry.
             preprocessing: One made for the same lifetime and demand, to reuse across costs.
 
         Returns:
@@ -116,7 +119,7 @@ class Externality(Policy):
 
     @property
     def w_ex(self) -> float:
-        """The externality of one more unit, in units of waste."""
+        """The externality of one more unit, in units of waste, or where nothing expires, of holding."""
         return self._w_ex
 
     def order_up_to(self, state: ArrayLike, day: int = 0) -> float:
@@ -157,7 +160,7 @@ class Externality(Policy):
             order_up_to=float(grid.to_units(level)),
             levels=grid.to_units(levels),
             internal=internal / grid.step,
-            external=grid.overage * self._w_ex / grid.step,
+            external=unit_of_w_ex(grid) * self._w_ex / grid.step,
             expiry_chance=expires,
             shortage_chance=runs_out,
         )

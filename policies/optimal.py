@@ -16,7 +16,7 @@ from perish_env.engine.grid import UNLIMITED
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import checked_discount, real_number, truth, whole_number
 from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, Solution, check_size, solve, space_for
-from perish_env.exact.space import Space
+from perish_env.exact.space import kind_of_space
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of
 from policies.base import Figures, Policy
@@ -155,8 +155,9 @@ class Optimal(Policy):
         orders = stored["orders"]
         most = orders.size if grid.size else MAX_GRID_POINTS * 2
         entry = whole_number("largest_entry", stored["largest_entry"], 0, most)
-        position = whole_number("largest_position", stored["largest_position"], entry, entry * (grid.size + 1))
-        space = Space(grid.size, entry, position)
+        most_position = entry * (grid.size + 1) if grid.expires else orders.size
+        position = whole_number("largest_position", stored["largest_position"], entry, most_position)
+        space = kind_of_space(grid.expires)(grid.size, entry, position)
         if orders.shape != (grid.days, space.states) or orders.dtype.kind != "u" or orders.max() > entry:
             raise ValueError("its table of orders does not match its problem")
         kernel, table = space.new_table(grid.days)
@@ -174,7 +175,8 @@ class Optimal(Policy):
         outside = np.flatnonzero(orders < 0)
         if outside.size:
             orders[outside] = 0
-            outside = outside[states[outside].sum(axis=1) < caps.largest_position(self._grid)]
+            largest_position = caps.largest_position(self._grid, discount=self.discount or 1.0)
+            outside = outside[states[outside].sum(axis=1) < largest_position]
         if outside.size and caps.largest_order(self._grid, discount=self.discount or 1.0):
             orders[outside] = self._beyond_table(states[outside], days[outside])
         return self._grid.clip_orders(states, orders, days)
@@ -184,10 +186,10 @@ class Optimal(Policy):
         discount = self.discount or 1.0
         if grid.life_law is not None:
             return self._values.best_orders(states, days)
-        if grid.max_position == UNLIMITED:
+        if grid.expires and grid.max_position == UNLIMITED:
             # Units beyond all the demand that can come in their life only add a constant to the cost.
             states = np.minimum(states, np.arange(1, grid.size + 1, dtype=np.int64) * grid.width)
-        largest = int(states.max())
+        largest = int(self._wider.space.limited_entries(states).max())
         if largest > self._wider.space.largest_entry:
             space = space_for(grid, largest + largest // 8, discount)
             try:
@@ -201,5 +203,4 @@ class Optimal(Policy):
             else:
                 with progress.task("widening the optimal policy's table"):
                     self._wider = solve(grid, space, _TOLERANCE, discount=discount)
-        nearest = np.minimum(states, self._wider.space.largest_entry)
-        return dynamics.decide(*self._wider.kernel.arguments(), nearest, days)
+        return dynamics.decide(*self._wider.kernel.arguments(), self._wider.space.nearest(states), days)

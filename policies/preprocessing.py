@@ -17,6 +17,7 @@ from perish_env.engine.grid import Grid
 from perish_env.problem import grid_of
 from policies.base import check_fits
 from policies.base_stock import Levels, best_levels, level_family, read_levels, show_levels
+from policies.engine.condition import unit_of_w_ex
 from policies.engine.descent import Point
 from policies.engine.effective_demand import SUPPORT
 from policies.engine.search import EXACT, by_best_method
@@ -95,7 +96,7 @@ class Preprocessing:
             problem: One with the same lifetime and demand.
 
         Returns:
-            The externality of one more unit, in units of waste.
+            The externality of one more unit, in units of waste, or where nothing expires, of holding.
         """
         grid = self._costs(problem)
         at, above, _ = self._pair(best_levels(self._family, grid))
@@ -104,11 +105,11 @@ class Preprocessing:
         if not grid.lead_time:
             # Proposition 2 gives w_ex ≤ 0, which round-off can pass by 1e-11.
             return min(w_ex, 0.0)
-        if grid.overage == 0:
+        if unit_of_w_ex(grid) == 0:
             return 0.0
         holding = change[HELD] - (1 - above[EMPTIED])
         shortage = change[LOST] + above[EMPTIED]
-        return w_ex + float(grid.holding * holding + grid.underage * shortage) / grid.overage
+        return w_ex + float(grid.holding * holding + grid.underage * shortage) / unit_of_w_ex(grid)
 
     def _costs(self, problem: Problem) -> Grid:
         SUPPORT.check(grid_of(problem).features, "Preprocessing")

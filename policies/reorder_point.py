@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from perish_env import Problem
 from perish_env.engine import budgets
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures
@@ -25,7 +25,7 @@ class ReorderPoint(LevelPolicy):
     """(s, S): when stock and orders under way are at or below ``reorder_point``, order up to ``level``."""
 
     _kind = "s-s"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     def __init__(self, problem: Problem, reorder_point: Levels, level: Levels) -> None:
         super().__init__(problem, level)

@@ -11,11 +11,11 @@ from perish_env import Problem
 from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
 from perish_env.common.formats import Content
 from perish_env.engine import budgets, caps, dynamics
-from perish_env.engine.features import ADVICE_ON_LIVES, CLASSIC, ORDER_RULES, Support
-from perish_env.engine.grid import Grid
+from perish_env.engine.features import ADVICE_ON_LIVES, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
+from perish_env.engine.grid import UNLIMITED, Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import TooLargeError, whole_number
-from perish_env.exact.space import Space
+from perish_env.exact.space import Space, kind_of_space
 from policies.base import Figures, Policy
 from policies.choosing.heuristic import best_heuristic
 from policies.engine.descent import ORDERS_AT_ONCE, cheapest_order
@@ -28,11 +28,13 @@ _MOST_FUTURES = 2_048
 
 def _table_space(grid: Grid) -> Space:
     """Every state that orders worth placing can lead to."""
-    return Space.within(grid.size, caps.largest_order(grid), grid.max_position)
+    return kind_of_space(grid.expires).within(grid.size, caps.searched_order(grid), caps.searched_position(grid))
 
 
 def _tabulated_effort(grid: Grid) -> float:
     """The most that an order may take for a table of all of them to be affordable."""
+    if not grid.expires and caps.searched_position(grid) == UNLIMITED:
+        return 0
     states = _table_space(grid).states * grid.days
     return budgets.ROLLOUT_TABLE / states if states <= budgets.ROLLOUT_TABLE_STATES else 0
 
@@ -56,13 +58,12 @@ def _compile(grid: Grid, ordering: Ordering) -> tuple[Kernel, float]:
 
 
 def _draw_futures(grid: Grid, count: int, horizon: int, seed: int) -> np.ndarray:
-    """Uniform numbers by future, period and stream, as 32-bit fractions. Sobol points cut the sampling noise."""
+    """Uniform numbers by future, period and draw, as 32-bit fractions. Sobol points cut the sampling noise."""
     from scipy.stats import qmc
 
-    streams = 1 + grid.has_lifo
     with warnings.catch_warnings(action="ignore"):  # SciPy prefers a count that is a power of two.
-        points = qmc.Sobol(horizon * streams, seed=seed).random(count)
-    return np.asarray(points * 2**32, np.uint32).reshape(count, horizon, streams)
+        points = qmc.Sobol(horizon * grid.draws, seed=seed).random(count)
+    return np.asarray(points * 2**32, np.uint32).reshape(count, horizon, grid.draws)
 
 
 class Rollout(Policy):
@@ -74,13 +75,13 @@ class Rollout(Policy):
     """
 
     _kind = "rollout"
-    _support = Support(CLASSIC | ORDER_RULES, advice_by_feature=ADVICE_ON_LIVES)
+    _support = Support(CLASSIC | ORDER_RULES | {REGIMES, NO_EXPIRY}, advice_by_feature=ADVICE_ON_LIVES)
 
     def __init__(self, problem: Problem, base: PolicyLike, uniforms: np.ndarray) -> None:
         super().__init__(problem)
         grid = self._grid
         self.base = base
-        self._largest_order = caps.largest_order(grid)
+        self._largest_order = caps.searched_order(grid)
         self._kernel, self._period_effort = _compile(grid, ordering_of(base, problem, declared=True))
         self._set_futures(uniforms)
         # Charging a purchase when the unit is sold or wasted keeps stock at the horizon from counting as a loss.
@@ -90,14 +91,16 @@ class Rollout(Policy):
 
     def _set_futures(self, uniforms: np.ndarray) -> None:
         grid = self._grid
-        shaped = uniforms.ndim == 3 and uniforms.size and uniforms.shape[2] == 1 + grid.has_lifo
+        shaped = uniforms.ndim == 3 and uniforms.size and uniforms.shape[2] == grid.draws
         if not shaped or uniforms.dtype != np.uint32 or uniforms.size * grid.days > MAX_FUTURE_PERIODS:
             raise ValueError("the futures do not match the problem")
         self._uniforms = uniforms
-        self._demands = np.zeros((grid.days, *uniforms.shape[:2], 2), np.int64)
-        for day in range(grid.days):
+        self._demands = np.zeros((grid.days, *uniforms.shape[:2], dynamics.COLUMNS), np.int64)
+        for first_day, futures in enumerate(self._demands):
+            days = np.full(len(uniforms), first_day, np.int64)
             for time in range(uniforms.shape[1]):
-                self._demands[day, :, time] = grid.invert(uniforms[:, time] / 2**32, grid.day_after(day, time), 0)
+                futures[:, time] = grid.invert(uniforms[:, time] / 2**32, days)
+                days = futures[:, time, dynamics.TOMORROW].copy()
 
     @classmethod
     def fit(
@@ -163,7 +166,7 @@ class Rollout(Policy):
 
         def costs(orders: Integers) -> Reals:
             return dynamics.look_ahead(
-                *self._kernel.arguments(), state, day, orders, futures, self._settings, grid.order_days
+                *self._kernel.arguments(), state, orders, futures, self._settings, grid.order_days
             )
 
         return cheapest_order(costs, grid, allowed)

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from perish_env import ArrivalLife, Cycle, Problem
+from perish_env import ArrivalLife, Cycle, Problem, Regimes
 
 
 @dataclass(frozen=True)
 class Model:
-    lifetime: int
+    lifetime: int | None
     fifo: tuple  # probabilities, for each day
     lifo: tuple
     holding: float
@@ -31,10 +31,11 @@ class Model:
     min_order: int | None = None
     order_days: tuple | None = None
     lives: tuple | None = None  # Chances, or a pair of intercepts and slopes.
+    transitions: tuple | None = None  # Between the days, which are then regimes.
 
     @property
     def size(self):
-        return self.lifetime + self.lead_time - 1
+        return 1 + self.lead_time if self.lifetime is None else self.lifetime + self.lead_time - 1
 
     @property
     def days(self):
@@ -42,6 +43,8 @@ class Model:
 
     def problem(self):
         def demand(days):
+            if self.transitions is not None:
+                return Regimes(days, self.transitions)
             return Cycle(days) if len(days) > 1 else days[0]
 
         if all(len(day) == 1 for day in self.lifo):
@@ -82,6 +85,8 @@ class Model:
         """The next state, and what happened."""
         order = self.allowed(state, int(wanted), day)
         queue = [*state, order]
+        if self.lifetime is None:
+            return self._lasting_period(queue, wanted, fifo + lifo)
         for life in lives or ():  # One for each unit that arrives.
             queue[self.lifetime - 1] -= 1
             queue[life - 1] += 1
@@ -103,6 +108,34 @@ class Model:
         }
         facts["cost"] = sum(value for key, value in facts.items() if key.endswith("_cost"))
         return (*(shelf.count(life) for life in range(2, self.lifetime + 1)), *queue[self.lifetime :]), facts
+
+    def _lasting_period(self, queue, wanted, demand):
+        on_hand, delivery, *under_way = queue
+        order = queue[-1]
+        sales = min(on_hand + delivery, demand)
+        left = on_hand + delivery - sales
+        facts = {
+            "order": order,
+            "cut": float(order < wanted),
+            "demand": demand,
+            "sales": sales,
+            "lost_sales": demand - sales,
+            "waste": 0,
+            "ages": left,  # By Little's law.
+            "purchase_cost": self.purchase * order,
+            "fixed_order_cost": self.fixed * (order > 0),
+            "holding_cost": self.holding * left,
+            "shortage_cost": self.shortage * (demand - sales),
+            "waste_cost": 0,
+        }
+        facts["cost"] = sum(value for key, value in facts.items() if key.endswith("_cost"))
+        return (left, *under_way), facts
+
+    def tomorrows(self, day):
+        """Each day that can follow, and its chance."""
+        if self.transitions is None:
+            return [((day + 1) % self.days, 1)]
+        return [(other, chance) for other, chance in enumerate(self.transitions[day]) if chance]
 
     def deliveries(self, units):
         """Each way for so many units to have their lives, and its chance."""
@@ -141,12 +174,13 @@ class Model:
         return dict(zip(index, values, strict=True))
 
     def outcomes(self, state, day, order):
-        ways = self.deliveries([*state, self.allowed(state, int(order), day)][self.lifetime - 1])
+        ways = self.deliveries([*state, self.allowed(state, int(order), day)][(self.lifetime or 1) - 1])
         for (fifo, p), (lifo, q) in itertools.product(enumerate(self.fifo[day]), enumerate(self.lifo[day])):
             for lives, chance in ways:
                 if p * q * chance > 0:
                     following, facts = self.period(state, order, fifo, lifo, day, lives)
-                    yield p * q * chance, (following, (day + 1) % self.days), facts
+                    for tomorrow, its_chance in self.tomorrows(day):
+                        yield p * q * chance * its_chance, (following, tomorrow), facts
 
     def occupancy(self, rule):
         """The long-run share of each (state, day) from an empty shelf, under ``rule(state, day)``."""
@@ -178,13 +212,15 @@ class Model:
     def _decisions(self, largest):
         """Every state with entries up to ``largest``, and each order's state, cost and transitions."""
         entries = itertools.product(range(largest + 1), repeat=self.size)
-        if self.lives is not None:  # One age can hold several orders, so it is the position that stays within it.
+        # Where one entry can hold several orders, it is the position that stays within `largest`.
+        piles_up = self.lives is not None or self.lifetime is None
+        if piles_up:
             entries = [state for state in entries if sum(state) <= largest]
         index = {key: n for n, key in enumerate(itertools.product(entries, range(self.days)))}
         owners, orders, costs, edges = [], [], [], []
         for state, day in index:
             for order in sorted(
-                {self.allowed(state, wanted, day) for wanted in range(largest + 1 - sum(state) * bool(self.lives))}
+                {self.allowed(state, wanted, day) for wanted in range(largest + 1 - sum(state) * piles_up)}
             ):
                 outcomes = list(self.outcomes(state, day, order))
                 edges += [(chance, len(costs), index[following]) for chance, following, _ in outcomes]

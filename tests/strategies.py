@@ -1,5 +1,6 @@
 """Small random models for property tests."""
 
+import dataclasses
 import zlib
 
 from hypothesis import strategies as st
@@ -52,6 +53,35 @@ def models(draw, *, lead_time=True, issuing=True, fixed=True, cycle=True, limits
         max_position=draw(limit),
         **(draw(order_rules(days)) if rules else {}),
     )
+
+
+def chains(count):
+    """Transitions in which every regime can reach the last. Some may be left for good, and some chains are periodic."""
+    row = st.lists(st.sampled_from([0, 1, 2, 9]), min_size=count, max_size=count)
+
+    def chances(weights):
+        for regime in range(count - 1):
+            weights[regime][regime + 1] += 1
+        weights[-1][0] += not any(weights[-1])
+        return tuple(tuple(weight / sum(row) for weight in row) for row in weights)
+
+    return st.lists(row, min_size=count, max_size=count).map(chances)
+
+
+@st.composite
+def with_regimes(draw, plain):
+    """Models of ``plain``, whose days have become regimes."""
+    model = draw(plain.filter(lambda model: model.days > 1))
+    return dataclasses.replace(model, transitions=draw(chains(model.days)), order_days=None)
+
+
+def without_expiry(plain):
+    """Models of ``plain`` in which nothing expires. Holding has a cost, so that some stock is too much."""
+
+    def lasting(model):
+        return dataclasses.replace(model, lifetime=None, holding=3 * model.holding + 1, lives=None)
+
+    return plain.map(lasting)
 
 
 def paper_models(size=3):

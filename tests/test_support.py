@@ -35,9 +35,16 @@ CHANGES = {
     features.CASE_PACK: {"case_pack": 2},
     features.MIN_ORDER: {"min_order": 2},
     features.ORDER_DAYS: {"fifo": (DEMAND,) * 2, "lifo": (NO_DEMAND,) * 2, "order_days": (False, True)},
+    features.REGIMES: {"fifo": (DEMAND, LIGHT), "lifo": (NO_DEMAND,) * 2, "transitions": ((0.7, 0.3), (0.4, 0.6))},
+    features.NO_EXPIRY: {"lifetime": None},
 }
 LARGEST = 9  # More than all the demand of a lifetime.
-RULE = arbitrary_rule(5, largest=2)
+PATTERNLESS = arbitrary_rule(5, largest=2)
+
+
+def some_rule(state, day=0):
+    """It stops ordering at some point, since stock that never expires could pile up without end."""
+    return PATTERNLESS(state, day) if sum(state) < 6 else 0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,6 +56,9 @@ class LaterProblem(Problem):
 
 def scored_truly(kind):
     def check(model, problem):
+        if kind is Learned and model.lifetime is None:  # An untrained agent may pile up stock without end.
+            model = dataclasses.replace(model, max_position=6)
+            problem = model.problem()
         quick = Recipe(environments=4, rollout_steps=8, batch_size=32, checkpoints=0)
         options = {Learned: {"steps": 32, "recipe": quick}, FittedValues: {"rounds": 6, "fall_back": False}}
         with warnings.catch_warnings():
@@ -92,12 +102,12 @@ def bound(model, problem):
 
 
 def exact_chain(model, problem):
-    assert evaluate(problem, Rule(RULE), "exact").average_cost == pytest.approx(model.long_run(RULE)["cost"])
+    assert evaluate(problem, Rule(some_rule), "exact").average_cost == pytest.approx(model.long_run(some_rule)["cost"])
 
 
 def simulation(model, problem):
-    result = evaluate(problem, Rule(RULE), "simulate", periods=20_000)
-    assert result.average_cost == pytest.approx(model.long_run(RULE)["cost"], abs=2 * result.half_width)
+    result = evaluate(problem, Rule(some_rule), "simulate", periods=20_000)
+    assert result.average_cost == pytest.approx(model.long_run(some_rule)["cost"], abs=2 * result.half_width)
 
 
 def expected_cost(model, problem):
@@ -112,14 +122,18 @@ def environments(model, problem):
     single.reset(seed=0)
     vector.reset(seed=0)
     state = (0,) * model.size
-    for time, demand in enumerate(grid_of(problem).draw(np.random.default_rng(0), 30)):
-        order = RULE(state, time % model.days)
+    day = 0
+    for fifo, lifo, tomorrow in grid_of(problem).draw(np.random.default_rng(0), 30).tolist():
+        order = some_rule(state, day)
         seen, reward, *_ = single.step(order)
-        ways = model.deliveries(model.allowed(state, order, time % model.days))
-        possible = [model.period(state, order, *demand, time % model.days, lives) for lives, _ in ways]
+        ways = model.deliveries(model.allowed(state, order, day))
+        possible = [model.period(state, order, fifo, lifo, day, lives) for lives, _ in ways]
         state = tuple(map(int, seen[: model.size]))
         assert (state, pytest.approx(-reward)) in [(following, facts["cost"]) for following, facts in possible]
         assert vector.step([order])[1] == pytest.approx([reward])
+        assert tomorrow in dict(model.tomorrows(day))
+        assert model.days == 1 or seen[-1] == tomorrow
+        day = tomorrow
 
 
 METHODS = {name: scored_truly(kind) for name, kind in storage.KINDS.items()} | {
@@ -138,6 +152,8 @@ BEYOND_ONE_QUEUE = {
 }
 REFUSED = dict.fromkeys(["externality", "myopic", "balancing", "marginal_costs", "preprocessing"], BEYOND_ONE_QUEUE)
 REFUSED["position_cap"] = {*BEYOND_ONE_QUEUE, features.LEAD_TIME, features.CYCLE, features.MAX_ORDER}
+REFUSED["position_cap"] |= {features.REGIMES, features.NO_EXPIRY}
+REFUSED["balancing"] = {*BEYOND_ONE_QUEUE, features.NO_EXPIRY}
 REFUSED |= {name: {features.ARRIVAL_LIFE} for name in ("rollout", "fitted-values", "expected_cost")}
 
 

@@ -27,7 +27,7 @@ def order_map(problem: Problem, policy: PolicyLike) -> OrderMap | None:
     It is None if a user's rule fails in one of these states, which it may never reach by itself.
     """
     grid = grid_of(problem)
-    largest = min(caps.largest_order(grid), grid.round_up(int(2.5 * grid.mean_demand.max()) + 2))
+    largest = min(caps.searched_order(grid), grid.round_up(int(2.5 * grid.mean_demand.max()) + 2))
     axis = np.arange(0, largest + 1, -(-(largest + 1) // _POINTS), dtype=np.int64)
     shown = min(grid.size, 2)
     states = np.zeros((axis.size**shown, grid.size), np.int64)

@@ -19,8 +19,14 @@ back at zero is the cap.
 
 **Position.** With FIFO, no lead time, no fixed cost, the same demand every day and no limit on the order, a
 unit above the newsvendor level for costs h and r − c is better bought a period later, and fresher.
+
+**No expiry.** The first argument holds for any number of periods in place of m, if a unit that is still unsold then is
+taken to save a sale at once. It caps the position too, since the last unit waits for all the stock before it, and so
+for the demand of the lead time as well. With the same demand every day, and no fixed cost, limits or order rules,
+Morton's closer caps hold: the newsvendor level of one period for an order, and of L + 1 periods for the position.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -28,12 +34,27 @@ import numpy as np
 
 from perish_env.demand import quantile
 from perish_env.engine.demand_sums import running_sums
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, LIMITS, ORDER_RULES, Support
-from perish_env.engine.grid import MAX_QUANTITY, UNLIMITED, Grid
+from perish_env.engine.features import (
+    ARRIVAL_LIFE,
+    CLASSIC,
+    LEAD_TIME,
+    LIFO_ISSUING,
+    LIMITS,
+    MIXED_ISSUING,
+    NO_EXPIRY,
+    ORDER_RULES,
+    REGIMES,
+    Support,
+)
+from perish_env.engine.grid import MAX_QUANTITY, UNLIMITED, Grid, days_between_orders
+from perish_env.errors import TooLargeError
 
-ORDER_SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE}, "set max_order")
+ORDER_SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "set max_order")
 _MOST_FOR_LIVES = 2
 POSITION_SUPPORT = Support(LIMITS)
+_MORTON_SUPPORT = Support({NO_EXPIRY, LEAD_TIME, LIFO_ISSUING, MIXED_ISSUING})
+_LONGEST_WORTH_HOLDING = 5_000  # Periods. Where holding is cheaper still, only the problem's own limits cap its stock.
+_LEAST_KEEPING_COST = 1e-3  # Of the cost of waste or of shortage, in a guess where holding is nearly free.
 
 
 def newsvendor_level(grid: Grid) -> int | None:
@@ -58,10 +79,24 @@ def largest_order(
 
 def _largest_without_rules(grid: Grid, waiting: int, days: Sequence[int] | None, budget: float, discount: float) -> int:
     ORDER_SUPPORT.check(grid.features, "the cap on orders")
-    days = range(grid.days) if days is None else days
-    limit = largest_position(grid)
+    limit = largest_position(grid, budget, discount)
     if not waiting:
         limit = min(limit, grid.max_order)
+    return _most_worthwhile(grid, waiting, days, limit, budget, discount)
+
+
+def _most_worthwhile(
+    grid: Grid, waiting: int, days: Sequence[int] | None, limit: int, budget: float, discount: float
+) -> int:
+    """The most units, up to ``limit``, of which the last may pay on one of ``days``, or on any."""
+    if not grid.expires:
+        if limit == 0 or grid.underage <= 0 or (discount == 1 and grid.average_demand == 0):
+            return 0
+        if _MORTON_SUPPORT.covers(grid.features):
+            return _newsvendor_over(grid, waiting + 1)
+        if grid.holding * _LONGEST_WORTH_HOLDING < grid.underage:
+            return limit
+    days = range(grid.days) if days is None else days
     size = min(int((waiting + 2) * grid.mean_demand.max()) + 32, limit)
     largest = 0
     for day in days:
@@ -72,18 +107,24 @@ def _largest_without_rules(grid: Grid, waiting: int, days: Sequence[int] | None,
 
 
 def _worthwhile_units(grid: Grid, day: int, waiting: int, size: int, budget: float, discount: float) -> int:
+    prices = grid.settings
+    if grid.expires:
+        life = grid.lifetime
+        price_if_unsold = prices.waste
+    else:
+        life = math.ceil(2 * grid.underage / grid.holding) + 1
+        price_if_unsold = -prices.shortage
     held = np.zeros(size)
-    for time, total in enumerate(running_sums(grid, day, waiting + grid.lifetime, size, budget)):
+    for time, total in enumerate(running_sums(grid, day, waiting + life, size, budget)):
         if time >= waiting:
             held[total.low : total.low + total.mass.size] += discount ** (time - waiting) * total.mass
     unsold = total.cdf(size)
     held = np.cumsum(held)
-    prices = grid.settings
     on_arrival = discount**grid.lead_time
-    at_expiry = discount ** (grid.lifetime - 1)
+    at_expiry = discount ** (life - 1)
     # The chance of a sale on each day, with its weight, summed by parts.
     sells = 1 - (1 - discount) * (held - at_expiry * unsold) - at_expiry * unsold
-    later = grid.holding * held + prices.waste * at_expiry * unsold - prices.shortage * sells
+    later = grid.holding * held + price_if_unsold * at_expiry * unsold - prices.shortage * sells
     return int(np.count_nonzero(prices.purchase + on_arrival * later < -1e-12 * grid.underage))
 
 
@@ -104,10 +145,24 @@ def _largest_with_random_lives(grid: Grid, budget: float, discount: float) -> in
     return largest
 
 
-def largest_position(grid: Grid) -> int:
+def largest_position(grid: Grid, budget: float = math.inf, discount: float = 1.0) -> int:
     """The largest position that an optimal policy reaches from an empty shelf."""
+    if not grid.expires:
+        return _largest_lasting_position(grid, budget, discount)
     level = newsvendor_level(grid)
     return grid.max_position if level is None else min(level, grid.max_position)
+
+
+@functools.lru_cache(maxsize=8)
+def _largest_lasting_position(grid: Grid, budget: float, discount: float) -> int:
+    ORDER_SUPPORT.check(grid.features, "the cap on the position")
+    worthwhile = _most_worthwhile(grid, grid.lead_time, None, grid.max_position, budget, discount)
+    if worthwhile == UNLIMITED:
+        raise TooLargeError(
+            "with lifetime=None and next to no holding_cost, nothing limits the stock worth holding: set max_position"
+        )
+    # An order that passes the cap can lose a case, or be left out, only if all those units lie above it.
+    return min(worthwhile + grid.smallest_order - 1, grid.max_position) if worthwhile else 0
 
 
 def largest_action(grid: Grid) -> int:
@@ -118,6 +173,8 @@ def largest_action(grid: Grid) -> int:
     if grid.max_order != UNLIMITED:
         return max(grid.max_order, 1)
     usual = max(quantile(mass, 0.99) for mass in grid.demand.days)
+    if not grid.expires:
+        return grid.round_up(max(ample_position(grid), usual, 1))
     fresh = _largest_without_rules(grid, grid.lead_time, None, math.inf, 1.0)
     # With random lives a larger order can be a fresher one, but the cap for that is loose, or there is none.
     with_lives = 0 if grid.life_law is None else min(largest_order(grid), _MOST_FOR_LIVES * fresh)
@@ -134,9 +191,39 @@ def likely_position(grid: Grid) -> int:
     return _newsvendor_over(grid, grid.lead_time + 1)
 
 
+def ample_order(grid: Grid) -> int:
+    """A generous guess at the largest optimal order, which allows for order rules and a fixed cost."""
+    return min(grid.round_up(_ample(grid, 0)), grid.largest_allowed)
+
+
+def ample_position(grid: Grid) -> int:
+    """The same for the position."""
+    return min(_ample(grid, grid.lead_time) + grid.smallest_order - 1, grid.max_position)
+
+
+def _ample(grid: Grid, waiting: int) -> int:
+    """The newsvendor level until the next delivery, and twice the economic order quantity."""
+    between_orders = int(days_between_orders(grid.order_days).max())
+    cost_of_keeping = max(grid.holding, _LEAST_KEEPING_COST * grid.underage)
+    lot = math.sqrt(2 * grid.fixed * grid.mean_demand.max() / cost_of_keeping) if cost_of_keeping > 0 else 0
+    return _newsvendor_over(grid, waiting + between_orders) + math.ceil(2 * lot)
+
+
+def searched_order(grid: Grid, budget: float = math.inf) -> int:
+    """The largest order that a heuristic tries. Without expiry the proved cap can be far above any good order."""
+    return largest_order(grid, budget=budget) if grid.expires else ample_order(grid)
+
+
+def searched_position(grid: Grid) -> int:
+    """The same for the position. Under a tight ``max_order``, stock may have to be built up long in advance."""
+    if grid.expires or grid.max_order < _ample(grid, 0):
+        return grid.max_position
+    return ample_position(grid)
+
+
 def _newsvendor_over(grid: Grid, periods: int) -> int:
     """The highest of the days' levels. Where holding is nearly free, waste still limits the stock."""
-    cost_of_keeping = max(grid.holding, 1e-3 * grid.overage)
+    cost_of_keeping = max(grid.holding, _LEAST_KEEPING_COST * grid.overage)
     share = grid.underage / (grid.underage + cost_of_keeping) if grid.underage > 0 else 0
     levels = []
     for day in range(grid.days):

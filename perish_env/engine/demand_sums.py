@@ -9,6 +9,7 @@ import numpy as np
 from perish_env.common.compiled import Reals
 from perish_env.demand import convolve
 from perish_env.engine import budgets
+from perish_env.engine.day_chain import DayChain
 from perish_env.engine.grid import Grid
 from perish_env.errors import TooLargeError
 
@@ -36,22 +37,48 @@ def running_sums(grid: Grid, day: int, periods: int, size: int, budget: float = 
 
     It raises TooLargeError before its work passes ``budget``.
     """
-    total = Sum(0, np.ones(1))
+    chain = grid.chain
+    by_day = {day: Sum(0, np.ones(1))}  # The joint law of the total so far and the day that comes next.
     work = 0.0
     for _ in range(periods):
-        lowest = int(grid.demand.lowest[day])
-        low = total.low + lowest
-        mass = grid.demand.days[day][lowest:]
-        if low >= size or total.mass.sum() < _NEGLIGIBLE:
+        added = {}
+        for today, total in by_day.items():
+            lowest = int(grid.demand.lowest[today])
+            low = total.low + lowest
+            mass = grid.demand.days[today][lowest:]
+            if low >= size or total.mass.sum() < _NEGLIGIBLE:
+                continue
+            work += budgets.convolution(total.mass.size, min(mass.size, size - low))
+            if work > budget:
+                raise TooLargeError(
+                    f"adding up demand over {periods} periods would take too long: use a larger step or a shorter cycle"
+                )
+            added[today] = _trimmed(low, convolve(total.mass, mass, size - low))
+        if not added:
             yield Sum(0, np.zeros(0))
             return
-        work += budgets.convolution(total.mass.size, min(mass.size, size - low))
-        if work > budget:
-            raise TooLargeError(
-                f"adding up demand over {periods} periods would take too long: use a larger step or a shorter cycle"
-            )
-        added = convolve(total.mass, mass, size - low)
-        kept = np.flatnonzero(added >= _NEGLIGIBLE * added.max())
-        total = Sum(low + int(kept[0]), added[kept[0] : kept[-1] + 1])
-        day = grid.next_day[day]
-        yield total
+        by_day = _on_the_next_days(chain, added)
+        yield _mixtures(list(added.values()), np.ones((1, len(added))))[0]
+
+
+def _trimmed(low: int, mass: Reals) -> Sum:
+    kept = np.flatnonzero(mass >= _NEGLIGIBLE * mass.max())
+    return Sum(low + int(kept[0]), mass[kept[0] : kept[-1] + 1])
+
+
+def _on_the_next_days(chain: DayChain, by_day: dict[int, Sum]) -> dict[int, Sum]:
+    """From the joint law of a total and today, that of the total and tomorrow."""
+    chances = chain.transitions[list(by_day)]
+    tomorrows = np.flatnonzero(chances.any(axis=0))
+    return dict(zip(tomorrows.tolist(), _mixtures(list(by_day.values()), chances[:, tomorrows].T), strict=True))
+
+
+def _mixtures(sums: list[Sum], weights: Reals) -> list[Sum]:
+    """The weighted total of ``sums``, for each row of weights."""
+    if weights.shape == (1, 1):  # All the probability is in one day, and goes to one.
+        return sums
+    low = min(part.low for part in sums)
+    table = np.zeros((len(sums), max(part.low + part.mass.size for part in sums) - low))
+    for row, part in zip(table, sums, strict=True):
+        Sum(part.low - low, part.mass).add_to(row)
+    return [Sum(low, mass) for mass in weights @ table]

@@ -69,6 +69,12 @@ class DemandTable:
         """E(D − k)+."""
         return np.ascontiguousarray(np.cumsum(self.above[:, ::-1], axis=1)[:, ::-1])
 
+    def left_and_short(self, largest: int) -> tuple[Reals, Reals]:
+        """``left_over`` and ``short`` for k up to ``largest``, which may lie beyond all demand."""
+        shelves = np.arange(largest + 1, dtype=np.int64)
+        within = np.minimum(shelves, self.width - 1)
+        return self.left_over.take(within, axis=1) + (shelves - within), self.short.take(within, axis=1)
+
     @cached_property
     def guide(self) -> Integers:
         """Where ``dynamics.invert`` starts to look, by day and by cell of [0, 1)."""

@@ -5,7 +5,8 @@
 2. FIFO demand takes the oldest units and LIFO demand the newest. What is unmet is lost. The order of the two
    streams does not matter: either they empty the shelf or they take different units.
 3. Costs fall on what was ordered, left, lost and expired.
-4. The oldest entry expires, and the rest move up.
+4. The oldest entry expires, and the rest move up. Where nothing expires, the shelf has two entries, the stock on hand
+   and the delivery, and the first joins the second instead.
 
 A row of ``stock`` is a state with one spare slot for the order. These kernels are serial and draw no random
 numbers, so environments can be forked, and a seed fixes demand whatever is ordered.
@@ -19,17 +20,19 @@ from typing import NamedTuple
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_loop, jit_phase, unsigned
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 
-SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE}, "its rules are not part of a period")
-EXPECTATION_SUPPORT = Support(CLASSIC | ORDER_RULES, "simulate instead")
+SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "its rules are not part of a period")
+EXPECTATION_SUPPORT = Support(CLASSIC | ORDER_RULES | {REGIMES, NO_EXPIRY}, "simulate instead")
 
 # What is counted each period. The first five are priced.
 ORDERED, PLACED, HELD, LOST, WASTED, SOLD, AGE_SOLD, ANY_WASTE, EMPTIED, CUT = range(10)
 TALLIES = 10
-# The columns of a row of demand.
+# The columns of a row of demand. The last holds the day or regime that comes next.
 FIFO = 0
 LIFO = 1
+TOMORROW = 2
+COLUMNS = 3
 # What an environment reports of a period, in real units and money.
 REPORT = (
     "order",
@@ -51,8 +54,8 @@ GUIDE_CELLS = 1024
 class Settings(NamedTuple):
     """A problem's rules, and its prices for one grid step. A step is ``numerator / denominator`` real units."""
 
-    lifetime: int
-    days: int
+    ages: int
+    expires: bool
     max_order: int
     max_position: int
     purchase: float
@@ -83,8 +86,8 @@ class Settings(NamedTuple):
 @jit
 def _unpack(packed: Reals) -> Settings:
     return Settings(
-        lifetime=int(packed[0]),
-        days=int(packed[1]),
+        ages=int(packed[0]),
+        expires=packed[1] != 0,
         max_order=int(packed[2]),
         max_position=int(packed[3]),
         purchase=packed[4],
@@ -97,15 +100,6 @@ def _unpack(packed: Reals) -> Settings:
         case_pack=int(packed[11]),
         smallest_order=int(packed[12]),
     )
-
-
-@jit
-def day_after(day: int, periods: int, days: int) -> int:
-    """The place in a cycle of ``days`` that lies ``periods`` after ``day``."""
-    later = day + periods
-    if later < days:
-        return later
-    return 0 if later == days else later % days  # The loops step by one, and so never divide.
 
 
 @jit
@@ -203,7 +197,7 @@ def period(
 
     Numba compiles it apart for None, so problems without random lives pay nothing for them.
     """
-    lifetime = settings.lifetime
+    ages = settings.ages
     last = stock.shape[1] - 1
     position = 0
     for entry in range(last):
@@ -216,19 +210,23 @@ def period(
     demand = fifo + lifo
     age_sold = 0
     if lifo > 0:
-        for age in range(lifetime):
-            taken = min(lifo, stock[row, lifetime - 1 - age])
-            stock[row, lifetime - 1 - age] -= taken
+        for age in range(ages):
+            taken = min(lifo, stock[row, ages - 1 - age])
+            stock[row, ages - 1 - age] -= taken
             lifo -= taken
             age_sold += age * taken
     held = 0
-    for entry in range(lifetime):
+    for entry in range(ages):
         taken = min(fifo, stock[row, entry])
         stock[row, entry] -= taken
         fifo -= taken
-        age_sold += (lifetime - 1 - entry) * taken
+        age_sold += (ages - 1 - entry) * taken
         held += stock[row, entry]
 
+    if not settings.expires:
+        stock[row, 1] += stock[row, 0]
+        stock[row, 0] = 0
+        age_sold = held  # The state keeps no ages, but every period of holding is one of some sold unit's age.
     wasted = stock[row, 0]
     lost = fifo + lifo
     carried = 0
@@ -335,16 +333,42 @@ def step_all(
 
 
 @jit
-def invert(uniforms: Reals, stream: int, cdf: Reals, guide: Integers, day: int, stride: int, demands: Integers) -> None:
+def invert(uniforms: Reals, stream: int, cdf: Reals, guide: Integers, days: Integers, demands: Integers) -> None:
     """Fill a stream's column of ``demands`` with the smallest k that has cdf[k] > u, for its column of u."""
     for row in range(len(uniforms)):
         uniform = uniforms[row, unsigned(stream)]
-        today = unsigned(day)
+        today = unsigned(days[row])
         demand = unsigned(guide[today, unsigned(int(uniform * GUIDE_CELLS))])
         while cdf[today, demand] <= uniform:
             demand += unsigned(1)
         demands[row, unsigned(stream)] = demand
-        day = day_after(day, stride, len(cdf))
+
+
+@jit
+def next_days(
+    uniforms: Reals,
+    column: int,
+    successors: Integers,
+    cumulative: Reals,
+    days: Integers,
+    is_one_run: bool,
+    demands: Integers,
+) -> None:
+    """Fill the column TOMORROW. In one run, each row's day is the tomorrow of the row before.
+
+    A day with one successor takes it at any uniform number, so a cycle needs none of its own.
+    """
+    today = 0
+    for row in range(len(uniforms)):
+        if is_one_run and row:
+            days[row] = today
+        else:
+            today = days[row]
+        place = unsigned(0)
+        while cumulative[unsigned(today), place] <= uniforms[row, unsigned(column)]:
+            place += unsigned(1)
+        today = successors[unsigned(today), place]
+        demands[row, TOMORROW] = today
 
 
 @jit_loop
@@ -404,7 +428,7 @@ def run(
             totals[kind] += tally[kind]
             if record is not None:
                 record[time, size + kind] = tally[kind]
-        day = day_after(day, 1, settings.days)
+        day = demands[time, TOMORROW]
     return len(demands)
 
 
@@ -414,7 +438,6 @@ def look_ahead(
     integers: Integers,
     reals: Reals,
     state: Integers,
-    day: int,
     orders: Integers,
     futures: Integers,
     packed: Reals,
@@ -422,7 +445,7 @@ def look_ahead(
 ) -> Reals:
     """For each order, the cost but for purchases, over all futures, of placing it and then following the rule.
 
-    ``futures`` holds demand by future, period and stream. Once a path meets the previous order's path, the rest
+    ``futures`` has a row of demand by future and period. Once a path meets the previous order's path, the rest
     is the same and is not run again. Where the rule has no answer, nothing is ordered.
     """
     settings = _unpack(packed)
@@ -440,7 +463,6 @@ def look_ahead(
             for entry in range(size):
                 stock[0, entry] = state[entry]
             order = orders[index]
-            today = day
             for time in range(horizon):
                 tally = period(stock, 0, order, futures[future, time, FIFO], futures[future, time, LIFO], settings)
                 costs[time] = _running_cost(tally, settings)
@@ -450,7 +472,7 @@ def look_ahead(
                     path[time, entry] = stock[0, entry]
                 if not different:
                     break
-                today = day_after(today, 1, settings.days)
+                today = futures[future, time, TOMORROW]
                 order = max(rule(pointer, today, rule_integers, rule_reals), 0) if order_days[today] else 0
             totals[index] += costs.sum()
     return totals
@@ -463,7 +485,6 @@ class Bins(NamedTuple):
     fifo_chances: Reals
     lifo: Integers
     lifo_chances: Reals
-    next_day: Integers
 
 
 @jit_loop
@@ -472,7 +493,7 @@ def branches(
 ) -> tuple[np.ndarray, Reals, Integers]:
     """Where each state and its allowed order can lead, in at most ``most`` ways each.
 
-    Returns the next states with their day, their chances, and where each state's branches start. Demands that must
+    Returns the next states with today's day, their chances, and where each state's branches start. Demands that must
     lead to one state are run once: FIFO demand within the stock that expires tonight, and all that leave nothing.
     """
     settings = _unpack(packed)
@@ -492,7 +513,7 @@ def branches(
         for fifo in range(fifo_width):
             fifo_chance += bins.fifo_chances[day, fifo]
             is_last = fifo + 1 == fifo_width or bins.fifo_chances[day, fifo + 1] == 0
-            if not is_last and size and bins.fifo[day, fifo + 1] <= states[row, 0]:
+            if not is_last and size and settings.expires and bins.fifo[day, fifo + 1] <= states[row, 0]:
                 continue
             lifo_left = 1.0
             for lifo in range(lifo_width):
@@ -505,7 +526,7 @@ def branches(
                     is_last = True
                 for entry in range(size):
                     following[count, entry] = stock[0, entry]
-                following[count, size] = bins.next_day[day]
+                following[count, size] = day
                 ends = leaves_nothing or lifo + 1 == lifo_width or bins.lifo_chances[day, lifo + 1] == 0
                 chances[count] = fifo_chance * (lifo_left if ends else bins.lifo_chances[day, lifo])
                 lifo_left -= bins.lifo_chances[day, lifo]
@@ -556,7 +577,7 @@ def _expected_waste(oldest: int, shelf: int, day: int, demand: Chances) -> tuple
 
 
 @jit_loop
-def expect(states: Integers, orders: Integers, days: Integers, lifetime: int, demand: Chances) -> Reals:
+def expect(states: Integers, orders: Integers, days: Integers, ages: int, expires: bool, demand: Chances) -> Reals:
     """The expected tallies of one period, but for AGE_SOLD and CUT, given orders within the limits."""
     size = states.shape[1]
     most = demand.cdf.shape[1] - 1
@@ -565,10 +586,10 @@ def expect(states: Integers, orders: Integers, days: Integers, lifetime: int, de
         day = days[row]
         order = orders[row]
         oldest = states[row, 0] if size else order
-        shelf = order if size < lifetime else 0
-        for entry in range(min(lifetime, size)):
+        shelf = order if size < ages else 0
+        for entry in range(min(ages, size)):
             shelf += states[row, entry]
-        wasted, any_waste = _expected_waste(oldest, shelf, day, demand)
+        wasted, any_waste = _expected_waste(oldest if expires else 0, shelf, day, demand)
         lost = demand.short[day, min(shelf, most)]
         tallies[row, ORDERED] = order
         tallies[row, PLACED] = order > 0

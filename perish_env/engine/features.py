@@ -21,6 +21,8 @@ CASE_PACK = "case_pack"
 MIN_ORDER = "min_order"
 ORDER_DAYS = "order_days"
 ARRIVAL_LIFE = "arrival_life"
+REGIMES = "Regimes of demand"
+NO_EXPIRY = "lifetime=None"
 
 # These groups are closed. A new feature is added to each method that has been checked against it, and not here.
 LIMITS = frozenset({MAX_ORDER, MAX_POSITION})

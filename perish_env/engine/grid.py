@@ -13,10 +13,11 @@ from perish_env.arrival import law_of, read_lives
 from perish_env.common.compiled import Integers, Reals
 from perish_env.demand import Demand, convolve, days_of, probabilities
 from perish_env.engine import dynamics, features
+from perish_env.engine.day_chain import DayChain, chain_of_regimes
 from perish_env.engine.demand_table import DemandTable
-from perish_env.engine.dynamics import FIFO, LIFO
+from perish_env.engine.dynamics import COLUMNS, FIFO, LIFO
 from perish_env.engine.keywords import Keywords, later_keywords
-from perish_env.errors import TooLargeError
+from perish_env.errors import TooLargeError, UnsupportedError
 
 MAX_QUANTITY = 1_000_000_000  # Grid steps in one order or one entry of a state; it fits 32 bits.
 MAX_LIFETIME_DEMAND = 2_000_000
@@ -44,6 +45,11 @@ class Grid:
 
     Attributes:
         features: What the problem has beyond the paper's model.
+        expires: Whether stock expires at all.
+        ages: The entries that are on the shelf once today's delivery has come. That is the lifetime, or where nothing
+            expires, two: the stock on hand and the delivery.
+        days, chain: How many days or regimes there are, and which follows which.
+        average_demand: The long-run mean of ``mean_demand``, which is by day.
         fifo, lifo: The two streams of demand. One that is absent is always zero.
         demand: Both streams together.
         life_law: For ``dynamics.life_chances``, or None where every unit arrives fresh.
@@ -54,9 +60,10 @@ class Grid:
     """
 
     def __init__(self, problem: Keywords) -> None:
-        self.lifetime = problem.lifetime
+        self.expires = problem.lifetime is not None
+        self.ages = problem.lifetime or 2
         self.lead_time = problem.lead_time
-        self.size = problem.lifetime + problem.lead_time - 1
+        self.size = self.ages + problem.lead_time - 1
         self.step = step = problem.step
         self._numerator, self._denominator = _as_ratio(step)
         self.max_order = self._limit("max_order", problem.max_order)
@@ -69,14 +76,19 @@ class Grid:
         if self.smallest_order > MAX_LIFETIME_DEMAND:
             raise TooLargeError(f"case_pack or min_order is over {MAX_LIFETIME_DEMAND:,} grid steps: use a larger step")
 
+        regimes = chain_of_regimes(problem)
         fifo, lifo = self._streams(problem)
         both = [convolve(*day) for day in zip(fifo, lifo, strict=True)]
         self.days = len(both)
+        self.chain = regimes or DayChain.cycle(self.days)
         self.width = max(mass.size for mass in both)
         self.order_days = np.array(problem.order_days or [True] * self.days, bool)
         self.fifo, self.lifo, self.demand = (DemandTable(days, self.width) for days in (fifo, lifo, both))
         self.has_lifo = any(mass.size > 1 for mass in lifo)
         self.mean_demand = self.fifo.means + self.lifo.means
+        self.average_demand = self.chain.mean(self.mean_demand)
+        # The uniform numbers of a period: one for each stream of demand, and one for a regime that is left to chance.
+        self.draws = 1 + self.has_lifo + (not self.chain.is_cycle)
         if self.mean_demand.mean() * (self.size + 1) > MAX_LIFETIME_DEMAND:
             raise TooLargeError(
                 f"mean demand over lifetime + lead_time is over {MAX_LIFETIME_DEMAND:,} grid steps: use a larger step"
@@ -84,19 +96,19 @@ class Grid:
 
         self.holding = problem.holding_cost * step
         self.underage = (problem.shortage_cost - problem.purchase_cost) * step
-        self.overage = (problem.waste_cost + problem.purchase_cost) * step
+        self.overage = (problem.waste_cost + problem.purchase_cost) * step if self.expires else 0.0
         self.fixed = problem.fixed_order_cost
-        self.purchase_of_demand = problem.purchase_cost * step * float(self.mean_demand.mean())
+        self.purchase_of_demand = problem.purchase_cost * step * self.average_demand
         self.settings = settings = dynamics.Settings(
-            lifetime=self.lifetime,
-            days=self.days,
+            ages=self.ages,
+            expires=self.expires,
             max_order=self.max_order,
             max_position=self.max_position,
             purchase=problem.purchase_cost * step,
             fixed=self.fixed,
             holding=self.holding,
             shortage=problem.shortage_cost * step,
-            waste=problem.waste_cost * step,
+            waste=problem.waste_cost * step if self.expires else 0.0,
             numerator=self._numerator,
             denominator=self._denominator,
             case_pack=self.case_pack,
@@ -107,13 +119,22 @@ class Grid:
         self.prices = np.pad(settings.prices(), (0, dynamics.TALLIES - len(COST_KINDS)))
         self.features = self._features(problem)
 
+    @property
+    def lifetime(self) -> int:
+        """For methods that need stock to expire."""
+        if not self.expires:
+            raise UnsupportedError(f"this needs stock that expires, and does not support {features.NO_EXPIRY}")
+        return self.ages
+
     def _features(self, problem: Keywords) -> frozenset[str]:
         has = {
             features.LEAD_TIME: self.lead_time > 0,
             features.LIFO_ISSUING: self.has_lifo and problem.lifo_demand is None,
             features.MIXED_ISSUING: self.has_lifo and problem.lifo_demand is not None,
             features.FIXED_COST: self.fixed > 0,
-            features.CYCLE: self.days > 1,
+            features.CYCLE: self.chain.lap > 1,
+            features.REGIMES: not self.chain.is_cycle,
+            features.NO_EXPIRY: not self.expires,
             features.MAX_ORDER: problem.max_order is not None,
             features.MAX_POSITION: problem.max_position is not None,
             features.ARRIVAL_LIFE: self.life_law is not None,
@@ -175,6 +196,8 @@ class Grid:
     @cached_property
     def entry_names(self) -> list[str]:
         """What each entry of a state holds."""
+        if not self.expires:
+            return ["on hand", *(f"arrives in {periods}" for periods in range(self.lead_time))]
         return [
             f"life left {entry + 1}" if entry < self.lifetime else f"arrives in {entry + 1 - self.lifetime}"
             for entry in range(self.size)
@@ -182,9 +205,10 @@ class Grid:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of the demand probabilities."""
+        """A digest of the probabilities of demand, and of its regimes."""
         shape = repr((self.days, self.width)).encode()
-        return hashlib.sha256(shape + self.fifo.mass.tobytes() + self.lifo.mass.tobytes()).hexdigest()
+        transitions = b"" if self.chain.is_cycle else self.chain.transitions.tobytes()
+        return hashlib.sha256(shape + self.fifo.mass.tobytes() + self.lifo.mass.tobytes() + transitions).hexdigest()
 
     def settings_in(self, parts: int) -> dynamics.Settings:
         """The settings for quantities that are counted in ``parts`` of a step."""
@@ -201,25 +225,24 @@ class Grid:
             smallest_order=in_steps.smallest_order * parts if in_steps.smallest_order > 1 else 1,
         )
 
-    def day_after(self, day: int, periods: int = 1) -> int:
-        """The day of the cycle that lies ``periods`` after ``day``."""
-        return dynamics.day_after(day, periods, self.days) if self.days > 1 else 0
+    def draw(self, generator: np.random.Generator, count: int, day: int = 0) -> Integers:
+        """Rows of FIFO demand, LIFO demand and tomorrow's day, for ``count`` periods in a row from ``day``."""
+        days = np.full(count, day, np.int64)
+        return self.invert(generator.random((count, self.draws)), days, is_one_run=True)
 
-    @cached_property
-    def next_day(self) -> Integers:
-        """``day_after`` as a table, for compiled functions outside ``dynamics``."""
-        return np.array([self.day_after(day) for day in range(self.days)], np.int64)
+    def draw_for(self, generator: np.random.Generator, days: Integers) -> Integers:
+        """The same rows for one period of many shelves, each on its own day."""
+        return self.invert(generator.random((len(days), self.draws)), days)
 
-    def draw(self, generator: np.random.Generator, count: int, day: int = 0, stride: int = 1) -> Integers:
-        """FIFO and LIFO demand, shape (count, 2), for ``count`` periods that lie ``stride`` days apart."""
-        return self.invert(generator.random((count, 1 + self.has_lifo)), day, stride)
-
-    def invert(self, uniforms: Reals, day: int, stride: int) -> Integers:
-        """The demands at rows of uniform numbers in [0, 1), one for each stream that the problem has."""
-        demands = np.zeros((len(uniforms), 2), np.int64)
-        dynamics.invert(uniforms, FIFO, self.fifo.cdf, self.fifo.guide, day, stride, demands)
+    def invert(self, uniforms: Reals, days: Integers, is_one_run: bool = False) -> Integers:
+        """Those rows, at rows of ``draws`` uniform numbers in [0, 1). In one run, ``days`` is filled from its first."""
+        demands = np.zeros((len(uniforms), COLUMNS), np.int64)
+        chain = self.chain
+        if self.days > 1:
+            dynamics.next_days(uniforms, self.draws - 1, chain.successors, chain.cumulative, days, is_one_run, demands)
+        dynamics.invert(uniforms, FIFO, self.fifo.cdf, self.fifo.guide, days, demands)
         if self.has_lifo:
-            dynamics.invert(uniforms, LIFO, self.lifo.cdf, self.lifo.guide, day, stride, demands)
+            dynamics.invert(uniforms, LIFO, self.lifo.cdf, self.lifo.guide, days, demands)
         return demands
 
     @cached_property
@@ -235,7 +258,7 @@ class Grid:
 
     def expect_delivered(self, states: Integers, orders: Integers, days: Integers) -> Reals:
         """``expect``, where what arrives today has been given its lives already."""
-        return dynamics.expect(states, orders, days, self.lifetime, self._chances)
+        return dynamics.expect(states, orders, days, self.ages, self.expires, self._chances)
 
     def life_chances(self, orders: Integers) -> Reals:
         """For each size of order, the chance of each life."""
@@ -250,8 +273,12 @@ class Grid:
 
     def largest_entries(self, largest_order: int) -> Integers:
         """The most that each entry of a state can hold. With random lives, one age has units of several orders."""
-        orders = np.maximum(self.lifetime - 1 - np.arange(self.size), 1) if self.life_law is not None else 1
-        return np.full(self.size, largest_order, np.int64) * orders
+        largest = np.full(self.size, largest_order, np.int64)
+        if self.life_law is not None:
+            largest *= np.maximum(self.lifetime - 1 - np.arange(self.size), 1)
+        if not self.expires:  # Stock on hand can pile up without end.
+            largest[0] = max(min(self.max_position, MAX_QUANTITY), largest_order)
+        return largest
 
     def clip_orders(self, states: Integers, orders: Integers, days: Integers | int) -> Integers:
         """Each order, cut to the largest that is allowed in its state and on its day."""
@@ -306,9 +333,9 @@ class Grid:
         if steps.shape == (0,):
             return np.zeros((0, self.size), np.int64)
         if steps.shape[1:] != (self.size,):
+            stock = "lifetime + lead_time - 1: stock from oldest to newest" if self.expires else "the stock on hand"
             raise ValueError(
-                f"{name} must have {self.size} entries (lifetime + lead_time - 1: stock from oldest to newest, "
-                f"then orders under way), not shape {steps.shape[1:]}"
+                f"{name} must have {self.size} entries ({stock}, then orders under way), not shape {steps.shape[1:]}"
             )
         return steps
 
@@ -317,7 +344,7 @@ class Grid:
         return np.asarray(self.to_states(cast(ArrayLike, [state]), name)[0])
 
     def observe(self, states: Integers, days: ArrayLike) -> np.ndarray:
-        """The observations of rows of states: the state in real units, then the day where demand cycles."""
+        """The observations of rows of states: the state in real units, then any day or regime."""
         entries = self.size + 1 if self.days > 1 else self.size
         observations = np.zeros((len(states), max(entries, 1)), np.float32)
         observations[:, : self.size] = self.to_units(states[:, : self.size])

@@ -8,7 +8,7 @@ from typing import Any
 from perish_env.arrival import ArrivalLife, read_lives
 from perish_env.demand import Demand, freeze
 from perish_env.engine.weekdays import read_order_days
-from perish_env.errors import real_number, unknown, whole_number
+from perish_env.errors import UnsupportedError, real_number, unknown, whole_number
 
 KeywordValues = dict[str, Any]  # Some of the keywords of `Problem`, by name.
 MAX_PERIODS = 365
@@ -35,7 +35,7 @@ FIRST_KEYWORDS = (
 class Keywords:
     """What the user gave, checked and in a form that cannot change."""
 
-    lifetime: int
+    lifetime: int | None
     demand: Demand
     holding_cost: float
     shortage_cost: float
@@ -55,7 +55,7 @@ class Keywords:
 
     def __post_init__(self) -> None:
         checked: KeywordValues = {
-            "lifetime": whole_number("lifetime", self.lifetime, 1, MAX_PERIODS),
+            "lifetime": _read_lifetime(self.lifetime),
             "lead_time": whole_number("lead_time", self.lead_time, 0, MAX_PERIODS),
             "step": real_number("step", self.step, 1e-9, 1e12),
             "waste_cost": real_number("waste_cost", self.waste_cost, -MAX_COST, MAX_COST),
@@ -71,6 +71,8 @@ class Keywords:
         if self.order_days is not None:
             checked["order_days"] = read_order_days(self.order_days)
         if self.arrival_life is not None:
+            if checked["lifetime"] is None:
+                raise UnsupportedError("arrival_life does not go with lifetime=None, where nothing expires")
             checked["arrival_life"] = read_lives(self.arrival_life, checked["lifetime"])
         if checked["waste_cost"] + checked["purchase_cost"] < 0:
             raise ValueError(
@@ -85,6 +87,13 @@ class Keywords:
             checked["lifo_demand"] = freeze(self.lifo_demand, "lifo_demand")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+
+def _read_lifetime(lifetime: object) -> int | None:
+    """A command line and a TOML file have no None, so they write the word."""
+    if lifetime is None or (isinstance(lifetime, str) and lifetime.strip().lower() == "none"):
+        return None
+    return whole_number("lifetime", lifetime, 1, MAX_PERIODS)
 
 
 def later_keywords(keywords: Keywords) -> KeywordValues:

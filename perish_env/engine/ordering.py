@@ -10,10 +10,11 @@ from perish_env.engine.grid import Grid
 
 
 class Luck(NamedTuple):
-    """What chance brings in one period."""
+    """What chance brings in one period. ``tomorrow`` counts only among regimes, since a cycle's next day is known."""
 
     fifo: int = 0
     lifo: int = 0
+    tomorrow: int = 0
     lives: dynamics.Lives | None = None
 
 

@@ -59,7 +59,7 @@ class Run:
             self._asked.restart()
 
     def advance(self, demands: Integers, costs: Reals | None = None, record: Integers | None = None) -> Integers:
-        """Meet rows of FIFO and LIFO demand, and return the summed tallies.
+        """Meet rows of demand, and return the summed tallies.
 
         ``costs`` gets each period's cost. ``record``, which must hold zeros, gets its state and then its tallies.
         """
@@ -75,8 +75,9 @@ class Run:
             rules = self.day, grid.packed_settings, grid.order_days
             parts = _parts(rest, lives, costs, record)
             done = dynamics.run(*kernel.arguments(), self.stock, demands[rest], *rules, totals, *parts)
-            self.day = grid.day_after(self.day, done)
             time += done
+            if done:
+                self.day = int(demands[time - 1, dynamics.TOMORROW])
             if time < len(demands):  # The compiled rule had no answer.
                 one = slice(time, time + 1)
                 totals += self._ask_each(demands[one], *_parts(one, lives, costs, record))
@@ -89,11 +90,11 @@ class Run:
         """``advance``, with every order from Python."""
         size = self.grid.size
         rows = []
-        for time, (fifo, lifo) in enumerate(demands.tolist()):
+        for time, (fifo, lifo, tomorrow) in enumerate(demands.tolist()):
             if record is not None:
                 record[time, :size] = self.stock[0, :-1]
             delivery = None if lives is None else lives._replace(uniforms=lives.uniforms[time : time + 1])
-            rows.append(self._ask(Luck(fifo, lifo, delivery)))
+            rows.append(self._ask(Luck(fifo, lifo, tomorrow, delivery)))
         tallies = np.array(rows, np.int64)
         if costs is not None:
             costs[:] = tallies @ self.grid.prices
@@ -114,7 +115,7 @@ class Run:
                 order = int(self.ordering.orders(state[None].copy(), np.array([day], np.int64))[0])
                 if len(self._answers) * (state.size + 20) < _REMEMBERED_ENTRIES:
                     self._answers[key] = order
-        self.day = self.grid.day_after(day)
+        self.day = luck.tomorrow
         return dynamics.packed_period(
             self.stock, 0, order, luck.fifo, luck.lifo, self.grid.settings_by_day[day], luck.lives
         )
@@ -139,7 +140,7 @@ def periods_a_call(ordering: Ordering) -> int:
 def batch_edges(grid: Grid, periods: int) -> Integers:
     """Where each of BATCHES batches begins, and where the last ends."""
     # Whole cycles in a batch keep the weekday pattern out of the spread between batches.
-    unit = grid.days if periods >= 10 * BATCHES * grid.days else 1
+    unit = grid.chain.lap if periods >= 10 * BATCHES * grid.chain.lap else 1
     edges = np.arange(BATCHES + 1, dtype=np.int64) * (periods // unit) // BATCHES * unit
     edges[-1] = periods
     return edges

@@ -19,7 +19,7 @@ from perish_env.engine import budgets, dynamics
 from perish_env.engine.dynamics import FIFO, LIFO
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import Start
-from perish_env.estimation.lookahead import Lookahead, ValueFunction
+from perish_env.estimation.lookahead import Lookahead, ValueFunction, tomorrows_values
 from perish_env.estimation.nodes import Nodes, counts_for
 
 
@@ -57,11 +57,11 @@ class ValueCorrection:
         fifo_count, lifo_count = counts_for(grid.fifo, grid.lifo)
         self._fifo = Nodes.of(grid.fifo, fifo_count)
         self._lifo = Nodes.of(grid.lifo, lifo_count)
-        bins = dynamics.Bins(
-            self._fifo.demands, self._fifo.weights, self._lifo.demands, self._lifo.weights, grid.next_day
-        )
+        bins = dynamics.Bins(self._fifo.demands, self._fifo.weights, self._lifo.demands, self._lifo.weights)
         self._lookahead = Lookahead(grid, bins)
-        self.effort = budgets.correction(self._lookahead.most_branches, value_effort, grid.size)
+        self.effort = budgets.correction(
+            self._lookahead.most_branches, value_effort * grid.chain.successors.shape[1], grid.size
+        )
 
     def base(self, start: Start) -> float:
         return 0.0 if self._discount == 1 else float(self.values(*start.as_rows(self.grid))[0])
@@ -92,7 +92,7 @@ class ValueCorrection:
         return errors
 
     def _value_after(self, states: Integers, days: Integers, orders: Integers, demands: Integers) -> Reals:
-        return self.values(next_states(self.grid, states, orders, demands), self.grid.next_day[days])
+        return tomorrows_values(self.grid.chain, self.values, next_states(self.grid, states, orders, demands), days)
 
 
 def next_states(grid: Grid, states: Integers, orders: Integers, demands: Integers) -> Integers:

@@ -7,6 +7,7 @@ import numpy as np
 
 from perish_env.common.compiled import Integers, Reals, jit_loop, unsigned
 from perish_env.engine import dynamics
+from perish_env.engine.day_chain import DayChain
 from perish_env.engine.grid import Grid
 
 ValueFunction: TypeAlias = Callable[[Integers, Integers], Reals]  # Of rows of states in grid steps, and their days.
@@ -55,11 +56,23 @@ def vertex_shifts(places: Integers, costs: Reals) -> Reals:
     return np.where(np.isfinite(shifts), shifts, 0)
 
 
+def tomorrows_values(chain: DayChain, values: ValueFunction, states: Integers, days: Integers) -> Reals:
+    """The mean value of each state over the days that can follow its row's."""
+    if chain.is_cycle:
+        return values(states, chain.successors[days, 0])
+    expected = np.zeros(len(states))
+    for successors, chances in zip(chain.successors.T, chain.chances.T, strict=True):
+        rows = np.flatnonzero(chances[days])
+        expected[rows] += chances[days[rows]] * values(states[rows], successors[days[rows]])
+    return expected
+
+
 class Lookahead:
     """Sums a value function over the states that a period can lead to.
 
     Attributes:
         most_branches: The most pairs of FIFO and LIFO demand on any day.
+        most_outcomes: Those, times the most days that can follow.
     """
 
     def __init__(self, grid: Grid, bins: dynamics.Bins) -> None:
@@ -68,6 +81,7 @@ class Lookahead:
         fifo_counts = np.count_nonzero(bins.fifo_chances, axis=1)
         lifo_counts = np.count_nonzero(bins.lifo_chances, axis=1)
         self.most_branches = int((fifo_counts * lifo_counts).max())
+        self.most_outcomes = self.most_branches * grid.chain.successors.shape[1]
 
     def expected(self, values: ValueFunction, states: Integers, orders: Integers, days: Integers) -> Reals:
         """E V(next state) for each state and its order, which must be allowed."""
@@ -81,6 +95,6 @@ class Lookahead:
             )
             firsts, places = distinct(following)
             following = following[firsts]
-            found = values(following[:, :-1], following[:, -1].astype(np.int64))
+            found = tomorrows_values(grid.chain, values, following[:, :-1], following[:, -1].astype(np.int64))
             expected[rows] = np.add.reduceat(found[places] * chances, starts)
         return expected

@@ -21,7 +21,7 @@ class Path(NamedTuple):
 
     Attributes:
         states, days: Where each period began.
-        demands: Its FIFO and LIFO demand.
+        demands: Its FIFO and LIFO demand, and the day after it.
         tallies: What ``dynamics.period`` counted in it.
         batches: The batch that it belongs to.
         weights: What it counts for: 1, or its discount.
@@ -89,8 +89,8 @@ def _piece(run: Run, generator: np.random.Generator, batch: int, weights: Reals)
     """The run's next periods, one for each weight."""
     grid = run.grid
     count = weights.size
-    days = (run.day + np.arange(count, dtype=np.int64)) % grid.days
     demands = grid.draw(generator, count, run.day)
+    days = np.append(run.day, demands[:-1, dynamics.TOMORROW])
     record = np.zeros((count, grid.size + dynamics.TALLIES), np.int64)
     run.advance(demands, record=record)
     states, tallies = np.hsplit(record, [grid.size])

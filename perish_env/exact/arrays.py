@@ -20,7 +20,8 @@ class ModelArrays(NamedTuple):
     """A row for each pair of a state and an allowed order, as in QuantEcon's ``DiscreteDP``.
 
     Attributes:
-        states, days: Each state, in real units, and its day. The first is the empty shelf on day 0.
+        states, days: Each state, in real units, and its day. The first is the empty shelf on day 0. Where nothing
+            expires, today's delivery is counted as on hand.
         rewards: For each pair, minus the period's expected cash cost.
         transitions: A SciPy sparse matrix, by pair and next state.
         state_indices, action_indices: Each pair's state, and its action k, which orders k × ``step``.
@@ -76,7 +77,7 @@ def model_arrays(problem: Problem, *, discount: float | None = None) -> ModelArr
     blocks = []
     for part in outcomes(grid, states[owners], orders, days[owners]):
         rows = np.arange(part.rows.size).repeat(part.chances.size)
-        columns = part.next_day * space.states + space.ranks(part.states)
+        columns = part.days * space.states + space.ranks(part.states)
         chances = np.tile(part.chances, part.rows.size)
         blocks.append(sparse.csr_matrix((chances, (rows, columns)), shape=(part.rows.size, len(states))))
     rewards = -grid.expect(states[owners], orders, days[owners]) @ grid.prices

@@ -30,8 +30,8 @@ class Bellman(Operator):
         within = np.minimum(shelf, grid.width - 1)
         fifo_cdf = grid.fifo.cdf.take(within, axis=1)
         lifo_cdf = grid.lifo.cdf.take(within, axis=1)
-        left_over = grid.demand.left_over.take(within, axis=1) + (shelf - within)
-        newsvendor = (grid.holding + grid.overage) * left_over + grid.underage * grid.demand.short.take(within, axis=1)
+        left_over, short = grid.demand.left_and_short(shelf.size - 1)
+        newsvendor = (grid.holding + grid.overage) * left_over + grid.underage * short
         self.scale = float(np.abs(newsvendor).max()) + grid.fixed
         ordering = self._ordering_costs
         self._costs = [
@@ -42,26 +42,21 @@ class Bellman(Operator):
         self._lifo_costs = [sweep.Costs(cdf, free, free, 0 * ordering, 0.0) for cdf in lifo_cdf]
 
     def extend(self, values: Reals, largest_order: int) -> Iterator[None]:
-        """From day 0's values where no entry is above ``largest_order``, find all others' under orders up to it.
+        """From a lap's first values where no entry is above ``largest_order``, find all others' under orders up to it.
 
         Each period back in time is then known for one more of the oldest entries at any size. It yields after each.
         """
-        periods = math.ceil(self.space.size / self.grid.days) * self.grid.days
+        chain = self.grid.chain
+        periods = math.ceil(self.space.size / chain.lap) * chain.lap
         source = values
         results = self._buffers[0]
         for period in range(periods):
             shape = self._shape._replace(largest_order=largest_order, first_limited=period)
-            self._sweep_day(
-                self.grid.day_after(0, periods - 1 - period),
-                sweep.MINIMISE,
-                self.seen_from_the_day_before(source),
-                results,
-                shape,
-            )
+            for day, row in zip(chain.stages[(periods - 1 - period) % chain.lap], results, strict=True):
+                self._sweep_day(day, sweep.MINIMISE, self._after(day, source), row, shape)
             source, results = results, source
             yield
-        if source is not values:
-            values[:] = source
+        np.subtract(source, source[:, :1].copy(), out=values)  # The bounds take the empty shelf's value to be zero.
 
     def _sweep_day(self, day: int, mode: int, values: Reals, results: Reals, shape: sweep.Shape | None = None) -> None:
         choices = self.table[day]

@@ -7,14 +7,14 @@ import numpy as np
 
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
 from perish_env.errors import TooLargeError
-from perish_env.exact.graph import DAY, DEMAND, LIVES, STAGE, STATE, Model, Stream, expand, grown, in_order, new_graph
+from perish_env.exact.graph import DAY, DEMAND, LIVES, STAGE, STATE, Model, expand, grown, in_order, new_graph
 
-SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE}, 'use method="simulate"')
+SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, 'use method="simulate"')
 _NANOSECONDS_A_CALL = 1e8
 _ENTRIES_A_CALL = 4_000_000
 
@@ -30,12 +30,12 @@ class Shelves(NamedTuple):
 
 @dataclass(frozen=True)
 class Chain:
-    """Nodes in an order in which one pass carries probability through a whole cycle.
+    """Nodes in an order in which one pass carries probability through a whole lap of the days.
 
     Attributes:
-        targets, chances: Each node's two edges. An edge that ends the cycle leads to the state's index plus
+        targets, chances: Each node's two edges. An edge that ends the lap leads to the state's index plus
             the number of nodes.
-        starts: How many nodes, at the front, are the states of the first day. The first is the start.
+        starts: How many nodes, at the front, are the states of the first stage. The first is the start.
         state_nodes: The index of each state's node.
         states, days, orders, cut: Each state (in 32 bits), its day, its allowed order, and whether that was cut.
         delivered: The shelves that meet demand. They are the states and their orders, unless lives are random.
@@ -55,8 +55,7 @@ class Chain:
 def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, start: Start) -> Chain:
     """Explore outwards from the start, asking the rule once for each state that it reaches."""
     SUPPORT.check(grid.features, "exact evaluation")
-    fifo, lifo = (Stream(table.mass, table.cdf, table.above) for table in (grid.fifo, grid.lifo))
-    model = Model(fifo, lifo, grid.next_day, grid.lifetime - 1, grid.has_lifo, grid.size, np.zeros((0, 0)))
+    model = Model.of(grid)
     graph = new_graph(4096, grid, start)
     count = 1
     seen = waiting = reached = 0
@@ -90,7 +89,8 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
                 graph = grown(graph, count)
             update(0, f"{reached:,}")
     keys = graph.keys[:count]
-    place, targets, chances, starts = in_order(keys, graph.targets[:count], graph.chances[:count], grid.days, start.day)
+    lap = grid.chain.lap
+    place, targets, chances, starts = in_order(keys, graph.targets[:count], graph.chances[:count], lap, start.day)
     nodes, orders, cut = map(np.concatenate, zip(*waves, strict=True))
     days = keys[nodes, DAY].astype(np.int64)
     delivered = Shelves(place[nodes], keys[nodes, : grid.size], orders, days)

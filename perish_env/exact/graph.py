@@ -6,6 +6,7 @@ unit. Every node so has two edges, and the many states that pass through a node 
 times the size of the states, where the transition matrix would be the size of states × demands.
 
 Random lives are revealed the same way, before demand: a unit at a time, and for each, one life at a time.
+So is the next regime, after demand: one regime at a time.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals, jit, jit_loop, unsigned
+from perish_env.engine.demand_table import DemandTable
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import Start
 
@@ -21,8 +23,8 @@ DAY = -3
 STAGE = -2
 DEMAND = -1
 # With random lives two more come between: the order, and the size of the delivery if its lives depend on that.
-STATE, LIVES, _FIFO, _LIFO = range(4)
-_STAGES = 4
+STATE, LIVES, _FIFO, _LIFO, _TOMORROW = range(5)
+_STAGES = 5
 
 
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15
@@ -46,16 +48,34 @@ class Stream(NamedTuple):
     above: Reals
 
 
+class Tomorrow(NamedTuple):
+    """By day and place: the days that can follow, the chance of each, and the chance of those after it."""
+
+    days: Integers
+    chances: Reals
+    later: Reals
+
+
 class Model(NamedTuple):
     """What the edges depend on. ``shelf_entries`` counts those on the shelf after the oldest has left."""
 
     fifo: Stream
     lifo: Stream
-    next_day: Integers
+    tomorrow: Tomorrow
     shelf_entries: int
+    expires: bool
     has_lifo: bool
     size: int
     hazards: Reals  # By the size of a delivery and by life, that a unit with no less has just that. One row serves all.
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Model":
+        """Without any hazards yet."""
+        fifo, lifo = (Stream(table.mass, table.cdf, table.above) for table in (grid.fifo, grid.lifo))
+        chain = grid.chain
+        later = DemandTable(list(chain.chances), chain.chances.shape[1]).above
+        tomorrow = Tomorrow(chain.successors, chain.chances, later)
+        return cls(fifo, lifo, tomorrow, grid.ages - 1, grid.expires, grid.has_lifo, grid.size, np.zeros((0, 0)))
 
 
 @jit
@@ -110,6 +130,31 @@ def _reveal_a_life(graph: Graph, model: Model, node: int, key: np.ndarray, count
     return count
 
 
+@jit
+def _towards_tomorrow(key: np.ndarray, tomorrow: Tomorrow, day: int, place: int) -> None:
+    """Make ``key`` the question whether tomorrow is the day in this place, or if no other is left, that day's state."""
+    is_certain = tomorrow.later[day, place] == 0
+    key[DAY] = tomorrow.days[day, place] if is_certain else day
+    key[STAGE] = STATE if is_certain else _TOMORROW
+    key[DEMAND] = 0 if is_certain else place
+
+
+@jit
+def _reveal_tomorrow(graph: Graph, tomorrow: Tomorrow, node: int, key: np.ndarray, count: int) -> int:
+    day = key[DAY]
+    place = key[DEMAND]
+    remaining = tomorrow.chances[day, place] + tomorrow.later[day, place]
+    graph.chances[node, 0] = tomorrow.chances[day, place] / remaining
+    graph.chances[node, 1] = tomorrow.later[day, place] / remaining
+    key[DAY] = tomorrow.days[day, place]
+    key[STAGE] = STATE
+    key[DEMAND] = 0
+    for edge in range(2):
+        graph.targets[node, edge], count = _find(key, graph.keys, graph.slots, count)
+        _towards_tomorrow(key, tomorrow, day, place + 1)
+    return count
+
+
 @jit_loop
 def expand(
     graph: Graph, model: Model, nodes: Integers, orders: Integers, waiting: int, count: int
@@ -144,6 +189,9 @@ def expand(
         stage = key[STAGE]
         demand = key[DEMAND]
         is_lifo = stage == _LIFO
+        if stage == _TOMORROW:
+            count = _reveal_tomorrow(graph, model.tomorrow, node, key, count)
+            continue
         if stage == STATE and model.hazards.size:
             key[size] = order
             key[size + 1] = key[fresh] if len(model.hazards) > 1 else 0
@@ -160,10 +208,14 @@ def expand(
             order = key[size]
             key[size] = 0
             key[size + 1] = 0
-        if stage <= LIVES:  # Demand up to the oldest stock, which expires anyway, leaves the same state.
-            demand = min(key[0] if size else order, most)
+        if stage <= LIVES:
+            oldest = key[0] if size else order
             for entry in range(size):
                 key[entry] = key[entry + 1] if entry + 1 < size else order
+            if model.expires:  # Demand up to the oldest stock, which expires anyway, leaves the same state.
+                demand = min(oldest, most)
+            else:
+                key[0] += oldest
             stop = model.fifo.cdf[day, demand]
             go = model.fifo.above[day, demand]
         elif is_lifo:
@@ -186,9 +238,7 @@ def expand(
                 key[STAGE] = _LIFO
                 key[DEMAND] = 0
             else:
-                key[DAY] = model.next_day[day]
-                key[STAGE] = STATE
-                key[DEMAND] = 0
+                _towards_tomorrow(key, model.tomorrow, day, 0)
             targets[node, 0], count = _find(key, keys, slots, count)
         if go > 0:
             key[taken] -= 1
@@ -201,18 +251,18 @@ def expand(
 
 @jit_loop
 def in_order(
-    keys: np.ndarray, targets: np.ndarray, chances: Reals, days: int, first_day: int
+    keys: np.ndarray, targets: np.ndarray, chances: Reals, lap: int, first_day: int
 ) -> tuple[Integers, np.ndarray, Reals, int]:
-    """Renumber the nodes by day, stage and demand, which every edge but those that end the cycle increases."""
+    """Renumber the nodes by period, stage and demand, which every edge but those that end the lap increases."""
     count = len(keys)
     width = keys[:, DEMAND].max() + 1
     group = np.empty(count, np.int64)
-    sizes = np.zeros(days * _STAGES * width + 1, np.int64)
+    sizes = np.zeros(lap * _STAGES * width + 1, np.int64)
     for node in range(count):
-        day = (keys[node, DAY] - first_day) % days
+        period = (keys[node, DAY] - first_day) % lap
         stage = keys[node, STAGE]
         counter = keys[node, DEMAND]
-        group[node] = (day * _STAGES + stage) * width + (width - 1 - counter if stage == LIVES else counter)
+        group[node] = (period * _STAGES + stage) * width + (width - 1 - counter if stage == LIVES else counter)
         sizes[group[node] + 1] += 1
     starts = sizes[1]
     free = np.cumsum(sizes)

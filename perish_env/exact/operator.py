@@ -1,4 +1,4 @@
-"""What the Bellman operators share: the cycle, the discount, the damped step and the threads."""
+"""What the Bellman operators share: the days, the discount, the damped step and the threads."""
 
 import itertools
 from collections.abc import Callable
@@ -22,10 +22,12 @@ _STATE_ACTIONS_UNINTERRUPTED = 50_000_000
 
 
 class Operator:
-    """T, which runs backwards through one whole cycle. A purchase is charged when the unit is sold or wasted.
+    """T, which runs backwards through one lap of the days. A purchase is charged when the unit is sold or wasted.
 
     Under a discount γ that puts off its payment, so each period also charges the interest: (1 − γ)·c × the next
     position.
+
+    Values have a row for each day of a stage: one row in a cycle, and otherwise one for each regime.
 
     Attributes:
         kernel, table: The orders of the last sweep in CHOOSE mode, as a rule and by day and rank.
@@ -41,7 +43,8 @@ class Operator:
         self._pool = pool
         self._threads = max(min(threads, space.state_actions // _STATE_ACTIONS_A_THREAD), 1)
         self.kernel, self.table = space.new_table(grid.days)
-        self._buffers = [np.zeros(space.states) for _ in range(min(grid.days, 2))]
+        self._buffers = [self.zeros() for _ in range(min(grid.chain.lap, 2))]
+        self._expected = np.empty(0 if grid.chain.is_cycle else space.states)
         self._discounted = np.empty(space.states if discount < 1 else 0)
         rate = (1 - discount) * grid.settings.purchase
         self._interest = rate * space.positions() if rate else 0.0
@@ -49,6 +52,10 @@ class Operator:
         is_allowed = grid.allows(np.zeros((1, grid.size), np.int64), orders, int(np.argmax(grid.order_days)))[0]
         fixed_costs = np.where(orders > 0, grid.fixed, 0.0)
         self._ordering_costs = np.where(is_allowed, fixed_costs, sweep.FORBIDDEN)
+
+    def zeros(self) -> Reals:
+        """Values of zero."""
+        return np.zeros((len(self.grid.chain.stages[0]), self.space.states))
 
     def _sweep_day(self, day: int, mode: int, values: Reals, results: Reals) -> None:
         """Write the least cost of this day, and ``values`` after it."""
@@ -65,29 +72,44 @@ class Operator:
         self._discounted += self._interest
         return self._discounted
 
+    def _after(self, day: int, values: Reals) -> Reals:
+        """What each next state adds to this day's cost, from the next stage's values."""
+        chain = self.grid.chain
+        expected = values[0] if chain.is_cycle else np.dot(chain.transitions[day], values, out=self._expected)
+        return self.seen_from_the_day_before(expected)
+
+    def _sweep_stage(self, days: list[int], mode: int, values: Reals, results: Reals) -> None:
+        for day, row in zip(days, results, strict=True):
+            self._sweep_day(day, mode, self._after(day, values), row)
+
     def apply(self, values: Reals, mode: int) -> Reals:
         """TV, in a buffer that the next call overwrites."""
-        for day in reversed(range(self.grid.days)):
-            results = self._buffers[day % 2]
-            self._sweep_day(day, mode, self.seen_from_the_day_before(values), results)
+        for stage, days in reversed(list(enumerate(self.grid.chain.stages))):
+            results = self._buffers[stage % 2]
+            self._sweep_stage(days, mode, values, results)
             values = results
         return values
 
     def by_day(self, values: Reals) -> Reals:
-        """For each day, the least cost until the end of the cycle, and ``values`` after that."""
-        results = np.empty((self.grid.days, self.space.states))
-        for day in reversed(range(self.grid.days)):
-            self._sweep_day(day, sweep.MINIMISE, self.seen_from_the_day_before(values), results[day])
-            values = results[day]
-        return results
+        """For each day, the least cost until the end of the lap, and ``values`` after that."""
+        table = np.empty((self.grid.days, self.space.states))
+        for days in reversed(self.grid.chain.stages):
+            results = table[days[0] : days[-1] + 1]
+            self._sweep_stage(days, sweep.MINIMISE, values, results)
+            values = results
+        return table
 
-    def relax(self, values: Reals, swept: Reals, damping: float) -> tuple[float, float]:
-        """Take a damped step that keeps the empty shelf's value at zero. Returns the range of TV − V, a day."""
+    def relax(self, values: Reals, swept: Reals, damping: float) -> tuple[Reals, Reals]:
+        """Take a damped step that keeps each row's empty shelf at zero. Returns each row's range of TV − V."""
+        lows, highs = np.transpose([self._relax_row(*rows, damping) for rows in zip(values, swept, strict=True)])
+        return lows, highs
+
+    def _relax_row(self, values: Reals, swept: Reals, damping: float) -> tuple[float, float]:
         edges = [values.size * part // self._threads for part in range(self._threads + 1)]
         parts = [slice(*pair) for pair in itertools.pairwise(edges)]
         shift = swept[0] - values[0]
         ranges = self._share(lambda part: sweep.relax(values[part], swept[part], damping, shift), parts)
-        return min(low for low, _ in ranges) / self.grid.days, max(high for _, high in ranges) / self.grid.days
+        return min(low for low, _ in ranges), max(high for _, high in ranges)
 
     def _share(self, work: Callable[[Part], Result], parts: list[Part]) -> list[Result]:
         """Run ``work`` on every part, in any order: each thread takes the next one when it is free."""

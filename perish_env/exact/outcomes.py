@@ -7,32 +7,36 @@ import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
-from perish_env.engine.features import CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 
-SUPPORT = Support(CLASSIC | ORDER_RULES, "simulate instead")
+SUPPORT = Support(CLASSIC | ORDER_RULES | {REGIMES, NO_EXPIRY}, "simulate instead")
 _ENTRIES_AT_ONCE = 1_000_000
 
 
 class Outcomes(NamedTuple):
-    """For some ``rows`` of one day: each demand's chance, and the next states by row and then by demand."""
+    """For some ``rows`` of one day: each outcome's chance, and the next states and days by row, then outcome."""
 
     rows: Integers
     chances: Reals
     states: Integers
-    next_day: int
+    days: Integers
 
 
 def possible_demands(grid: Grid, day: int) -> tuple[Integers, Reals]:
-    """Every pair of FIFO and LIFO demand that can come, and its chance."""
-    chances = np.outer(grid.fifo.days[day], grid.lifo.days[day])
-    return np.ascontiguousarray(np.argwhere(chances > 0), np.int64), chances[chances > 0]
+    """Every row of FIFO demand, LIFO demand and tomorrow's day that can come, and its chance."""
+    chain = grid.chain
+    chances = np.multiply.outer(np.outer(grid.fifo.days[day], grid.lifo.days[day]), chain.chances[day])
+    demands = np.ascontiguousarray(np.argwhere(chances > 0), np.int64)
+    demands[:, dynamics.TOMORROW] = chain.successors[day, demands[:, dynamics.TOMORROW]]
+    return demands, chances[chances > 0]
 
 
 def most_demands(grid: Grid) -> int:
-    """The most such pairs on any day."""
+    """The most such rows on any day."""
     pairs = zip(grid.fifo.days, grid.lifo.days, strict=True)
-    return int(max(np.count_nonzero(fifo) * np.count_nonzero(lifo) for fifo, lifo in pairs))
+    most_pairs = max(np.count_nonzero(fifo) * np.count_nonzero(lifo) for fifo, lifo in pairs)
+    return int(most_pairs * grid.chain.successors.shape[1])
 
 
 def outcomes(grid: Grid, states: Integers, orders: Integers, days: Integers) -> Iterator[Outcomes]:
@@ -48,4 +52,4 @@ def outcomes(grid: Grid, states: Integers, orders: Integers, days: Integers) -> 
             stock = np.pad(states[rows].astype(np.int64), ((0, 0), (0, 1))).repeat(len(chances), axis=0)
             all_demands = np.tile(demands, (rows.size, 1))
             dynamics.period_of_all(stock, orders[rows].repeat(len(chances)), all_demands, grid.settings_by_day[day])
-            yield Outcomes(rows, chances, stock[:, :-1], grid.day_after(day))
+            yield Outcomes(rows, chances, stock[:, :-1], all_demands[:, dynamics.TOMORROW])

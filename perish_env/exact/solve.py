@@ -7,6 +7,9 @@ runs backwards through one whole cycle.
 With a discount of Γ a cycle, the same range over 1 − Γ bounds the optimal values less V (MacQueen's bounds). So the
 same iteration serves, and it takes no longer for a discount near 1.
 
+No order bears on the regimes, so a constant for each regime can be added to V at will. That turns the bounds into the
+long-run means of each regime's own least and greatest change, and a regime that lasts long slows nothing down.
+
 Most states of a large problem are ones that no good policy reaches. A large solve so starts from the values of a
 guessed core, with small orders only. The guess decides the time alone: the bounds come from sweeps over all states
 and orders.
@@ -27,22 +30,32 @@ import numpy as np
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
 from perish_env.engine import budgets, caps
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, FIXED_COST, ONE_QUEUE, ORDER_RULES, Support
+from perish_env.engine.features import (
+    ARRIVAL_LIFE,
+    CLASSIC,
+    FIXED_COST,
+    NO_EXPIRY,
+    ONE_QUEUE,
+    ORDER_RULES,
+    REGIMES,
+    Support,
+)
 from perish_env.engine.grid import Grid
 from perish_env.errors import NotConvergedError, TooLargeError, UnsupportedError
 from perish_env.exact import sweep
 from perish_env.exact.bellman import Bellman
 from perish_env.exact.drift import Drift
 from perish_env.exact.operator import Operator
+from perish_env.exact.pooled import Pooled
 from perish_env.exact.random_lives import RandomLives, lanes_of
-from perish_env.exact.space import Space
+from perish_env.exact.space import PooledSpace, Space, kind_of_space
 
-SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
+SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 MAX_STATE_ACTIONS = 50_000_000_000
 MEMORY_LIMIT = 4.0  # GB, unless the user gives more.
 MAX_SWEEPS = 100_000
 _DAMPING = 0.8  # Undamped iteration never settles on a periodic chain, which LIFO often gives.
-_CORE_SUPPORT = Support(CLASSIC - {FIXED_COST})  # A fixed cost makes orders large.
+_CORE_SUPPORT = Support(CLASSIC - {FIXED_COST} | {REGIMES})  # A fixed cost makes orders large.
 _HINT_SUPPORT = Support(ONE_QUEUE)  # Under LIFO the suggested limit has cost up to 0.5%.
 _PAIRS_WORTH_A_CORE = 20_000_000
 _MOST_CORE_SWEEPS = 2_000
@@ -59,7 +72,7 @@ class Solution(NamedTuple):
     converged: bool
     sweeps: int
     values: Reals | None = None  # By day and rank, in the solver's own prices, for those who ask.
-    last_iterate: Reals | None = None  # Day 0's values. ``with_values`` finds every day's from them in one sweep.
+    last_iterate: Reals | None = None  # A lap's first values. ``with_values`` finds every day's in one sweep.
 
 
 def space_for(grid: Grid, largest_entry: int = 0, discount: float = 1.0) -> Space:
@@ -72,12 +85,13 @@ def space_for(grid: Grid, largest_entry: int = 0, discount: float = 1.0) -> Spac
         # The shelf holds at most a lifetime's orders, and they may all be of one age.
         position = min(grid.lifetime * max(largest_order, largest_entry), grid.max_position)
         return Space(grid.size, position, position, min(largest_order, position))
-    return Space.within(grid.size, max(largest_order, largest_entry), caps.largest_position(grid))
+    largest_position = caps.largest_position(grid, budgets.DEMAND_SUMS, discount)
+    return kind_of_space(grid.expires).within(grid.size, max(largest_order, largest_entry), largest_position)
 
 
 def memory_needed(grid: Grid, space: Space, keep_values: bool = False, discount: float = 1.0) -> int:
-    """Bytes for a solve: two arrays of values and a table a day, and more for a cycle and for LIFO."""
-    arrays = 2 + grid.days
+    """Bytes for a solve: two arrays of values a regime and a table a day, and more for a cycle and for LIFO."""
+    arrays = 2 * len(grid.chain.stages[0]) + grid.days
     if keep_values:
         arrays += grid.days
     if grid.days > 1:
@@ -134,23 +148,24 @@ def solve(
     threads: int | None = None,
     keep_values: bool = False,
     discount: float = 1.0,
+    most_sweeps: float = math.inf,
 ) -> Solution:
-    """Iterate until the bounds are within ``tolerance`` of each other, relative to the cost, or time is up."""
+    """Iterate until the bounds are within ``tolerance`` of each other, relative to the cost, or a limit is reached."""
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
     threads = threads or default_threads()
     # Plain threads, not OpenMP's, which would hang any process that is forked afterwards.
     with ThreadPoolExecutor(threads) as pool, progress.task("solving", hint=_hint(grid, space)):
         operator_on = functools.partial(_operator, grid, discount=discount, threads=threads, pool=pool)
         bellman = operator_on(space)
-        values = np.zeros(space.states)
+        values = bellman.zeros()
         mode = sweep.MINIMISE
         if isinstance(bellman, Bellman) and (core := _likely_core(grid, space)) is not None:
-            core_values = np.zeros(core.states)
-            with progress.task("with small orders first"), contextlib.suppress(NotConvergedError):
+            core_values = np.zeros((len(values), core.states))
+            with progress.task("with small orders first"):
                 _iterate(operator_on(core), core_values, mode, tolerance / 4, deadline, _MOST_CORE_SWEEPS)
             _extend(bellman, values, core, core_values, deadline)
             mode = sweep.CHOOSE
-        solution = _iterate(bellman, values, mode, tolerance, deadline, MAX_SWEEPS)
+        solution = _iterate(bellman, values, mode, tolerance, deadline, most_sweeps)
         if keep_values:
             return solution._replace(values=bellman.by_day(values))
         return solution._replace(last_iterate=values)
@@ -166,51 +181,56 @@ def with_values(grid: Grid, solution: Solution, discount: float) -> Solution:
 
 
 def _operator(grid: Grid, space: Space, discount: float, threads: int, pool: ThreadPoolExecutor) -> Operator:
+    if isinstance(space, PooledSpace):
+        return Pooled(grid, space, discount, threads, pool)
     kind = Bellman if grid.life_law is None else RandomLives
     return kind(grid, space, discount, threads, pool)
 
 
-def purchases_of_demand(grid: Grid, discount: float) -> list[float]:
-    """c × demand, which the operators leave out: its average, or from each day on, its discounted sum."""
+def _purchases_of_demand(grid: Grid, discount: float) -> float:
+    """c × demand, which the operators leave out: its average, or its discounted sum from day 0."""
     if discount == 1:
-        return [grid.purchase_of_demand] * grid.days
-    weights = grid.settings.purchase * discount ** np.arange(grid.days) / (1 - discount**grid.days)
-    return [float(np.roll(grid.mean_demand, -day) @ weights) for day in range(grid.days)]
+        return grid.purchase_of_demand
+    return grid.settings.purchase * float(grid.chain.totals(grid.mean_demand, discount)[0])
 
 
 def _iterate(
-    bellman: Operator, values: Reals, mode: int, tolerance: float, deadline: float, most_sweeps: int
+    bellman: Operator, values: Reals, mode: int, tolerance: float, deadline: float, most_sweeps: float
 ) -> Solution:
     """Improve ``values`` in place, starting with a sweep in ``mode``."""
     grid = bellman.grid
-    discount = bellman.discount
     drift = Drift(bellman.scale)
-    periods = 1 if discount == 1 else grid.days / (1 - discount**grid.days)
-    offset = purchases_of_demand(grid, discount)[0]
-    noise = 1e-13 * bellman.scale * periods
-    has_lives = isinstance(bellman, RandomLives)
-    damping = 1.0 if has_lives else _DAMPING
+    weights = grid.chain.weights_of_a_lap(bellman.discount)
+    laps = float(weights.sum())
+    offset = _purchases_of_demand(grid, bellman.discount)
+    noise = 1e-13 * bellman.scale * laps * grid.chain.lap
+    # Recording the orders slows the walk, so there only the last sweep does it.
+    always_chooses = not isinstance(bellman, Bellman)
+    damping = 1.0 if always_chooses else _DAMPING
     gap = math.inf
     with progress.task("sweep") as update:
-        for sweeps in range(1, most_sweeps + 1):
-            low, high = (periods * end for end in bellman.relax(values, bellman.apply(values, mode), damping))
-            # Where a cycle mixes well, damping is the slowest part. So it waits until the gap stops halving.
+        for sweeps in range(1, MAX_SWEEPS + 1):
+            lows, highs = bellman.relax(values, bellman.apply(values, mode), damping)
+            low = float(weights @ lows)
+            # The widest range stands for every regime's, so that a rare one is solved as well as any.
+            high = low + laps * float((highs - lows).max())
+            # Where a chain mixes well, damping is the slowest part. So it waits until the gap stops halving.
             damping = damping if high - low < gap / 2 else _DAMPING
             gap = high - low
             wanted = max(tolerance * min(abs(low), abs(low + offset)), noise)
             converged = high - low <= wanted
-            late = time.monotonic() > deadline
+            late = sweeps >= most_sweeps or time.monotonic() > deadline
             update(0, f"{sweeps}: the optimum is between {low + offset:.9g} and {high + offset:.9g}")
             if converged or late:
-                if mode == sweep.CHOOSE or has_lives:  # That operator records its orders in every sweep.
+                if mode == sweep.CHOOSE or always_chooses:
                     bounds = (low + offset - noise, high + offset + noise)
                     return Solution(bellman.space, bellman.kernel, bellman.table, bounds, converged, sweeps)
-                mode = sweep.CHOOSE  # Recording the orders is slower, so only the last sweep does it.
+                mode = sweep.CHOOSE
             else:
                 mode = sweep.MINIMISE
                 drift.follow(values, sweeps, high - low)
     raise NotConvergedError(
-        f"after {most_sweeps:,} sweeps the optimum is only known to lie between {low + offset:.9g} and "
+        f"after {MAX_SWEEPS:,} sweeps the optimum is only known to lie between {low + offset:.9g} and "
         f"{high + offset:.9g}: use a larger tolerance, or a time_limit to get the best policy so far"
     )
 
@@ -225,7 +245,7 @@ def _likely_core(grid: Grid, space: Space) -> Space | None:
 
 def _extend(bellman: Bellman, values: Reals, core: Space, core_values: Reals, deadline: float) -> None:
     """Give every state its value under the core's orders."""
-    values[core.ranks_in(bellman.space)] = core_values
+    values[:, core.ranks_in(bellman.space)] = core_values
     with progress.task("extending it to every state") as update:
         for _ in bellman.extend(values, min(core.largest_entry, bellman.grid.largest_allowed)):
             update(0)
@@ -235,6 +255,8 @@ def _extend(bellman: Bellman, values: Reals, core: Space, core_values: Reals, de
 
 def _hint(grid: Grid, space: Space) -> str:
     """What would shorten a long solve."""
+    if isinstance(space, PooledSpace):
+        return ""
     if space.state_actions * grid.days < _PAIRS_WORTH_A_CORE or not _HINT_SUPPORT.covers(grid.features):
         return ""
     position = caps.likely_position(grid)

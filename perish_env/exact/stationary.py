@@ -184,13 +184,13 @@ def _discounted_flow(chain: Chain, discount: float, most_work: float) -> Reals:
 
 
 def _weights(grid: Grid, days: Integers, discount: float, start: Start) -> Reals:
-    """Of these days within the first cycle."""
-    return np.asarray(discount ** ((days - start.day) % grid.days))
+    """Of these days within the first lap."""
+    return np.asarray(discount ** grid.chain.periods_into_lap(days, start.day))
 
 
 def discounted_visits(grid: Grid, chain: Chain, discount: float, start: Start) -> Reals:
     """The expected discounted number of periods that begin in each of the chain's states."""
-    flow = _discounted_flow(chain, discount**grid.days, math.inf)
+    flow = _discounted_flow(chain, discount**grid.chain.lap, math.inf)
     return flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
 
 
@@ -228,14 +228,14 @@ def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -
     flow, work = _long_run_flow(chain, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
     tallies = _tallies(grid, chain, flow[chain.state_nodes], flow[chain.delivered.nodes])
     # A unit sold at age j was held j times, and a wasted one `lifetime` times.
-    tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.lifetime * tallies[dynamics.WASTED], 0)
+    tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.ages * tallies[dynamics.WASTED], 0)
     return tallies, building + work
 
 
 def discounted_cost(grid: Grid, ordering: Ordering, discount: float, start: Start, budget: float = math.inf) -> float:
     """The expected cash cost from ``start``, with weights 1, γ, γ², ... Past ``budget`` it raises TooLargeError."""
     chain, building = _within_budget(grid, ordering, budget, start)
-    flow = _discounted_flow(chain, discount**grid.days, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
+    flow = _discounted_flow(chain, discount**grid.chain.lap, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
     of_states = flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
     of_shelves = flow[chain.delivered.nodes] * _weights(grid, chain.delivered.days, discount, start)
     return float(_tallies(grid, chain, of_states, of_shelves) @ grid.prices)

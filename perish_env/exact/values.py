@@ -19,17 +19,8 @@ from perish_env.engine import caps
 from perish_env.engine.grid import Grid
 from perish_env.exact.outcomes import outcomes
 from perish_env.exact.random_lives import RandomLives
-from perish_env.exact.solve import (
-    MAX_STATE_ACTIONS,
-    MEMORY_LIMIT,
-    Solution,
-    check_size,
-    purchases_of_demand,
-    solve,
-    space_for,
-    with_values,
-)
-from perish_env.exact.space import Space
+from perish_env.exact.solve import MAX_STATE_ACTIONS, MEMORY_LIMIT, Solution, check_size, solve, space_for, with_values
+from perish_env.exact.space import PooledSpace, Space
 
 _TOLERANCE = 1e-10
 
@@ -84,16 +75,16 @@ class Values:
             later = np.pad(left, ((0, 0), (0, 1))) + cap * np.arange(grid.lifetime) + np.maximum(orders, cap)[:, None]
             position = min(max(known.largest_position, int(later.max(initial=0))), grid.max_position)
             return Space(grid.size, position, position, max(known.largest_order, int(orders.max(initial=0))))
-        entry = max(known.largest_entry, int(states.max(initial=0)), int(orders.max(initial=0)))
+        entry = max(known.largest_entry, int(known.limited_entries(states).max(initial=0)), int(orders.max(initial=0)))
         position = max(known.largest_position, int((states.sum(axis=1) + orders).max(initial=0)))
+        if not grid.expires:  # Stock above max_position can stay there, so those states are solved too.
+            return PooledSpace.within(grid.size, entry, position)
         if position > known.largest_position or entry > known.largest_entry:
             position = max(position, caps.largest_position(grid))
         return Space.within(grid.size, entry, min(position, grid.max_position))
 
     def cover(self, states: Integers, orders: Integers) -> None:
         """Solve over these states, all that these orders lead to, and all that follows under optimal orders."""
-        grid = self.grid
-        discount = self.discount
         space = self._space_for(states, orders)
         if space == self._space:
             return
@@ -103,14 +94,18 @@ class Values:
         assert solution.values is not None
         self._space = space
         self._table = solution.values
-        cost = sum(solution.bounds) / 2
-        self.average_cost = cost if discount == 1 else 0.0  # What each period's cost is measured from.
-        if discount == 1:
-            offsets = np.cumsum((grid.settings.purchase * grid.mean_demand - cost)[::-1])[::-1]
-            self._offsets = offsets - offsets[0] - self._table[0, 0]
-        else:
-            purchases = np.array(purchases_of_demand(grid, discount))
-            self._offsets = purchases + discount ** np.arange(grid.days, 0, -1) * (cost - purchases[0])
+        # What each period's cost is measured from.
+        self.average_cost = sum(solution.bounds) / 2 if self.discount == 1 else 0.0
+        self._offsets = self._constants()
+
+    def _constants(self) -> Reals:
+        """Each day's. The table counts a lap's cost from values that are zero for the empty shelf at its end."""
+        grid = self.grid
+        chain = grid.chain
+        first_days = chain.stages[0]
+        left_out = self.discount * chain.transitions[:, first_days] @ self._table[first_days, 0]
+        constants = chain.totals(left_out + grid.settings.purchase * grid.mean_demand, self.discount)
+        return np.asarray(constants - self._table[0, 0] if self.discount == 1 else constants)
 
     def of_states(self, states: Integers, days: Integers) -> Reals:
         """V for each state."""
@@ -122,8 +117,7 @@ class Values:
         space = self._smallest
         if self._space is None:
             self.cover(np.zeros((1, space.size), np.int64), np.zeros(1, np.int64))
-        totals = np.minimum(states, space.largest_entry).cumsum(axis=1, dtype=np.int64)
-        return self._looked_up(np.diff(np.minimum(totals, space.largest_position), prepend=0), days)
+        return self._looked_up(space.nearest(states), days)
 
     def of_orders(self, states: Integers, orders: Integers, days: Integers) -> Reals:
         """Q for each state and its order, which must be allowed."""
@@ -136,9 +130,9 @@ class Values:
             operator = RandomLives(grid, self._solution.space, self.discount, 1, pool)
             for day in np.unique(days).tolist():
                 rows = days == day
-                later = grid.day_after(day)
-                constant = grid.settings.purchase * grid.mean_demand[day] + self.discount * self._offsets[later]
-                results[rows] = operator.q_values(day, self._table[later], states[rows], orders[rows]) + constant
+                tomorrow = grid.chain.transitions[day]
+                constant = grid.settings.purchase * grid.mean_demand[day] + self.discount * tomorrow @ self._offsets
+                results[rows] = operator.q_values(day, tomorrow @ self._table, states[rows], orders[rows]) + constant
         return np.asarray(results - self.average_cost - grid.settings.purchase * states.sum(axis=1))
 
     def _looked_up(self, states: Integers, days: Integers) -> Reals:
@@ -154,7 +148,7 @@ class Values:
     def _one_period_on(self, states: Integers, orders: Integers, days: Integers) -> Reals:
         totals = self.grid.expect_delivered(states, orders, days) @ self.grid.prices - self.average_cost
         for part in outcomes(self.grid, states, orders, days):
-            following = self._looked_up(part.states, np.full(len(part.states), part.next_day, np.int64))
+            following = self._looked_up(part.states, part.days)
             totals[part.rows] += self.discount * following.reshape(part.rows.size, -1) @ part.chances
             progress.refresh()
         return np.asarray(totals)

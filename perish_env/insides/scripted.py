@@ -33,7 +33,7 @@ class Script:
         asked_problem: The problem that the wrappers have set. The environment keeps its own all the same.
         carries_on: Whether a reset leaves the shelf as it is, and so does a step without ``luck``.
         next_start: Where such a reset puts the shelf instead.
-        luck: The demand and the lives of the coming period.
+        luck: The demand, the next regime and the lives of the coming period.
         orders: What each step with that luck has asked for, in grid steps.
         shelves: The shelf before and after each of those steps.
         resets: How many there have been.
@@ -131,6 +131,9 @@ class ScriptedEnv(_Scripted, PerishableEnv):
         self._time += 1
         return luck.fifo, luck.lifo, self._history is not None and self._time >= len(self._history)
 
+    def _tomorrow(self) -> int:
+        return super()._tomorrow() if self._grid.chain.is_cycle else (self.script.luck or Luck()).tomorrow
+
     def _draw_lives(self) -> dynamics.Lives | None:
         return (self.script.luck or Luck()).lives or super()._draw_lives()
 
@@ -180,11 +183,17 @@ class ScriptedVectorEnv(_Scripted, PerishableVectorEnv):
         script.shelves += [before, self.shelf()]
         return outcome
 
-    def _luck(self, grid: Grid, day: int, uniforms: Reals, for_lives: Reals) -> tuple[Integers, dynamics.Lives | None]:
+    def _luck(
+        self, grid: Grid, days: Integers, uniforms: Reals, for_lives: Reals
+    ) -> tuple[Integers, dynamics.Lives | None]:
         luck = self.script.luck or Luck()
-        demands = np.array([[luck.fifo, luck.lifo]] * len(uniforms), np.int64)
+        demands, own_lives = super()._luck(grid, days, uniforms, for_lives)
+        demands[:, dynamics.FIFO] = luck.fifo
+        demands[:, dynamics.LIFO] = luck.lifo
+        if not grid.chain.is_cycle:
+            demands[:, dynamics.TOMORROW] = luck.tomorrow
         if luck.lives is None:
-            return demands, super()._luck(grid, day, uniforms, for_lives)[1]
+            return demands, own_lives
         return demands, luck.lives._replace(uniforms=luck.lives.uniforms.repeat(len(uniforms), axis=0))
 
 

@@ -13,7 +13,7 @@ from perish_env.engine import dynamics
 from perish_env.engine.caps import largest_action
 from perish_env.engine.grid import UNLIMITED
 from perish_env.engine.keywords import KeywordValues
-from perish_env.errors import truth, unknown
+from perish_env.errors import UnsupportedError, truth, unknown
 from perish_env.instances import instance
 from perish_env.problem import FORMAT, Problem, check_alike, grid_of, read_problem
 from perish_env.spaces import action_spaces
@@ -130,19 +130,19 @@ class Interface:
             )
         return (orders[:, None] * 2 / self.largest_order - 1).astype(np.float32) if self.continuous else orders
 
-    def expected_rewards(self, stock: Integers, orders: Integers, day: int) -> Reals:
+    def expected_rewards(self, stock: Integers, orders: Integers, days: Integers | int) -> Reals:
         """Minus the expected cost of the coming period, for each row of stock and its order."""
         grid = self.grid
         states = np.ascontiguousarray(stock[:, :-1])
-        return (
-            -grid.expect(states, grid.clip_orders(states, orders, day), np.full(len(states), day, np.int64))
-            @ grid.prices
-        )
+        each_day = np.full(len(states), days, np.int64)
+        return -grid.expect(states, grid.clip_orders(states, orders, days), each_day) @ grid.prices
 
     def read_history(self, history: ArrayLike) -> Integers:
         """Recorded demand as rows of FIFO and LIFO demand."""
         if self.expected_reward:
             raise ValueError("expected_reward is the mean under the demand model: leave it off to replay a history")
+        if not self.grid.chain.is_cycle:
+            raise UnsupportedError("a history has no regimes, so it does not go with Regimes of demand")
         steps = self.grid.to_steps(history, "history")
         mixed = self.problem.lifo_demand is not None
         if not steps.size or steps.shape[1:] != ((2,) if mixed else ()) or not steps.ndim:

@@ -23,27 +23,34 @@ def render(mode: str | None, interface: Interface, state: Integers, day: int) ->
 
 def _text(interface: Interface, state: Integers, day: int) -> str:
     grid = interface.grid
-    lines = [f"day {day} of a cycle of {grid.days}"] if grid.days > 1 else []
+    lines = []
+    if grid.days > 1:
+        lines.append(f"day {day} of a cycle of {grid.days}" if grid.chain.is_cycle else f"regime {day} of {grid.days}")
     for entry, steps in enumerate(state.tolist()):
         label = grid.entry_names[entry]
-        bar = ("#" if entry < grid.lifetime else ".") * -(-steps * _BAR_CHARACTERS // interface.largest_order)
+        bar = ("#" if entry < grid.ages else ".") * _length(interface, steps, _BAR_CHARACTERS)
         lines.append(f"{label:<14}{grid.to_units(steps):>8g} {bar}".rstrip())
     if not state.size:
         lines.append("no stock carries over")
     return "\n".join(lines) + "\n"
 
 
+def _length(interface: Interface, steps: int, full: int) -> int:
+    """Of a bar, which is ``full`` at the largest order and beyond."""
+    return min(-(-steps * full // interface.largest_order), full)
+
+
 def _picture(interface: Interface, state: Integers) -> np.ndarray:
     """A bar for each entry, from orange (about to expire) to green (fresh), and grey while under way."""
-    lifetime = interface.grid.lifetime
+    ages = interface.grid.ages
     slot = max((_WIDTH - 2 * _MARGIN) // max(state.size, 1), 2)
     image = np.full((_HEIGHT, max(_WIDTH, 2 * _MARGIN + slot * state.size), 3), 255, np.uint8)
     floor = _HEIGHT - _MARGIN
     image[floor : floor + 2, _MARGIN:-_MARGIN] = 60
     for entry, steps in enumerate(state.tolist()):
-        freshness = entry / max(lifetime - 1, 1)
-        colour = _OLDEST + freshness * (_NEWEST - _OLDEST) if entry < lifetime else _UNDER_WAY
-        height = -(-steps * (floor - _MARGIN) // interface.largest_order)
+        freshness = entry / max(ages - 1, 1) if interface.grid.expires else 1.0
+        colour = _OLDEST + freshness * (_NEWEST - _OLDEST) if entry < ages else _UNDER_WAY
+        height = _length(interface, steps, floor - _MARGIN)
         left = _MARGIN + entry * slot + slot // 8
         image[floor - height : floor, left : left + max(slot * 3 // 4, 1)] = colour
     return image

@@ -37,7 +37,7 @@ def notes_on(core: Core, problem: Problem, may_follow_it: bool = False) -> tuple
     grid = grid_of(problem)
     recorded = history.demands.sum(axis=1)
     noise = _STANDARD_ERRORS * np.sqrt(max(recorded.var(), np.mean(grid.demand.deviations**2)) / recorded.size)
-    is_far = abs(recorded.mean() - grid.mean_demand.mean()) > noise
+    is_far = abs(recorded.mean() - grid.average_demand) > noise
     if problem == core.problem != problem_of(core) or (problem == core.problem and is_far):
         warnings.warn(
             f"the agent's environment replays a history with a mean of {grid.to_units(recorded.mean()):.4g}, but it is "

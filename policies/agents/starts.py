@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from perish_env.common.compiled import Reals
-from perish_env.engine.ordering import Luck
 from perish_env.engine.simulation import Start
 from perish_env.errors import UnsupportedError
 from perish_env.problem import grid_of
@@ -39,7 +38,7 @@ def needs_one_episode(copier: Copier, terms: Terms, episode: Sequence[Period]) -
         return False
     fullest = max((period.start.as_rows(grid)[0][0] for period in episode), key=np.sum)
     by_stock = _Pair(copier, terms, periods, Start(fullest))
-    by_day = _Pair(copier, terms, periods, Start(None, grid.day_after(0)))
+    by_day = _Pair(copier, terms, periods, Start(None, 1 % grid.days))
     if not by_stock.stays_apart() and not by_day.stays_apart():
         return False
     if not _shows_the_time(copier, terms, episode):
@@ -68,7 +67,7 @@ class _Pair:
         stacks[0].begin(Start())
         stacks[1].begin(self._start)
         if self._start.day:
-            stacks[0].play(self._periods[0].action, Luck(lives=self._periods[0].luck.lives))
+            stacks[0].play(self._periods[0].action, self._periods[0].luck._replace(fifo=0, lifo=0, tomorrow=1))
         for period in self._periods:
             turns = [stack.play(period.action, period.luck) for stack in stacks]
             if any(turn.has_ended for turn in turns):

@@ -39,8 +39,8 @@ def own_run(stack: Stack, most: int = _MOST_PERIODS, is_one_episode: bool = Fals
     for _ in range(most):
         start = stack.position
         action = stack.action(copy.deepcopy(observation))
-        fifo, lifo = grid.draw(generator, 1, start.day)[0].tolist()
-        luck = Luck(fifo, lifo, grid.draw_lives(generator, 1))
+        fifo, lifo, tomorrow = grid.draw(generator, 1, start.day)[0].tolist()
+        luck = Luck(fifo, lifo, tomorrow, grid.draw_lives(generator, 1))
         turn = stack.play(copy.deepcopy(action), luck)
         periods.append(Period(start, observation, action, luck, turn.order, turn.has_ended))
         if turn.has_ended:

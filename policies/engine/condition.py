@@ -40,7 +40,13 @@ def balancing_rule(grid: Grid, coefficient: float) -> tuple[Kernel, float]:
 def order_effort(grid: Grid, largest_order: int) -> float:
     """The work of one order by equation 15."""
     demand = grid.demand
-    return budgets.outflow_rule(grid.lifetime, grid.lead_time, largest_order, grid.width - demand.spread, demand.spread)
+    one_day = budgets.outflow_rule(grid.ages, grid.lead_time, largest_order, grid.width - demand.spread, demand.spread)
+    return one_day * len(grid.chain.stages[0])
+
+
+def unit_of_w_ex(grid: Grid) -> float:
+    """The cost of a grid step that w_ex is a multiple of: that of waste, or where nothing expires, of holding."""
+    return grid.overage if grid.expires else grid.holding
 
 
 class Marginals(NamedTuple):
@@ -56,7 +62,7 @@ class Condition:
 
     def __init__(self, grid: Grid, w_ex: float) -> None:
         self.grid = grid
-        self._model = Model.of(grid, grid.overage * w_ex)
+        self._model = Model.of(grid, unit_of_w_ex(grid) * w_ex)
 
     def ordering(self) -> Ordering:
         """The rule that orders up to ``level``."""
@@ -87,7 +93,7 @@ class Condition:
         extra = 16
         while grid.underage > 0:
             level = smallest_level(state, day, self._model, 0, position + extra)
-            if level <= position + extra or extra > grid.lifetime * grid.width:
+            if level <= position + extra or extra > grid.ages * grid.width:
                 return level
             extra *= 2
         return 0

@@ -11,7 +11,10 @@ y_t and not at it, since on a grid y_t has an atom. Raising the position from q 
 
     (θ + c)·P(O_{L+m} ≤ q) − (h + r − c)·P(O_L + D > q) + h.
 
-It takes one short convolution a period and no state space. All quantities are in grid steps.
+Among regimes, the recursion runs on the joint law of the outflow and the regime. Where nothing expires there are no
+floors, the first term is zero, and only O_L is needed.
+
+It takes one short convolution a period and regime, and no state space. All quantities are in grid steps.
 """
 
 from collections.abc import Callable
@@ -21,25 +24,33 @@ import numpy as np
 from numba import carray
 
 from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit, jit_loop, jit_phase, unsigned
-from perish_env.engine.features import ADVICE_ON_LIVES, FIXED_COST, ONE_QUEUE, Support
+from perish_env.engine.features import ADVICE_ON_LIVES, FIXED_COST, NO_EXPIRY, ONE_QUEUE, REGIMES, Support
 from perish_env.engine.grid import Grid
 
 SUPPORT = Support(
-    ONE_QUEUE, "its marginal analysis does not hold there, so use FittedValues or Rollout", ADVICE_ON_LIVES
+    ONE_QUEUE | {REGIMES, NO_EXPIRY},
+    "its marginal analysis does not hold there, so use FittedValues or Rollout",
+    ADVICE_ON_LIVES,
 )
-OUTFLOW_SUPPORT = Support(ONE_QUEUE | {FIXED_COST})  # A fixed cost changes the best order, but not an order's fate.
+# A fixed cost changes the best order, but not an order's fate.
+OUTFLOW_SUPPORT = Support(SUPPORT.features | {FIXED_COST})
 _NEGLIGIBLE = 1e-18
 _BLOCK = 8
+_DAYS, _WIDTH, _AGES, _EXPIRES, _ROWS, _SIZE, _HIGHEST_LEVEL, _HEADER = range(8)
+_HOLDING, _UNDERAGE, _OVERAGE, _CONSTANT, _COSTS = range(5)
 
 
 class Model(NamedTuple):
     """Total demand's P(D = k), P(D ≤ k), P(D > k) and E(D − k)+, by day and k, and the costs of a grid step.
 
-    ``constant`` is (θ + c)·w_ex in equation 15, and β in balancing.
+    ``constant`` is the external cost in equation 15, and β in balancing. ``mixing`` has the chances between the days
+    that a period may be on: one in a cycle, and otherwise all regimes. ``next_day`` is the first of tomorrow's.
     """
 
-    lifetime: int
+    ages: int
+    expires: bool
     next_day: Integers
+    mixing: Reals
     lowest: Integers
     mass: Reals
     cdf: Reals
@@ -55,7 +66,12 @@ class Model(NamedTuple):
         OUTFLOW_SUPPORT.check(grid.features, "effective demand")
         tables = (grid.demand.mass, grid.demand.cdf, grid.demand.above, grid.demand.short)
         costs = (grid.holding, grid.underage, grid.overage)
-        return cls(grid.lifetime, grid.next_day, grid.demand.lowest, *tables, *costs, constant)
+        chain = grid.chain
+        if chain.is_cycle:
+            days = (chain.successors[:, 0].copy(), np.ones((1, 1)))
+        else:
+            days = (np.zeros(grid.days, np.int64), chain.transitions)
+        return cls(grid.ages, grid.expires, *days, grid.demand.lowest, *tables, *costs, constant)
 
 
 class Rule(NamedTuple):
@@ -67,44 +83,51 @@ class Rule(NamedTuple):
 
 
 def pack(function: Callable[..., int], model: Model, rule: Rule) -> Kernel:
+    header = [*model.mass.shape, model.ages, model.expires, len(model.mixing), rule.size, rule.highest_level]
     by_day = [rule.empty_orders, model.next_day, model.lowest]
-    integers = [*model.mass.shape, model.lifetime, rule.size, rule.highest_level, *by_day]
     costs = [model.holding, model.underage, model.overage, model.constant]
-    return Kernel.pack(function, integers, [costs, model.mass, model.cdf, model.above, model.short])
+    tables = [model.mass, model.cdf, model.above, model.short]
+    return Kernel.pack(function, [header, *by_day], [costs, *tables, model.mixing])
 
 
 @jit
 def _unpack_rule(integers: Pointer) -> Rule:
-    days = integers[0]
-    size = integers[3]
-    highest_level = integers[4]
-    return Rule(size, highest_level, carray(integers, 5 + days)[5:])
+    return Rule(integers[_SIZE], integers[_HIGHEST_LEVEL], carray(integers, _HEADER + integers[_DAYS])[_HEADER:])
 
 
 @jit
 def _unpack_model(integers: Pointer, reals: Pointer) -> Model:
-    days = integers[0]
-    width = integers[1]
-    lifetime = integers[2]
-    by_day = carray(integers, 5 + 3 * days)[5 + days :]
-    next_day = by_day[:days]
-    lowest = by_day[days:]
-    holding = reals[0]
-    underage = reals[1]
-    overage = reals[2]
-    constant = reals[3]
-    tables = carray(reals, 4 + 4 * days * width)[4:].reshape(4, days, width)
-    mass = tables[0]
-    cdf = tables[1]
-    above = tables[2]
-    short = tables[3]
-    return Model(lifetime, next_day, lowest, mass, cdf, above, short, holding, underage, overage, constant)
+    days = integers[_DAYS]
+    width = integers[_WIDTH]
+    rows = integers[_ROWS]
+    by_day = carray(integers, _HEADER + 3 * days)[_HEADER + days :]
+    tables_end = _COSTS + 4 * days * width
+    tables = carray(reals, tables_end)[_COSTS:].reshape(4, days, width)
+    return Model(
+        ages=integers[_AGES],
+        expires=integers[_EXPIRES] != 0,
+        next_day=by_day[:days],
+        mixing=carray(reals, tables_end + rows * rows)[tables_end:].reshape(rows, rows),
+        lowest=by_day[days:],
+        mass=tables[0],
+        cdf=tables[1],
+        above=tables[2],
+        short=tables[3],
+        holding=reals[_HOLDING],
+        underage=reals[_UNDERAGE],
+        overage=reals[_OVERAGE],
+        constant=reals[_CONSTANT],
+    )
 
 
 class _Outflow(NamedTuple):
-    """The probabilities of an outflow from ``low`` up, and the day whose demand comes next."""
+    """The probabilities of an outflow from ``low`` up, which begin in column ``first``.
+
+    There is a row for each day whose demand may come next, from ``day`` on.
+    """
 
     chances: Reals
+    first: int
     low: int
     day: int
 
@@ -137,6 +160,52 @@ def _convolve(chances: Reals, mass: Reals, lowest: int, added: Reals) -> None:
             added[start + demand] += chance * mass[demand]
 
 
+@jit_phase
+def _add_demand(outflow: _Outflow, model: Model, is_capped: bool, added: Reals) -> None:
+    """Fill ``added`` with the law after one more period. If that ``is_capped``, its last column takes all beyond."""
+    last = added.shape[1] - 1
+    most = model.mass.shape[1] - 1
+    for row in range(len(added)):
+        day = outflow.day + row
+        chances = outflow.chances[row, outflow.first :]
+        _convolve(chances, model.mass[day], model.lowest[day], added[row])
+        if is_capped:
+            for index in range(min(chances.size, last + 1)):
+                added[row, last] += chances[index] * model.above[day, min(last - index, most)]
+
+
+@jit_phase
+def _raise_to_floor(chances: Reals, floor: int) -> int:
+    """Move all that is below column ``floor`` into it, or into the first from there that counts. Returns that."""
+    column = 0
+    below = 0.0
+    while True:
+        for row in range(len(chances)):
+            below += chances[row, column]
+        if column == chances.shape[1] - 1 or (column >= floor and below >= _NEGLIGIBLE):
+            break
+        column += 1
+    for row in range(len(chances)):
+        total = 0.0
+        for index in range(unsigned(column + 1)):
+            total += chances[row, index]
+        chances[row, column] = total
+    return column
+
+
+@jit_loop
+def _mixed(chances: Reals, mixing: Reals) -> Reals:
+    """From rows by today's regime, rows by tomorrow's."""
+    mixed = np.zeros(chances.shape)
+    for today in range(len(mixing)):
+        for tomorrow in range(len(mixing)):
+            chance = mixing[today, tomorrow]
+            if chance > 0:
+                for index in range(chances.shape[1]):
+                    mixed[tomorrow, index] += chance * chances[today, index]
+    return mixed
+
+
 @jit_loop
 def _outflows(state: Integers, day: int, model: Model, highest: int, unsold: Reals) -> tuple[_Outflow, _Outflow]:
     """O_L, and O_{L+m} before its last demand.
@@ -145,52 +214,49 @@ def _outflows(state: Integers, day: int, model: Model, highest: int, unsold: Rea
     empty, gains the probabilities of the outflow, from the position on, in each period of the order's life but the
     last.
     """
-    lifetime = model.lifetime
-    mass = model.mass
-    above = model.above
-    lead_time = state.size + 1 - lifetime
-    width = mass.shape[1]
-    chances = np.ones(1)
-    low = 0
-    waiting = _Outflow(chances, low, day)
+    lead_time = state.size + 1 - model.ages
+    width = model.mass.shape[1]
+    rows = len(model.mixing)
+    own_row = day if rows > 1 else 0
+    certain = np.zeros((rows, 1))
+    certain[own_row, 0] = 1
+    outflow = waiting = _Outflow(certain, 0, 0, day - own_row)
     expired = 0
-    arrived = state[:lifetime].sum()
-    for time in range(state.size):
+    arrived = state[: model.ages].sum()
+    for time in range(state.size if model.expires else lead_time):
+        low = outflow.low
         ceiling = arrived if time < lead_time else max(highest, low)
-        added = np.zeros(min(ceiling - low + 1, chances.size + width - 1))
-        _convolve(chances, mass[day], model.lowest[day], added)
-        if time < lead_time:
-            for first in range(min(chances.size, added.size)):
-                added[-1] += chances[first] * above[day, min(added.size - 1 - first, width - 1)]
+        added = np.zeros((rows, min(ceiling - low + 1, outflow.chances.shape[1] - outflow.first + width - 1)))
+        _add_demand(outflow, model, time < lead_time, added)
+        if rows > 1:
+            added = _mixed(added, model.mixing)
         if unsold.size and time >= lead_time:
             position = state.sum()
-            for index in range(added.size):
-                unsold[max(low + index - position, 0)] += added[index]
-        expired += state[time]
-        floor = min(max(expired - low, 0), added.size - 1)
-        below = added[: floor + 1].sum()
-        while below < _NEGLIGIBLE and floor < added.size - 1:
-            floor += 1
-            below += added[floor]
-        added[floor] = below
-        chances = added[floor:]
-        low = max(low + floor, expired)
-        day = model.next_day[day]
+            for row in range(rows):
+                for index in range(added.shape[1]):
+                    unsold[max(low + index - position, 0)] += added[row, index]
+        if model.expires:
+            expired += state[time]
+        first = _raise_to_floor(added, expired - low)
+        outflow = _Outflow(added, first, max(low + first, expired), model.next_day[outflow.day])
         if time + 1 < lead_time:
-            arrived += state[lifetime + time]
+            arrived += state[model.ages + time]
         if time + 1 == lead_time:
-            waiting = _Outflow(chances, low, day)
-    return waiting, _Outflow(chances, low, day)
+            waiting = outflow
+    return waiting, outflow
 
 
-@jit
+@jit_phase
 def _mean_of(table: Reals, outflow: _Outflow, level: int, before: float) -> float:
     """E table[day, level − outflow], where the table is ``before`` left of 0 and flat beyond its end."""
     total = 0.0
     last = table.shape[1] - 1
     gap = level - outflow.low
-    for index in range(outflow.chances.size):
-        total += outflow.chances[index] * (table[outflow.day, min(gap - index, last)] if index <= gap else before)
+    for row in range(len(outflow.chances)):
+        chances = outflow.chances[row, outflow.first :]
+        by_demand = table[outflow.day + row]
+        for index in range(chances.size):
+            total += chances[index] * (by_demand[unsigned(min(gap - index, last))] if index <= gap else before)
     return total
 
 
@@ -201,7 +267,7 @@ def chances_at(state: Integers, day: int, model: Model, levels: Integers) -> tup
     expires = np.empty(levels.size)
     runs_out = np.empty(levels.size)
     for index in range(levels.size):
-        expires[index] = _mean_of(model.cdf, gone, levels[index], 0.0)
+        expires[index] = _mean_of(model.cdf, gone, levels[index], 0.0) if model.expires else 0.0
         runs_out[index] = _mean_of(model.above, waiting, levels[index], 1.0)
     return expires, runs_out
 
@@ -265,7 +331,7 @@ def marginal_kernel(pointer: Pointer, day: int, integers: Pointer, reals: Pointe
         return low - position
     model = _unpack_model(integers, reals)
     # Without a lead time the level is nearly always near the low end, and a shorter range makes shorter convolutions.
-    has_lead_time = rule.size >= model.lifetime
+    has_lead_time = rule.size >= model.ages
     likely = high if has_lead_time else min(low + empty_order // 6 + 1, high)
     level = smallest_level(state, day, model, low, likely)
     if level > likely and likely < high:

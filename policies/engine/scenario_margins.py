@@ -15,6 +15,7 @@ from numba import carray
 from perish_env.common.compiled import Kernel, Pointer, Reals, jit, jit_loop, unsigned
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
+from policies.engine.cover import rows_of_demand
 
 PARTS = 1_000  # Of a step, since scenarios need not lie on the grid.
 _SCANNED = (0.1, 0.03, 0.0, -0.03, -0.07, -0.13, -0.22, -0.35, -0.55)
@@ -155,9 +156,8 @@ class _Trials:
         self._by_day = np.ascontiguousarray(chosen.T)
         laps = -(-budgets.PERIODS_FOR_W_EX // chosen.size)
         rows = generator.permuted(np.tile(np.arange(len(chosen)), (laps, 1)), axis=1).ravel()
-        self._demands = np.zeros((rows.size * chosen.shape[1], 2), np.int64)
-        self._demands[:, dynamics.FIFO] = np.rint(chosen[rows].ravel() * PARTS)
-        self._settings = grid.settings_in(PARTS)._replace(days=len(self._by_day)).packed()
+        self._demands = rows_of_demand(chosen[rows] * PARTS, dynamics.FIFO).reshape(-1, dynamics.COLUMNS)
+        self._settings = grid.settings_in(PARTS).packed()
         # The first run goes as far as its work allows, and sets the length of all.
         _, periods = self._run(0.0, budgets.WORK_FOR_W_EX // count)
         self.is_cut_short = periods < len(self._demands)

@@ -14,7 +14,7 @@ from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid, days_between_orders
-from policies.engine.cover import until_next_delivery
+from policies.engine.cover import rows_of_demand, until_next_delivery
 from policies.engine.descent import Point, cheapest_order, descend
 from policies.engine.level_kernels import reorder_kernel
 from policies.engine.scenario_margins import PARTS
@@ -68,11 +68,10 @@ class ScenarioRun:
         chosen = scenarios[np.sort(ranked)]
         # With few scenarios, the empty shelf at the start would count for too much.
         chosen = np.tile(chosen, (-(-budgets.FEWEST_SCENARIOS // count), 1))
-        self._demands = np.zeros((*chosen.shape, 2), np.int64)
-        self._demands[:, :, dynamics.LIFO if grid.has_lifo else dynamics.FIFO] = np.rint(chosen * PARTS)
+        self._demands = rows_of_demand(chosen * PARTS, dynamics.LIFO if grid.has_lifo else dynamics.FIFO)
         # Charging a purchase when the unit is sold or wasted keeps stock at the end from counting as a loss.
         self._settings = grid.settings_in(PARTS)._replace(
-            days=self.days, purchase=0.0, shortage=grid.underage / PARTS, waste=grid.overage / PARTS
+            purchase=0.0, shortage=grid.underage / PARTS, waste=grid.overage / PARTS
         )
 
     def _safety(self, parameter: int) -> float:
@@ -107,7 +106,7 @@ class ScenarioRun:
     def _cost(self, rule: Kernel) -> float:
         stock = np.zeros((1, self.grid.size + 1), np.int64)
         totals = np.zeros(dynamics.TALLIES, np.int64)
-        demands = self._demands.reshape(-1, 2)
+        demands = self._demands.reshape(-1, dynamics.COLUMNS)
         settings = self._settings
         dynamics.run(
             *rule.arguments(), stock, demands, 0, settings.packed(), self._order_days, totals, None, None, None
@@ -185,12 +184,12 @@ class ScenarioRun:
 
         def by_batch(orders: Integers) -> Reals:
             def total(futures: Integers) -> Reals:
-                return dynamics.look_ahead(*rule, parts, 0, orders * PARTS, futures, packed, self._order_days)
+                return dynamics.look_ahead(*rule, parts, orders * PARTS, futures, packed, self._order_days)
 
             return np.array([sum(map(total, batch)) for batch in batches])
 
         days_on_sale = np.arange(grid.lead_time, grid.size + 1)
-        sellable = int(self._demands[:, days_on_sale].sum(axis=(1, 2)).max())
+        sellable = int(self._demands[:, days_on_sale, : dynamics.TOMORROW].sum(axis=(1, 2)).max())
         largest = allowed(grid.round_up(-(-sellable // PARTS)) * PARTS)
         best = cheapest_order(lambda orders: by_batch(orders).sum(axis=0), grid, largest)
         by_the_rule = int(dynamics.decide(*rule, parts[None], np.zeros(1, np.int64))[0])

@@ -182,7 +182,7 @@ def _groups(grid: Grid, size: int) -> Integers | None:
     if grid.days <= MOST_FREE_DAYS or size % grid.days:
         return None
     # Days are ranked by the mean demand when their order arrives, and then by that of the next day.
-    means = np.column_stack([np.roll(grid.mean_demand, -grid.lead_time - later) for later in (0, 1)])
+    means = np.column_stack([grid.chain.ahead(grid.mean_demand, grid.lead_time + later) for later in (0, 1)])
     kinds, rank = np.unique(means.round(6), axis=0, return_inverse=True)
     by_day = rank.ravel() * min(_GROUPS_OF_DAYS, len(kinds)) // len(kinds)
     each = size // grid.days

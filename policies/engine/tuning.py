@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 
-from perish_env import Cycle, Problem
+from perish_env import Cycle, Problem, Regimes
 from perish_env.common import progress
 from perish_env.engine import budgets, caps
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import scoring_periods
 from perish_env.problem import grid_of
-from policies.engine.condition import Condition, order_effort
+from policies.engine.condition import Condition, order_effort, unit_of_w_ex
 from policies.engine.descent import is_lower
 from policies.engine.effective_demand import SUPPORT
 from policies.engine.search import Allowance, Family, by_best_method
@@ -36,7 +36,7 @@ def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
     Each trial gets ``share`` of the usual work.
     """
     grid = grid_of(problem)
-    if grid.overage == 0 or grid.underage <= 0:
+    if unit_of_w_ex(grid) == 0 or grid.underage <= 0:
         return start
     if Condition(grid, start).ordering().effort >= budgets.SLOW_ORDER:
         grid = grid_of(_coarsened(problem))  # The constant has no unit, and so carries over.
@@ -52,7 +52,8 @@ def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
         return untuned
     # The range must be wide enough to move the level by a step.
     level = max(condition.level(empty, 0), 1)
-    jump = np.diff(condition.marginals(empty, 0, np.array([level - 1, level], np.int64)).internal)[0] / grid.overage
+    below, at = condition.marginals(empty, 0, np.array([level - 1, level], np.int64)).internal
+    jump = (at - below) / unit_of_w_ex(grid)
     family = Family[float](grid, lambda w_ex: Condition(grid, w_ex).ordering(), share)
     allowance = Allowance()
 
@@ -96,5 +97,5 @@ def _coarsened(problem: Problem) -> Problem:
     step = factor * grid.step
     limits = {"max_order": problem.max_order, "max_position": problem.max_position}
     rounded = {name: round(limit / step) * step for name, limit in limits.items() if limit is not None}
-    demand = Cycle(days) if grid.days > 1 else days[0]
+    demand = Cycle(days) if grid.chain.is_cycle else Regimes(days, grid.chain.transitions)
     return problem.replace(demand=demand, step=step, **rounded)

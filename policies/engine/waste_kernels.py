@@ -32,25 +32,39 @@ class _Rule(NamedTuple):
 
 
 class Means(NamedTuple):
-    """By day: each stream's mean demand, and over how many periods an order's waste is estimated."""
+    """By day: each stream's mean demand, over how many periods an order's waste is estimated, and the next day."""
 
     fifo: Reals
     lifo: Reals
     waste_periods: Integers
+    next_day: Integers
 
     @classmethod
     def of(cls, grid: Grid, order_days: np.ndarray, fifo: Reals, lifo: Reals) -> "Means":
-        """Waste counts until the day before the next delivery after the order's own."""
-        return cls(fifo, lifo, np.minimum(grid.lead_time + days_between_orders(order_days) - 1, grid.size))
+        """Those of a cycle. Waste counts until the day before the next delivery after the order's own."""
+        periods = np.minimum(grid.lead_time + days_between_orders(order_days) - 1, grid.size if grid.expires else 0)
+        return cls(fifo, lifo, periods, (np.arange(len(fifo), dtype=np.int64) + 1) % len(fifo))
+
+    @classmethod
+    def of_demand(cls, grid: Grid) -> "Means":
+        """The problem's own. Among regimes, further days follow them: the expectations of each later period."""
+        means = cls.of(grid, grid.order_days, grid.fifo.means, grid.lifo.means)
+        if grid.chain.is_cycle:
+            return means
+        periods = range(max(grid.lead_time, 1))
+        fifo = np.concatenate([grid.chain.ahead(means.fifo, period) for period in periods])
+        lifo = np.concatenate([grid.chain.ahead(means.lifo, period) for period in periods])
+        next_day = (np.arange(fifo.size, dtype=np.int64) + grid.days) % fifo.size
+        return cls(fifo, lifo, np.resize(means.waste_periods, fifo.size), next_day)
 
 
 def _pack(
     function: Callable[..., int], grid: Grid, settings: Settings, means: Means, constant: int, by_day: list[Point]
 ) -> Kernel:
     days = len(means.fifo)
-    header = [days, grid.lifetime, grid.lead_time, constant, settings.case_pack, settings.smallest_order]
-    next_day = (np.arange(days) + 1) % days
-    return Kernel.pack(function, [*header, *by_day, next_day, means.waste_periods], [means.fifo, means.lifo])
+    header = [days, grid.ages, grid.lead_time, constant, settings.case_pack, settings.smallest_order]
+    levels = [np.resize(each, days) for each in by_day]
+    return Kernel.pack(function, [*header, *levels, means.next_day, means.waste_periods], [means.fifo, means.lifo])
 
 
 def low_level_kernel(grid: Grid, means: Means, low_levels: Point, levels: Point, threshold: int) -> Kernel:

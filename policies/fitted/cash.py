@@ -2,7 +2,8 @@
 
 The network charges a purchase when the unit is sold or wasted, and is fitted only up to a constant for each day. So
 the cash value is the network's, less c × the position, plus a constant k for each day. With r the mean of min Q − V on
-a day, plus c × its mean demand, the Bellman equation gives k(day) − k(next day) = r − g, where g is the mean of r.
+a day, plus c × its mean demand, the Bellman equation gives k(day) − E k(next day) = r − g,
+where g is the long-run mean of r.
 """
 
 import numpy as np
@@ -32,9 +33,8 @@ class CashValues:
         grid = greedy.grid
         self._purchase = grid.settings.purchase
         residuals = self._mean_residuals()
-        self.average_cost = float(residuals.mean() + grid.purchase_of_demand)
-        excess = residuals + self._purchase * grid.mean_demand - self.average_cost
-        self._constants = np.cumsum(excess[::-1])[::-1]
+        self.average_cost = grid.chain.mean(residuals) + grid.purchase_of_demand
+        self._constants = grid.chain.totals(residuals + self._purchase * grid.mean_demand)
         self._constants_of_orders = self._constants - residuals
         empty = np.zeros((1, grid.size), np.int64)
         first_day = np.zeros(1, np.int64)
@@ -57,6 +57,7 @@ class CashValues:
                     totals += np.bincount(days, least - self._single.values(states, days), grid.days)
                     counts += np.bincount(days, minlength=grid.days)
                 shelves.advance(orders)
+                shelves.visit_every_regime()
         return totals / counts
 
     def of_network(self, states: Integers, days: Integers) -> Reals:

@@ -7,7 +7,7 @@ the average cost, for any V and any rule. The better V is, the less that varies 
 import numpy as np
 
 from perish_env.common import progress
-from perish_env.common.compiled import Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.fitted.greedy import Greedy
@@ -22,16 +22,31 @@ _FINENESS = 6  # Times the bins that the search for orders has, so that its erro
 def costs_by_shelf(grid: Grid, network: Network, ordering: Ordering, seed: int) -> Reals:
     """Independent estimates of the average cost. A seed gives every rule the same demand."""
     fine = Greedy(grid, _FINENESS)
-    shelves = Shelves(grid, _SHELVES, np.random.default_rng([seed, 1]))
-    totals = np.zeros(_SHELVES)
+    generator = np.random.default_rng([seed, 1])
+    shelves = Shelves(grid, _SHELVES, generator)
+    chain = grid.chain
+    if not chain.is_cycle:
+        shelves.days = generator.choice(grid.days, _SHELVES, p=chain.shares).astype(np.int64)
     burn_in = 4 * grid.size + 8
     # V's constant for each day cancels over whole cycles. A long cycle is covered by the shelves' different days.
-    periods = grid.days * -(-_PERIODS // grid.days) if grid.days <= 2 * _PERIODS else _PERIODS
-    for time in progress.each("checking", range(burn_in + periods), burn_in + periods):
+    periods = chain.lap * -(-_PERIODS // chain.lap) if chain.lap <= 2 * _PERIODS else _PERIODS
+    terms = np.zeros((periods, _SHELVES))
+    visited = np.zeros((periods, _SHELVES), np.int64)
+    for time in progress.each("checking", range(-burn_in, periods), burn_in + periods):
         states = shelves.states
         days = shelves.days
         orders = ordering.orders(states, days)
-        if time >= burn_in:
-            totals += fine.costs(network, states, orders, days) - network.values(states, days)
+        if time >= 0:
+            terms[time] = fine.costs(network, states, orders, days) - network.values(states, days)
+            visited[time] = days
         shelves.advance(orders)
-    return totals / periods + grid.purchase_of_demand
+    if not chain.is_cycle:
+        terms = _at_long_run_shares(terms, visited, chain.shares)
+    return np.asarray(terms.mean(axis=0) + grid.purchase_of_demand)
+
+
+def _at_long_run_shares(terms: Reals, regimes: Integers, shares: Reals) -> Reals:
+    """The terms, less the luck of how often each regime came. V's constants cancel only at those shares."""
+    counts = np.bincount(regimes.ravel(), minlength=shares.size)
+    means = np.bincount(regimes.ravel(), terms.ravel(), shares.size) / np.maximum(counts, 1)
+    return np.asarray(terms - means[regimes] + np.average(means, weights=shares * (counts > 0)))

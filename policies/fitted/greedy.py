@@ -77,15 +77,21 @@ class Greedy:
 
     def __init__(self, grid: Grid, fineness: int = 1) -> None:
         self.grid = grid
-        self.largest_order = caps.largest_order(grid)
+        self.largest_order = caps.searched_order(grid)
+        self.largest_position = caps.searched_position(grid)
         self._has_two_streams = bool(grid.has_lifo and grid.fifo.means.any())
         fifo, lifo = (_binned(table, fineness) for table in (grid.fifo, grid.lifo))
-        self.lookahead = Lookahead(grid, dynamics.Bins(*fifo, *lifo, grid.next_day))
-        self.effort = budgets.fitted_rule(self.largest_order // grid.case_pack, self.lookahead.most_branches)
+        self.lookahead = Lookahead(grid, dynamics.Bins(*fifo, *lifo))
+        self.effort = budgets.fitted_rule(self.largest_order // grid.case_pack, self.lookahead.most_outcomes)
         deviation = float(np.median(grid.demand.deviations))
         self._resolution = max(int(_RESOLUTION * deviation / grid.case_pack), 1) if deviation >= _WIDE else 1
         prices = grid.settings._replace(purchase=0.0, shortage=grid.underage, waste=grid.overage).prices()
         self.prices = np.pad(prices, (0, dynamics.TALLIES - prices.size))
+
+    def allowed(self, states: Integers, orders: Integers, days: Integers) -> Integers:
+        """Each order, cut to one that the problem allows and the search would try."""
+        room = np.clip(self.largest_position - states.sum(axis=1), 0, self.largest_order)
+        return self.grid.clip_orders(states, np.clip(orders, 0, room), days)
 
     def costs(self, network: Network, states: Integers, orders: Integers, days: Integers) -> Reals:
         """Q for each state and its order, which must be allowed."""
@@ -120,7 +126,7 @@ class Greedy:
             costs[is_new] = self.costs(network, states[rows], orders_at(places[is_new]), days[rows])
             return costs
 
-        largest = grid.clip_orders(states, np.full(len(states), self.largest_order, np.int64), days)
+        largest = self.allowed(states, np.full(len(states), self.largest_order, np.int64), days)
         last = np.maximum((largest - grid.smallest_order) // grid.case_pack + 1, 0)[:, None]
         stride = np.maximum(-(-last // coarse), 1)
         places = stride * np.arange(coarse + 1)

@@ -12,7 +12,7 @@ from perish_env.common import progress as progress_display
 from perish_env.common.compiled import Integers, Reals, one_blas_thread
 from perish_env.common.formats import Content
 from perish_env.engine import budgets, caps
-from perish_env.engine.features import ADVICE_ON_LIVES, CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import ADVICE_ON_LIVES, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import half_width
 from perish_env.errors import truth, whole_number
@@ -27,7 +27,7 @@ from policies.fitted.network import Network
 from policies.fitted.training import SHELVES, train
 from policies.learned.policy import TrainingInterrupted
 
-SUPPORT = Support(CLASSIC | ORDER_RULES, advice_by_feature=ADVICE_ON_LIVES)
+SUPPORT = Support(CLASSIC | ORDER_RULES | {REGIMES, NO_EXPIRY}, advice_by_feature=ADVICE_ON_LIVES)
 MAX_STATE_SIZE = 60
 MAX_ROUNDS = 1_000_000
 ROUNDS = 400
@@ -219,10 +219,10 @@ def affordable_rounds(problem: Problem, budget: float) -> int:
         return 0
     grid = grid_of(problem)
     try:
-        orders = caps.largest_order(grid, budget=budgets.DEMAND_SUMS) // grid.case_pack
+        orders = caps.searched_order(grid, budgets.DEMAND_SUMS) // grid.case_pack
     except TooLargeError:
         return 0
-    branches = Greedy(grid).lookahead.most_branches
+    branches = Greedy(grid).lookahead.most_outcomes
     return int(budget / budgets.fitted_round(SHELVES, orders, branches, grid.size))
 
 

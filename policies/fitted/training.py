@@ -28,6 +28,7 @@ _AVERAGED_SHARE = 0.1  # Of the rounds, at the end, whose weights are averaged.
 _NUDGED = 0.25  # The share of orders that are nudged.
 _NUDGE = 0.5  # In deviations of demand.
 _RANDOM = 0.003  # The share of orders that are drawn at random.
+_SHELVES_A_MOVED_ONE = 64
 _MOST_NAMED_DAYS = 31
 _DAYS_AHEAD = 14
 
@@ -49,16 +50,24 @@ class Shelves:
         """One period. Returns each shelf's tallies."""
         grid = self._grid
         orders = grid.clip_orders(self.states, orders, self.days)
-        demands = grid.draw(self._generator, len(orders), int(self.days[0]))  # Each shelf is a day after the last.
-        self.days = grid.next_day[self.days]
+        demands = grid.draw_for(self._generator, self.days)
+        self.days = demands[:, dynamics.TOMORROW].copy()
         return dynamics.period_of_all(self._stock, orders, demands, grid.packed_settings)
+
+    def visit_every_regime(self) -> None:
+        """Move a few shelves to each regime, since a rare or passing one needs its values too."""
+        grid = self._grid
+        if not grid.chain.is_cycle:
+            count = max(len(self.days) // _SHELVES_A_MOVED_ONE, grid.days)
+            moved = self._generator.choice(len(self.days), count, replace=False)
+            self.days[moved] = np.arange(count) % grid.days
 
 
 def _day_features(grid: Grid, deviation: float) -> Reals:
-    """Which day it is, or in a long cycle, the coming days' demand and order days."""
+    """Which day or regime it is, or in a long cycle, the coming days' demand and order days."""
     if grid.days == 1:
         return np.zeros((1, 0))
-    if grid.days <= _MOST_NAMED_DAYS:
+    if grid.chain.lap <= _MOST_NAMED_DAYS:
         return np.eye(grid.days) * 2
     ahead = np.arange(grid.days)[:, None] + np.arange(min(grid.size + 3, _DAYS_AHEAD))
     figures = [grid.mean_demand / deviation, grid.demand.deviations / deviation, grid.order_days * 1.0]
@@ -80,7 +89,7 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
     """The network after each round. ``guide`` is a quick rule, which shows where to start."""
     grid = greedy.grid
     generator = np.random.default_rng(seed)
-    deviation = max(float(np.sqrt(np.mean(grid.demand.deviations**2))), 0.05 * float(grid.mean_demand.mean()), 1.0)
+    deviation = max(float(np.sqrt(np.mean(grid.demand.deviations**2))), 0.05 * grid.average_demand, 1.0)
     shelves = Shelves(grid, SHELVES, generator)
 
     def explore(orders: Integers) -> None:
@@ -89,7 +98,8 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
         wanted = np.where(chance < _NUDGED, orders + nudge, orders)
         nudged = np.rint(wanted / grid.case_pack).astype(np.int64) * grid.case_pack
         anything = generator.integers(greedy.largest_order + 1, size=SHELVES)
-        shelves.advance(np.clip(np.where(chance > 1 - _RANDOM, anything, nudged), 0, greedy.largest_order))
+        shelves.advance(greedy.allowed(shelves.states, np.where(chance > 1 - _RANDOM, anything, nudged), shelves.days))
+        shelves.visit_every_regime()
 
     for _ in range(2 * grid.size + 4):
         explore(guide.orders(shelves.states, shelves.days))

@@ -62,8 +62,8 @@ class Coding:
         """The coding for these helps. Scales come from a short run of the best base stock."""
         grid = grid_of(problem)
         largest_order = Interface(problem, continuous).largest_order
-        mass = grid.demand.mass.mean(axis=0)
-        deviation = max(float(np.sqrt(mass @ (np.arange(mass.size) - grid.mean_demand.mean()) ** 2)), 1.0)
+        mass = np.average(grid.demand.mass, axis=0, weights=None if grid.chain.is_cycle else grid.chain.shares)
+        deviation = max(float(np.sqrt(mass @ (np.arange(mass.size) - grid.average_demand) ** 2)), 1.0)
         low = 0.0
         high = float(largest_order)
         scales = {}

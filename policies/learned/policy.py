@@ -10,7 +10,7 @@ from perish_env.common import progress as progress_display
 from perish_env.common.compiled import Integers
 from perish_env.common.formats import Content
 from perish_env.engine import budgets
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, ORDER_RULES, Support
+from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import require, whole_number
 from policies.agents.layers import Env
@@ -32,7 +32,7 @@ class Learned(Policy):
     """
 
     _kind = "learned"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE})
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     def __init__(self, coding: Coding, layers: network.Layers, training: Content | None = None) -> None:
         super().__init__(coding.problem)

@@ -54,7 +54,7 @@ def test_a_simulation_is_the_references_run_on_the_same_demand(model, seed, kind
     }[kind]()
     state, history = (0,) * model.size, []
     for time, demand in enumerate(grid_of(problem).draw(np.random.default_rng(seed), 110)):
-        state, facts = model.period(state, int(policy(state, time % model.days)), *demand)
+        state, facts = model.period(state, int(policy(state, time % model.days)), *demand[:2])
         history.append(facts)
     means = {key: np.mean([facts[key] for facts in history[7:]]) for key in history[0]}
     assert_matches(evaluate(problem, policy, "simulate", periods=103, burn_in=7, seed=seed, values=False), means)

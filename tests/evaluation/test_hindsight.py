@@ -39,7 +39,7 @@ def test_a_search_that_drops_nothing_finds_the_least_sum_over_all_orders(model):
             q_value = sum(
                 chance * (facts["cost"] + value(*after)) for chance, after, facts in model.outcomes(state, day, order)
             )
-            following, _ = model.period(state, order, *path.demands[time], day=day)
+            following, _ = model.period(state, order, *path.demands[time, :2], day=day)
             sums.append(q_value - value(state, day) + least(following, time + 1))
         return min(sums)
 

@@ -37,11 +37,11 @@ def test_steps_match_the_reference_and_conserve_units(model, seed):
     env.reset(seed=seed)
     env.action_space.seed(seed)
     state, balance = (0,) * model.size, 0
-    for time, (fifo, lifo) in enumerate(grid_of(env.problem).draw(np.random.default_rng(seed), 40)):
+    for fifo, lifo, tomorrow in grid_of(env.problem).draw(np.random.default_rng(seed), 40):
         action = env.action_space.sample()
         observation, reward, terminated, truncated, info = env.step(action)
         state, facts = model.period(state, action, fifo, lifo)
-        day = [(time + 1) % model.days] if model.days > 1 else []
+        day = [tomorrow] if model.days > 1 else []
         assert observation.tolist() == ([*state, *day] or [0])
         assert observation in env.observation_space
         assert info == pytest.approx({key: facts.get(key, action - facts["order"]) for key in info})

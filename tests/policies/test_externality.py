@@ -1,3 +1,4 @@
+import collections
 import itertools
 import pickle
 
@@ -12,9 +13,11 @@ from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Myopic, Preprocessing
 from policies.engine import search
 from policies.engine.condition import Condition
-from tests.strategies import models, paper_models
+from tests.strategies import models, paper_models, with_regimes, without_expiry
 
-FIFO_MODELS = models(issuing=False, fixed=False, limits=False)
+ONE_QUEUE = models(issuing=False, fixed=False, limits=False)
+PERISHING = ONE_QUEUE | with_regimes(ONE_QUEUE)
+FIFO_MODELS = PERISHING | without_expiry(PERISHING)
 
 
 def some_state(data, model, largest=6):
@@ -24,14 +27,14 @@ def some_state(data, model, largest=6):
 def own_costs(model, state, day, order):
     """Expected units held and short when the order arrives, and wasted from it, by running every future."""
     held = short = wasted = 0
-    futures = [(1.0, state)]
+    futures = {(state, day): 1.0}
     for time in range(model.size + 1):
-        following = []
-        for chance, stock in futures:
-            for p, (after, _), facts in model.outcomes(stock, (day + time) % model.days, 0 if time else order):
-                following.append((chance * p, after))
+        following = collections.defaultdict(float)
+        for (stock, today), chance in futures.items():
+            for p, after, facts in model.outcomes(stock, today, 0 if time else order):
+                following[after] += chance * p
                 if time == model.lead_time:
-                    held += chance * p * (sum(after[: model.lifetime - 1]) + facts["waste"])
+                    held += chance * p * (sum(after[0][: (model.lifetime or 2) - 1]) + facts["waste"])
                     short += chance * p * facts["lost_sales"]
                 if time == model.size:
                     wasted += chance * p * facts["waste"]

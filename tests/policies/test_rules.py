@@ -20,7 +20,7 @@ from policies import (
     ReorderPoint,
     Rollout,
 )
-from tests.policies.test_externality import FIFO_MODELS, own_costs, some_state
+from tests.policies.test_externality import PERISHING, own_costs, some_state
 from tests.strategies import models
 
 
@@ -48,7 +48,7 @@ def test_estimated_waste_is_what_the_reference_wastes_at_mean_demand(model, data
 
 
 @settings(max_examples=40)
-@given(FIFO_MODELS, st.data(), st.sampled_from([0.5, 1, 2]))
+@given(PERISHING, st.data(), st.sampled_from([0.5, 1, 2]))
 def test_balancing_orders_where_its_two_sides_are_closest(model, data, coefficient):
     state, day = some_state(data, model, 2), data.draw(st.integers(0, model.days - 1))
 
@@ -132,7 +132,7 @@ def test_rollout_takes_the_order_that_is_cheapest_on_its_futures(model, data):
             stock = state
             for time, demand in enumerate(future):
                 order = min(max(4 - sum(stock), 0), policy._largest_order) if time else first
-                stock, facts = model.period(stock, order, *demand)
+                stock, facts = model.period(stock, order, *demand[:2])
                 total += facts["cost"] + model.purchase * (facts["waste"] - facts["lost_sales"] - facts["order"])
         return total
 

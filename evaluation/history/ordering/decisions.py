@@ -8,11 +8,11 @@ import numpy as np
 from evaluation.history.items.scenario_rules import order_or_trial
 from evaluation.history.ordering.outlook import Outlook
 from perish_env.common.compiled import Integers
-from perish_env.engine.dynamics import ANY_WASTE, LOST, period_of_all
+from perish_env.engine.dynamics import ANY_WASTE, LOST, TOMORROW, period_of_all
 from perish_env.engine.grid import days_between_orders
 from perish_env.problem import grid_of
 from policies import Externality, Policy, Rollout
-from policies.engine.condition import Condition
+from policies.engine.condition import Condition, unit_of_w_ex
 from policies.engine.effective_demand import OUTFLOW_SUPPORT
 from policies.rule import ordering_of
 from policies.scenarios import Chances, ScenarioRule
@@ -73,7 +73,7 @@ class FixedDecision:
         self.name = type(policy).__name__
         self.lead_time = grid.lead_time
         self.days_to_last = int(days_between_orders(grid.order_days)[day])
-        self.externality = grid.overage / grid.step * policy.w_ex if isinstance(policy, Externality) else None
+        self.externality = unit_of_w_ex(grid) / grid.step * policy.w_ex if isinstance(policy, Externality) else None
         self._policy = policy
         self._grid = grid
         self._day = day
@@ -103,12 +103,13 @@ class FixedDecision:
         orders = np.full(_FUTURES, order, np.int64)
         runs_out = np.zeros(_FUTURES, bool)
         next_delivery = grid.lead_time + self.days_to_last
+        days = np.full(_FUTURES, self._day, np.int64)
         for time in range(max(grid.size + 1, next_delivery)):
-            today = grid.day_after(self._day, time)
             if time:
-                orders = ordering.orders(np.ascontiguousarray(stock[:, :-1]), np.full(_FUTURES, today, np.int64))
-            demands = grid.draw(generator, _FUTURES, today, stride=0)
-            tallies = period_of_all(stock, orders, demands, grid.settings_by_day[today])
+                orders = ordering.orders(np.ascontiguousarray(stock[:, :-1]), days)
+            demands = grid.draw_for(generator, days)
+            tallies = period_of_all(stock, orders, demands, grid.settings_by_day[days[0]])
+            days = demands[:, TOMORROW].copy()
             if grid.lead_time <= time < next_delivery:
                 runs_out |= tallies[:, LOST] > 0
             if time == grid.size:

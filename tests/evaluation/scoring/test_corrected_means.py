@@ -60,7 +60,7 @@ def test_over_all_demands_a_term_is_exactly_q_less_v_however_few_the_nodes(make,
         np.zeros(len(demands), np.int64),
         np.full(len(demands), 70),
     )
-    after = rough(next_states(grid, states, orders, demands), grid.next_day[days])
+    after = rough(next_states(grid, states, orders, demands), demands[:, -1])
     exact = grid.expect(states, orders, days)[0] @ grid.prices + 0.9 * chances @ after - rough(states, days)[0]
     terms = ValueCorrection(grid, rough, 0, 0.9).terms(states, days, orders, demands)
     assert terms.std() > 1
