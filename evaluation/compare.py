@@ -1,25 +1,27 @@
 """Policies side by side."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from evaluation import hindsight
-from evaluation.evaluate import Evaluation
+from evaluation.evaluate import Evaluation, evaluate
 from evaluation.hindsight import HindsightBound, hindsight_bound
 from evaluation.naming.catalogue import Settings, fit_with_standard
 from evaluation.output import tables
 from evaluation.scoring import notes as notes_on
 from evaluation.scoring.gaps import Gaps, Scored, independent_gap
 from evaluation.scoring.scorer import Scorer, StartOption
-from perish_env import Problem
+from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.engine.features import CLASSIC, CYCLE, LEAD_TIME, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import truth
+from policies import CappedOptimal, Optimal
 from policies.base import is_built_in
 from policies.choosing.valued import ValuesOption, best_values, is_optimum
 from policies.fitted.policy import can_be_fitted
@@ -53,20 +55,36 @@ class Comparison:
     discount: float | None = None
     start: StartOption | None = None
     bound: HindsightBound | None = None
+    _without_the_regime: frozenset[str] = frozenset()
 
     def __getitem__(self, name: str) -> Evaluation:
+        if name == "optimal" and name not in self.evaluations and "optimal-capped" in self.evaluations:
+            return self._full_optimum
         return self.evaluations[name]
+
+    @functools.cached_property
+    def _full_optimum(self) -> Evaluation:
+        """A program that asks for it by name gets it, where the full solve was left out only for being slow."""
+        try:
+            policy = Optimal.fit(self.problem, discount=self.discount)
+        except TooLargeError as error:
+            raise KeyError("optimal") from error
+        return evaluate(self.problem, policy, discount=self.discount, start=self.start if self.discount else None)
 
     def to_rows(self) -> list[tables.Row]:
         """A flat dictionary for each policy, ready for JSON, CSV or a data frame."""
-        basis = {"gap_to": self.reference, "gap_is_to_optimum": self.reference_is_optimal}
         return [
             {"policy": name, "average_cost": result.average_cost, "half_width": result.half_width}
             | self._gaps[name]
-            | basis
+            | self._basis(name)
             | result.to_dict()
             for name, result in self.evaluations.items()
         ]
+
+    def _basis(self, name: str) -> tables.Row:
+        """What a row's gap is to. For a policy that cannot see the regime, the optimum is only a bound."""
+        is_to_optimum = self.reference_is_optimal and name not in self._without_the_regime
+        return {"gap_to": self.reference, "gap_is_to_optimum": is_to_optimum}
 
     def __str__(self) -> str:
         return "\n".join([tables.as_text(ranking_columns(self.to_rows())), *map(tables.printable, self.notes)])
@@ -126,8 +144,9 @@ def compare(
     Args:
         problem: The problem.
         policies: The policies by name. By default, the optimal, externality, base-stock and myopic ones that the
-            problem allows; the best simple rule where the externality policy does not apply; and ``FittedValues``
-            where there is no optimum and it is quick to fit.
+            problem allows; ``optimal-capped`` where the full solve is refused or slow; the best simple rule where the
+            externality policy does not apply; capped base stock where nothing expires; and ``FittedValues`` where
+            nothing is proved close to the optimum and it is quick to fit.
         method, periods, seed, burn_in, discount, start, precision: As for ``evaluate``.
         values: As for ``evaluate``. By default it is the ``Optimal`` or the ``FittedValues`` among ``policies``.
         bound: Where there is no optimum, also find ``hindsight_bound``, and give each gap as a range.
@@ -193,8 +212,11 @@ def compare_with(
         bound, undercut_by = _checked_bound(hindsight_bound(scorer.problem, values, seed=scorer.seed), results)
         notes += notes_on.on_the_hindsight_bound(bound, undercut_by)
         gaps = {name: gaps[name] | _gap_to_the_bound(results[name], bound) for name in gaps}
-    if optimal is None and scorer.discount is None:
-        suggests_more = not with_bound and can_be_fitted(scorer.problem)
+    suggests_more = not with_bound and scorer.discount is None and can_be_fitted(scorer.problem)
+    capped = _capped_optima(scorer, policies)
+    for name, capped_optimum in capped.items():
+        notes += notes_on.on_the_capped_optimum(name, capped_optimum, suggests_more and optimal is None)
+    if optimal is None and scorer.discount is None and not capped:
         notes += notes_on.on_the_proved_bound(scorer, reference, results[reference].average_cost, suggests_more)
     notes += notes_on.on_the_papers_constant(scorer, policies, scores)
     notes += notes_on.on_the_simulation(scorer, policies, scores)
@@ -211,6 +233,7 @@ def compare_with(
         scorer.discount,
         scorer.start,
         bound,
+        frozenset(name for name, scored in scores.items() if scored.ordering.misses_the_regime),
     )
 
 
@@ -232,7 +255,20 @@ def _name_of_the_optimum(scorer: Scorer, policies: dict[str, PolicyLike]) -> str
     for name, policy in policies.items():
         if is_optimum(policy, scorer.problem, scorer.discount) and is_built_in(policy):
             return name
-    return None
+    is_from_empty = scorer.discount is None or scorer.start is None
+    proved = [name for name, policy in _capped_optima(scorer, policies).items() if not policy.distance]
+    return proved[0] if proved and is_from_empty else None
+
+
+def _capped_optima(scorer: Scorer, policies: dict[str, PolicyLike]) -> dict[str, CappedOptimal]:
+    """Those of this very problem and criterion."""
+    return {
+        name: policy
+        for name, policy in policies.items()
+        if isinstance(policy, CappedOptimal)
+        and is_built_in(policy)
+        and (policy.problem, policy.discount) == (scorer.problem, scorer.discount)
+    }
 
 
 def _name_of_the_cheapest(scorer: Scorer, policies: dict[str, PolicyLike], scores: dict[str, Scored]) -> str:

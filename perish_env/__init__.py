@@ -8,6 +8,7 @@ from perish_env.demand import Cycle, Regimes
 from perish_env.env import PerishableEnv
 from perish_env.errors import MissingExtraError, NotConvergedError, TooLargeError, UnsupportedError
 from perish_env.exact.arrays import model_arrays
+from perish_env.hidden_regime import hide_regime
 from perish_env.instances import instance, suite
 from perish_env.problem import Problem
 
@@ -24,6 +25,7 @@ __all__ = [
     "TooLargeError",
     "UnsupportedError",
     "__version__",
+    "hide_regime",
     "instance",
     "model_arrays",
     "suite",

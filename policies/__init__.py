@@ -7,6 +7,8 @@ from policies.agent import Agent
 from policies.balancing import ProportionalBalancing
 from policies.base import Policy
 from policies.base_stock import BaseStock
+from policies.capped_base_stock import CappedBaseStock
+from policies.capped_optimal import CappedOptimal
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
 from policies.fitted.policy import FittedValues
@@ -27,6 +29,8 @@ __all__ = [
     "Agent",
     "BSPLowEW",
     "BaseStock",
+    "CappedBaseStock",
+    "CappedOptimal",
     "Externality",
     "FittedValues",
     "Learned",

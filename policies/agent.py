@@ -12,6 +12,7 @@ from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import budgets
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import UnsupportedError, truth
+from perish_env.hidden_regime import HiddenRegime, HiddenRegimeVector
 from perish_env.recorded.env import ReplayEnv, SalesEnv
 from policies.agents import audit, history, layers, runs
 from policies.agents.actor import Actor
@@ -19,6 +20,10 @@ from policies.agents.copying import Copier
 from policies.agents.layers import Env
 from policies.agents.stack import Stack, Terms
 from policies.base import Policy, check_fits
+
+_NOTE_ON_THE_REGIME = (
+    "It does not see the regime. The optimum does, so that is only a lower bound on what it could reach."
+)
 
 
 class Agent(Policy):
@@ -112,6 +117,9 @@ class Agent(Policy):
         notes += history.notes_on(
             self.innermost, problem, may_follow_it=bool(obstacle and layers.wrapper_names(self.env))
         )
+        is_hidden = any(isinstance(layer, HiddenRegime | HiddenRegimeVector) for layer in layers.layers_of(self.env))
+        if is_hidden:
+            notes += (_NOTE_ON_THE_REGIME,)
         stack = functools.cache(lambda: Stack(copier, terms))
 
         def orders(states: Integers, days: Integers) -> Integers:
@@ -120,9 +128,10 @@ class Agent(Policy):
         def begin(seed: int) -> runs.Episodes:
             return runs.Episodes(Stack(copier, terms, seed))
 
-        if obstacle:
-            return Ordering(orders, begin=begin, effort=budgets.AGENT, notes=notes)
-        return Ordering(orders, effort=budgets.AGENT_IN_A_BATCH if self.batch else budgets.AGENT, notes=notes)
+        effort = budgets.AGENT_IN_A_BATCH if self.batch and not obstacle else budgets.AGENT
+        return Ordering(
+            orders, begin=begin if obstacle else None, effort=effort, notes=notes, misses_the_regime=is_hidden
+        )
 
     def orders_on(self, stand_in: ReplayEnv) -> list[float]:
         """The orders on all the days of ``stand_in``, which takes the place of the agent's own environment on sales."""

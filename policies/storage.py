@@ -17,6 +17,8 @@ from perish_env.problem import read_problem
 from policies.balancing import ProportionalBalancing
 from policies.base import Policy, check_fits
 from policies.base_stock import BaseStock
+from policies.capped_base_stock import CappedBaseStock
+from policies.capped_optimal import CappedOptimal
 from policies.engine.archive import FORMAT, HEADER, MAX_BYTES, NAME
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
@@ -40,6 +42,8 @@ _CLASSES = (
     ProportionalBalancing,
     Rollout,
     FittedValues,
+    CappedBaseStock,
+    CappedOptimal,
 )
 KINDS: dict[str, type[Policy]] = {policy._kind: policy for policy in _CLASSES}
 

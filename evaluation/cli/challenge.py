@@ -19,7 +19,9 @@ def command(
     policy: Annotated[str, typer.Argument(help="A built-in name, or module:function for train(problem, seed).")],
     seeds: Annotated[int, typer.Option(help="Training runs on each instance.")] = 3,
     steps: Annotated[int, typer.Option(help="Environment steps of a run.")] = catalogue.Settings.steps,
-    instance: Annotated[list[str] | None, typer.Option(help="Only this instance. [default: all 12]")] = None,
+    instance: Annotated[
+        list[str] | None, typer.Option(help="Only this instance. [default: the 12 without regimes]")
+    ] = None,
     precision: PrecisionFlag = None,
     out: Annotated[Path | None, typer.Option(help="A folder that keeps each run, so that the command resumes.")] = None,
     output: FormatFlag = Format.TABLE,

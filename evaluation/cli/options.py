@@ -21,8 +21,12 @@ from perish_env.spaces.interface import DEFAULT_PROBLEM
 Command = Callable[..., int | None]  # It may return an exit status.
 Decorator = Callable[[Command], Command]
 _PROBLEM_FLAGS: dict[str, tuple[type, str]] = {
-    "lifetime": (int, "Periods for which a unit can be sold."),
-    "demand": (str, "Such as 'poisson(10)' or '[0.2, 0.8]'. Separate the days of a cycle with ';'."),
+    "lifetime": (int, "Periods for which a unit can be sold, or none if nothing expires."),
+    "demand": (
+        str,
+        "Such as 'poisson(10)' or '[0.2, 0.8]'. Separate the days of a cycle with ';'. For regimes, add their "
+        "transitions: 'poisson(2); poisson(9) | 0.9 0.1; 0.2 0.8'.",
+    ),
     "holding_cost": (float, "Per unit left at the end of a period."),
     "shortage_cost": (float, "Per unit of demand lost."),
     "waste_cost": (float, "Per unit expired."),
@@ -57,12 +61,25 @@ InstanceFlag = Annotated[
 ]
 
 
+def _read_lifetime(text: str) -> int | str:
+    """The word stays a word, since None stands for a flag that was left out."""
+    if text.strip().lower() == "none":
+        return "none"
+    try:
+        return int(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is neither a whole number nor none") from None
+
+
 def flag_group(group: str, flags: dict[str, tuple[type, str]]) -> Decorator:
     """Give a command these flags. Those that were set arrive together, as its parameter ``group``."""
 
     def flag(name: str) -> inspect.Parameter:
         kind, text = flags[name]
-        annotation = Annotated[kind | None, typer.Option(f"--{name.replace('_', '-')}", help=text)]  # type: ignore[valid-type]
+        option = typer.Option(f"--{name.replace('_', '-')}", help=text)
+        if name == "lifetime":
+            option = typer.Option("--lifetime", help=text, parser=_read_lifetime, metavar="INTEGER|none")
+        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
         return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
     def decorate(command: Command) -> Command:

@@ -13,11 +13,14 @@ from evaluation.naming import references
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError, UnsupportedError, unknown
+from perish_env.exact.solve import MEMORY_LIMIT
 from perish_env.problem import grid_of
 from policies import (
     EWA,
     BaseStock,
     BSPLowEW,
+    CappedBaseStock,
+    CappedOptimal,
     Externality,
     FittedValues,
     Learned,
@@ -30,6 +33,7 @@ from policies import (
     load,
 )
 from policies.choosing.heuristic import best_heuristic
+from policies.choosing.optimum import StandIn, quick_base_stock, quick_externality, stand_in_for_the_optimum
 from policies.choosing.valued import ValuesOption, check_values
 from policies.engine import effective_demand
 from policies.engine.tuning import is_slow_to_score
@@ -55,6 +59,11 @@ class Settings:
     discount: float | None = None
     fills_any_keywords: bool = False  # Whether a user's ``**keywords`` get the seed and the steps.
 
+    @property
+    def memory_limit(self) -> float:
+        """The solver's, in GB."""
+        return self.optimal.get("memory_limit", MEMORY_LIMIT)
+
 
 Maker = Callable[[Problem, Settings], PolicyLike]
 BUILT_IN: dict[str, Callable[[Problem, Settings], Policy]] = {
@@ -67,15 +76,19 @@ BUILT_IN: dict[str, Callable[[Problem, Settings], Policy]] = {
     "ewa": lambda problem, _: EWA.fit(problem),
     "bsp-low-ew": lambda problem, _: BSPLowEW.fit(problem),
     "balancing": lambda problem, _: ProportionalBalancing.fit(problem),
+    "capped-base-stock": lambda problem, _: CappedBaseStock.fit(problem),
+    "optimal-capped": lambda problem, settings: CappedOptimal.fit(
+        problem, memory_limit=settings.memory_limit, discount=settings.discount
+    ),
     "rollout": lambda problem, settings: Rollout.fit(problem, seed=settings.seed),
     "learned": lambda problem, settings: Learned.fit(problem, settings.steps, settings.seed),
     "fitted-values": lambda problem, settings: FittedValues.fit(problem, settings.seed),
 }
 STANDARD = ("optimal", "externality", "base-stock", "myopic")
 SEEDED = ("rollout", "learned", "fitted-values")  # These are also the slow ones.
-VALUED = ("optimal", "fitted-values")
+VALUED = ("optimal", "fitted-values", "optimal-capped")
 NO_VALUES = "none"
-QUICK = tuple(name for name in BUILT_IN if name not in SEEDED)
+QUICK = tuple(name for name in BUILT_IN if name not in (*SEEDED, "optimal-capped"))
 
 
 def is_file(name: str) -> bool:
@@ -165,13 +178,15 @@ def fit_with_standard(
 ) -> Fitted:
     """The standard policies and those ``added``, less any standard one that would take minutes to score.
 
-    Where the externality policy does not apply, the best simple rule follows the standard ones. Where there is no
-    optimum, ``FittedValues`` comes last if it is quick to fit, or if the caller ``needs_values``.
+    Where the full solve is refused or slow, a capped one takes its place. Where the externality policy does not apply,
+    the best simple rule follows the standard ones, and where nothing expires, capped base stock does. Where nothing is
+    proved close to the optimum, ``FittedValues`` comes last if it is quick to fit, or if the caller ``needs_values``.
     """
-    makers: dict[str, Maker] = {name: BUILT_IN[name] for name in STANDARD}
     added = list(added)
-    for name in ("externality", "myopic"):
-        makers[name] = functools.partial(_if_quick, name, periods)
+    settings = settings or Settings()
+    may_be_slow = "optimal" in added or settings.optimal.get("time_limit") is not None
+    stand_in = stand_in_for_the_optimum(problem, settings.memory_limit, settings.discount, may_be_slow)
+    makers = _standard_makers(problem, stand_in, periods)
     asked_for = {name: maker(name) for name in added}
     if not effective_demand.SUPPORT.covers(grid_of(problem).features) and not set(QUICK) <= set(added):
         with contextlib.suppress(TooLargeError, UnsupportedError), progress.task("fitting the best simple rule"):
@@ -182,10 +197,33 @@ def fit_with_standard(
     has_values = any(isinstance(policy, FittedValues) for policy in fitted.policies.values())
     if "optimal" not in fitted.refusals or has_values or not can_be_fitted(problem):
         return fitted
+    if stand_in is not None and stand_in.policy.is_close and not needs_values:
+        return fitted
     if needs_values or (is_quick_to_fit(problem) and not _has_slow_rules(problem)):
         return fit_each(problem, {"fitted-values": BUILT_IN["fitted-values"]}, settings, fitted)
     fitted.advice.append("For a policy that is near optimal, and narrower intervals, add --policy fitted-values.")
     return fitted
+
+
+def _standard_makers(problem: Problem, stand_in: StandIn | None, periods: int | None) -> dict[str, Maker]:
+    makers: dict[str, Maker] = {"optimal": BUILT_IN["optimal"]}
+    if stand_in is not None:
+        makers["optimal-capped"] = lambda *_: stand_in.policy
+        if stand_in.is_only_slow:
+            makers["optimal"] = _too_slow
+    makers |= {name: BUILT_IN[name] for name in STANDARD if name not in makers}
+    if stand_in is not None and stand_in.policy.is_close:  # The answer is known, so nobody should wait for the rules.
+        makers["externality"] = lambda *_: quick_externality(problem)
+        makers["base-stock"] = lambda *_: quick_base_stock(problem)
+    for name in ("externality", "myopic"):
+        makers[name] = functools.partial(_if_quick, name, makers[name], periods)
+    if not grid_of(problem).expires:
+        makers["capped-base-stock"] = BUILT_IN["capped-base-stock"]
+    return makers
+
+
+def _too_slow(problem: Problem, settings: Settings) -> PolicyLike:
+    raise TooLargeError("the full solve is slow on this problem: add optimal by name and wait")
 
 
 def _has_slow_rules(problem: Problem) -> bool:
@@ -194,10 +232,10 @@ def _has_slow_rules(problem: Problem) -> bool:
     return effective_demand.SUPPORT.covers(grid.features) and is_slow_to_score(grid)
 
 
-def _if_quick(name: str, periods: int | None, problem: Problem, settings: Settings) -> PolicyLike:
+def _if_quick(name: str, make: Maker, periods: int | None, problem: Problem, settings: Settings) -> PolicyLike:
     if periods is None and is_slow_to_score(grid_of(problem)):
         raise TooLargeError(f"its orders are slow on this problem: use a larger step, or add {name} by name and wait")
-    return BUILT_IN[name](problem, settings)
+    return make(problem, settings)
 
 
 def fit_each(

@@ -13,7 +13,7 @@ from evaluation.scoring.scorer import Scorer
 from perish_env import Problem, TooLargeError
 from perish_env.engine.grid import COST_KINDS
 from perish_env.errors import NotConvergedError, UnsupportedError
-from policies import FittedValues
+from policies import CappedOptimal, FittedValues
 from policies.rule import ordering_of
 
 MOST_SECTIONS = 12  # Each adds about a second and 200 kB.
@@ -68,7 +68,9 @@ def _way_to_regrets(result: Comparison) -> Callable[[str], Regret] | None:
     problem = result.problem
     scorer = Scorer(problem, discount=result.discount, start=result.start if result.discount else None)
     scorer = scorer.with_values_from(result.policies.values())
-    if not scorer.values or (isinstance(scorer.values, FittedValues) and result.discount is not None):
+    if not scorer.values or isinstance(scorer.values, CappedOptimal):  # Those know no order beyond the caps.
+        return None
+    if isinstance(scorer.values, FittedValues) and result.discount is not None:
         return None
 
     def explain(name: str) -> Regret:

@@ -1,8 +1,8 @@
 """What a reader of a comparison's table should know."""
 
+import math
 from collections.abc import Mapping
 
-from evaluation import bound
 from evaluation.hindsight import HindsightBound
 from evaluation.output import tables
 from evaluation.scoring.gaps import Gaps, Scored
@@ -12,17 +12,19 @@ from perish_env.engine import budgets
 from perish_env.engine.dynamics import CUT
 from perish_env.engine.features import LIMITS, ORDER_RULES
 from perish_env.errors import UnsupportedError
-from policies import BaseStock, Externality, FittedValues, Optimal, Policy
+from perish_env.exact.bounds import proved_bound
+from policies import BaseStock, CappedOptimal, Externality, FittedValues, Optimal, Policy
 from policies.rule import PolicyLike
 
 _WORTH_A_NOTE = 0.01  # Percent.
 _CLOSE_TO_A_BOUND = 10  # Percent.
+_NO_COST = 1e-9
 _ADD_THE_BOUND = "For an estimate of how far the optimum lies below, add --bound, or bound=True in Python."
 
 
 def has_another_criterion(policy: PolicyLike, scorer: Scorer) -> bool:
     """Whether ``policy`` is the optimum of another discount, or of none."""
-    return isinstance(policy, Optimal) and policy.discount != scorer.discount
+    return isinstance(policy, Optimal | CappedOptimal) and policy.discount != scorer.discount
 
 
 def on_the_criterion(scorer: Scorer) -> list[str]:
@@ -36,18 +38,43 @@ def on_the_criterion(scorer: Scorer) -> list[str]:
     ]
 
 
+def on_the_capped_optimum(name: str, policy: CappedOptimal, suggests_more: bool) -> list[str]:
+    """Its caps, and how far it can be from the optimum."""
+    low, _ = policy.bounds
+    limits = f"orders up to {policy.max_order:g} and a position up to {policy.max_position:g}"
+    start = "" if policy.discount is None else " from an empty shelf"
+    floor = f"No policy costs less than {low:.6g}{start}"
+    percent = 100 * policy.distance
+    if not percent:
+        distance = f"{floor}, so it is proved optimal."
+    elif percent <= _CLOSE_TO_A_BOUND:
+        distance = f"{floor}, so it is proved to be at most {_rounded_up(percent)}% above the optimum."
+    elif low > _NO_COST:
+        distance = f"{floor}, so it is at most {_rounded_up(percent)}% above the optimum. That bound may be loose here."
+    else:
+        distance = "No useful bound shows how far it is from the optimum."
+    notes = [f"{name} is the best policy with {limits}. {distance}"]
+    return [*notes, _ADD_THE_BOUND] if suggests_more and percent > _CLOSE_TO_A_BOUND else notes
+
+
+def _rounded_up(percent: float) -> str:
+    """To two digits, so that it is still a bound."""
+    decimals = max(1 - math.floor(math.log10(percent)), 0)
+    return f"{math.ceil(percent * 10**decimals) / 10**decimals:.{decimals}f}"
+
+
 def on_the_proved_bound(scorer: Scorer, reference: str, cost: float, suggests_more: bool) -> list[str]:
-    """How far the best policy is above ``lower_bound``, where that says much."""
+    """How far the best policy is above a proved bound, where that says much."""
     try:
-        least = bound.bound_within(scorer.grid, budgets.DEMAND_SUMS)
+        least = proved_bound(scorer.problem, budgets.BOUND_FOR_A_NOTE, budgets.DEMAND_SUMS)
     except (UnsupportedError, TooLargeError):
         least = 0.0
-    above = 100 * (cost / least - 1) if least > 1e-9 else float("inf")
+    above = 100 * (cost / least - 1) if least > _NO_COST else float("inf")
     if above <= _CLOSE_TO_A_BOUND:
         return [
             f"No policy costs less than {least:.6g}, and {reference} is {tables.number(above, 2)}% above that bound."
         ]
-    notes = [f"No policy costs less than {least:.6g}, but that bound may be loose here."] if least > 1e-9 else []
+    notes = [f"No policy costs less than {least:.6g}, but that bound may be loose here."] if least > _NO_COST else []
     return [*notes, _ADD_THE_BOUND] if suggests_more else notes
 
 
@@ -113,9 +140,10 @@ def on_one_policy(scorer: Scorer, name: str, policy: PolicyLike, scored: Scored)
     if isinstance(policy, FittedValues) and policy.check.get("lost"):
         outcome = ", and orders by that rule" if policy.fallback else ""
         notes.append(f"{name} lost to {policy.check['rule']} in its own check{outcome}.")
-    if isinstance(policy, Optimal) and has_another_criterion(policy, scorer):
+    if isinstance(policy, Optimal | CappedOptimal) and has_another_criterion(policy, scorer):
+        what = "optimal" if isinstance(policy, Optimal) else "solved"
         criterion = "average cost" if policy.discount is None else f"a discount of {policy.discount:g}"
-        notes.append(f"{name} is optimal for {criterion}, so it is not the reference here.")
+        notes.append(f"{name} is {what} for {criterion}, so it is not the reference here.")
     if isinstance(policy, Optimal) and not policy.converged:
         low, high = policy.bounds
         notes.append(f"{name} did not converge: the optimum is between {low:.6g} and {high:.6g}.")

@@ -20,6 +20,7 @@ from perish_env.errors import UnsupportedError, checked_discount, real_number, u
 from perish_env.estimation.sampling import Costs, Sample, Sampler, exact_sample
 from perish_env.exact.stationary import discounted_cost
 from perish_env.problem import grid_of
+from policies.capped_optimal import CappedOptimal
 from policies.choosing.valued import ValuesOption, best_values, check_values, corrections
 from policies.rule import PolicyLike, ordering_of
 
@@ -91,7 +92,13 @@ class Scorer:
         """Unless values were given or declined, this scorer with the best that ``policies`` have."""
         if self.values is not None:
             return self
-        return dataclasses.replace(self, values=best_values(policies, self.problem, self.discount))
+        values = best_values(policies, self.problem, self.discount)
+        if not isinstance(values, CappedOptimal):
+            return dataclasses.replace(self, values=values)
+        if self.grid.life_law is not None:  # There, only exact values can correct a mean.
+            return self
+        share = budgets.SHARE_BESIDE_CAPS if values.is_close else 1.0
+        return dataclasses.replace(self, values=values, share=share * self.share)
 
     @functools.cached_property
     def sampler(self) -> Sampler:

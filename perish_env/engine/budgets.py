@@ -63,6 +63,22 @@ ROLLOUT_QUICK_BASE = 400
 WIDER_SOLVE_PAIRS = 1_000_000_000
 BACKTEST_SOLVE_PAIRS = 100_000_000
 
+# The bound without expiry: when it is asked for, and for a note.
+PROVED_BOUND = 3 * SECOND
+BOUND_FOR_A_NOTE = 0.3 * SECOND
+USUAL_SWEEPS = 60
+
+# The optimum in a comparison, in the work of one sweep. A quick solve is made at once. A bearable one is made unless
+# a capped solve is proved close, for which it may take a share of the work.
+QUICK_SOLVE = 0.3 * SECOND
+BEARABLE_SOLVE = 5 * SECOND
+SHARE_FOR_CAPS = 0.01
+# The same for the first capped solve, and for all of them together.
+FIRST_CAPPED_SOLVE = 0.02 * SECOND
+CAPPED_SOLVES = 0.15 * SECOND
+# Of the usual work for tuning and scoring the other rows, where a capped optimum is proved close.
+SHARE_BESIDE_CAPS = 0.1
+
 HINDSIGHT_SEARCH = 15 * SECOND  # The most for the widest beam.
 HINDSIGHT_FIT = 40 * SECOND  # The most for a fit that is longer than the default.
 EXHAUSTIVE_HINDSIGHT_PAIRS = 5_000  # Of state and order. With no more, every one is tried.
@@ -88,6 +104,11 @@ WORK_FOR_W_EX = 384_000
 def convolution(first: int, second: int) -> float:
     """Adding two demands with so many grid points: directly, or by Fourier transform where that is quicker."""
     return 20_000 + min(first * second / 4, 5e6 + 250 * (first + second))
+
+
+def pooled_sweep(pairs: int, states: int, width: int, days: int) -> float:
+    """A sweep without expiry, where demand has ``width`` grid points."""
+    return days * (30_000 + pairs + states * width / 8)
 
 
 def level_rule(size: int) -> float:

@@ -92,10 +92,10 @@ class DayChain:
         Without a discount, it sums the excess over the long-run mean, and day 0's total is taken as zero.
         """
         if discount < 1:
-            return np.linalg.solve(np.eye(self.count) - discount * self.transitions, by_day)
+            return np.asarray(np.linalg.solve(np.eye(self.count) - discount * self.transitions, by_day), float)
         equations = _leaving(self.transitions)
         equations[:, 0] = 1  # Day 0's total is known, so the mean takes its place among the unknowns.
-        totals = np.linalg.solve(equations, by_day)
+        totals = np.asarray(np.linalg.solve(equations, by_day), float)
         totals[0] = 0
         return totals
 

@@ -41,6 +41,7 @@ class Ordering:
         call_effort: The work of each call from Python, which a simulation without a kernel pays.
         states: How many states the rule is known to stay within, if it is a table.
         notes: What a reader of its score should know of how it is run.
+        misses_the_regime: Whether the regime is hidden from it, so that the optimum is only a bound on its cost.
     """
 
     orders: Callable[[Integers, Integers], Integers]
@@ -50,6 +51,7 @@ class Ordering:
     call_effort: float = budgets.CALL_FROM_PYTHON
     states: int = 0
     notes: tuple[str, ...] = ()
+    misses_the_regime: bool = False
 
     @property
     def is_function_of_state(self) -> bool:

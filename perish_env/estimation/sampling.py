@@ -1,6 +1,7 @@
 """The batch means of a simulation, plain and corrected."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -27,6 +28,7 @@ from perish_env.estimation.correction import Correction
 from perish_env.exact.stationary import long_run_tallies
 
 _CLEAR_GAIN = 2  # A correction that narrows the interval so many times is taken whole.
+_MEMORIES_A_BATCH = 4
 
 
 class Costs(NamedTuple):
@@ -172,6 +174,7 @@ class Sampler:
 
     def sample(self, ordering: Ordering, periods: int) -> Sample:
         """The figures from so many periods."""
+        _warn_if_short_for_the_regimes(self.grid, periods)
         tallies, average = self._average(ordering, periods)
         discounted = None if self.discount is None else self._discounted(ordering, periods, self.discount)
         return Sample(tallies, average, discounted, periods)
@@ -181,6 +184,7 @@ class Sampler:
             with contextlib.suppress(TooLargeError, NotConvergedError), one_blas_thread():
                 return self._corrected_average(ordering, periods, correction)
         tallies = simulate(self.grid, ordering, periods, self.seed, self.burn_in)
+        _warn_if_stock_piles_up(self.grid, tallies)
         return tallies.mean(axis=0), Costs.uncorrected(tallies @ self.grid.prices)
 
     def _corrected_average(self, ordering: Ordering, periods: int, correction: Correction) -> tuple[Reals, Costs]:
@@ -195,6 +199,7 @@ class Sampler:
             expected_tallies += _by_batch(path, _expected_tallies(grid, path))
             terms += _by_batch(path, correction.terms(path.states, path.days, path.orders, path.demands)[:, None])
         tallies = batch_means(tallies, edges)
+        _warn_if_stock_piles_up(grid, tallies)
         costs = Costs.corrected(tallies @ grid.prices, batch_means(terms, edges)[:, 0], correction, Start())
         if not costs.is_corrected:
             return tallies.mean(axis=0), costs
@@ -216,6 +221,28 @@ class Sampler:
             plain += np.bincount(path.batches, path.weights * (path.tallies @ self.grid.prices), BATCHES)
             sums += np.bincount(path.batches, path.weights * terms, BATCHES)
         return Costs.corrected(plain, sums, correction, self.start)
+
+
+def _warn_if_short_for_the_regimes(grid: Grid, periods: int) -> None:
+    """Batches that share a regime are not independent."""
+    enough = _MEMORIES_A_BATCH * BATCHES * grid.chain.memory
+    if periods < enough:
+        warnings.warn(
+            f"the regimes last about {grid.chain.memory:,.0f} periods, so the interval from {periods:,} periods may be "
+            f"too narrow: simulate {enough:,.0f} or more, or score exactly",
+            stacklevel=2,
+        )
+
+
+def _warn_if_stock_piles_up(grid: Grid, batches: Reals) -> None:
+    """Where the stock is stable, what one batch adds to it another takes away."""
+    growth = batches[:, dynamics.ORDERED] - batches[:, dynamics.SOLD]
+    if not grid.expires and growth.mean() > half_width(growth):
+        warnings.warn(
+            f"the policy orders {grid.to_units(growth.mean()):.3g} a period more than it sells, and nothing expires. "
+            "Its stock grows without end, so the cost is that of this run alone, and a longer one would cost more",
+            stacklevel=2,
+        )
 
 
 def _by_batch(path: paths.Path, figures: np.ndarray) -> Reals:

@@ -59,6 +59,7 @@ _CORE_SUPPORT = Support(CLASSIC - {FIXED_COST} | {REGIMES})  # A fixed cost make
 _HINT_SUPPORT = Support(ONE_QUEUE)  # Under LIFO the suggested limit has cost up to 0.5%.
 _PAIRS_WORTH_A_CORE = 20_000_000
 _MOST_CORE_SWEEPS = 2_000
+_LIFO_FACTOR = 3
 _MOST_LAYERS_AT_ONCE = 4  # The layers of random lives shrink quickly, so more threads add little memory.
 
 
@@ -100,7 +101,7 @@ def memory_needed(grid: Grid, space: Space, keep_values: bool = False, discount:
         arrays += 2
     if discount < 1:
         arrays += 2
-    if grid.life_law is None:
+    if grid.life_law is None or isinstance(space, PooledSpace):
         return 8 * space.states * arrays
     arrays += 8 + 4 * grid.size + _MOST_LAYERS_AT_ONCE * lanes_of(grid, space)
     return 8 * (space.states * arrays + space.state_actions + (grid.days + 20 + grid.size) * space.largest_position**2)
@@ -116,6 +117,20 @@ def _machine_memory() -> float:
     return limit
 
 
+def _pairs(grid: Grid, space: Space) -> int:
+    """Of state and order, as often as a sweep meets them."""
+    pairs = space.state_actions * grid.days
+    if grid.life_law is None or isinstance(space, PooledSpace):
+        return pairs
+    # Each pair's shelf is met once in every larger layer's descent.
+    return pairs * (space.largest_position * lanes_of(grid, space) // (grid.lifetime + 1) + 1)
+
+
+def work_of_a_sweep(grid: Grid, space: Space) -> int:
+    """As ``budgets`` counts it."""
+    return _pairs(grid, space) * (_LIFO_FACTOR if grid.has_lifo and grid.expires else 1)
+
+
 def check_size(
     grid: Grid,
     space: Space,
@@ -126,9 +141,7 @@ def check_size(
 ) -> None:
     """Refuse a solve that would not fit in ``memory_limit`` GB or in the machine, or would take too long."""
     needed = memory_needed(grid, space, keep_values, discount)
-    work = space.state_actions * grid.days
-    if grid.life_law is not None:  # Each pair's shelf is met once in every larger layer's descent.
-        work *= space.largest_position * lanes_of(grid, space) // (grid.lifetime + 1) + 1
+    work = _pairs(grid, space)
     limit = min(memory_limit * 1e9, 0.8 * _machine_memory())
     if needed > limit or work > most_state_actions:
         possible = needed <= 0.8 * _machine_memory() and work <= most_state_actions

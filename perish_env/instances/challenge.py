@@ -1,11 +1,13 @@
-"""Twelve problems for reinforcement learning, on which the best base stock is at least 5% off.
+"""Problems for reinforcement learning, on which the best base stock is at least 5% off.
 
-The first six have an exact optimum. The others are beyond the solver, and have a best known cost and a bound.
+The first six have an exact optimum. The others are beyond the solver, and have a best known cost and a bound. The
+challenge proper is the first twelve, so that its scores stay comparable. Two with regimes stand beside them.
 """
 
 from collections.abc import Iterator
 
 from perish_env.engine.keywords import KeywordValues
+from perish_env.instances import regimes
 from perish_env.instances.record import Instance
 
 SOURCE = "This library's own; no published figures"
@@ -42,9 +44,13 @@ _PROBLEMS = {
     "long-cases": _problem(7, 3, "geometric(6)", (0.1, 10, 10), issuing="lifo", case_pack=4, min_order=8, max_order=32),
     "large-demand": _problem(4, 2, "gamma(mean=200, sd=140)", (0.1, 10, 10), issuing="lifo", max_order=700),
 }
+WITH_REGIMES = {
+    "long-regimes": _problem(5, 4, regimes.demand((2, 5, 10), regimes.SEASONS), (0.1, 10, 10), max_order=24),
+    "long-surges": _problem(7, 2, regimes.demand((3, 12), regimes.SURGES), (0.1, 10, 8), issuing="lifo", max_order=28),
+}
 
 
 def instances() -> Iterator[Instance]:
     """The instances, those with an optimum first."""
-    for name, keywords in _PROBLEMS.items():
+    for name, keywords in (_PROBLEMS | WITH_REGIMES).items():
         yield Instance(f"challenge/{name}", dict(keywords), SOURCE, {})

@@ -9,6 +9,7 @@ from perish_env.errors import UnsupportedError
 from perish_env.problem import grid_of
 from policies.base import Policy
 from policies.base_stock import BaseStock
+from policies.capped_base_stock import CappedBaseStock
 from policies.engine.search import Family, by_best_method
 from policies.estimated_waste import BSPLowEW
 from policies.externality import Externality, Myopic
@@ -26,7 +27,10 @@ def best_heuristic(problem: Problem, most_effort: float = math.inf, share: float
     with contextlib.suppress(UnsupportedError):
         if Myopic.fit(problem)._ordering().effort <= most_effort:
             return Externality.fit(problem, tune=True)
-    rules: list[Policy] = [BaseStock._fit(problem, share), BSPLowEW._fit(problem, share)]
+    rules: list[Policy] = [
+        BaseStock._fit(problem, share),
+        (BSPLowEW if grid.expires else CappedBaseStock)._fit(problem, share),
+    ]
     if grid.fixed or grid.smallest_order > 1:
         rules.append(ReorderPoint._fit(problem, share))
     family = Family(grid, functools.partial(ordering_of, problem=problem), share)

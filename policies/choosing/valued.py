@@ -8,17 +8,18 @@ from perish_env.engine import budgets, dynamics
 from perish_env.estimation.correction import Correction, ValueCorrection
 from perish_env.exact.losses import OptimalLosses
 from perish_env.problem import check_alike, grid_of
+from policies.capped_optimal import CappedOptimal
 from policies.fitted.cash import CashValues
 from policies.fitted.policy import FittedValues
 from policies.optimal import Optimal
 
-Valued: TypeAlias = FittedValues | Optimal
+Valued: TypeAlias = FittedValues | Optimal | CappedOptimal
 ValuesOption: TypeAlias = Valued | Literal[False] | None  # False is the plain mean, and None the default.
 
 
 def check_values(values: object, problem: Problem) -> Valued:
     """Return ``values`` if it has values for the states of ``problem``. Its costs and demand may differ."""
-    if not isinstance(values, FittedValues | Optimal):
+    if not isinstance(values, Valued):
         raise TypeError(f"values must be a fitted FittedValues or Optimal, not {values!r:.60}")
     check_alike(values.problem, problem, "the policy given as values", "fit it to this problem")
     return values
@@ -33,12 +34,13 @@ def is_optimum(policy: object, problem: Problem, discount: float | None) -> bool
 
 def best_values(policies: Iterable[object], problem: Problem, discount: float | None) -> Valued | None:
     """Of ``policies``, the one whose values suit ``problem`` best, if any was fitted to it."""
-    valued = [policy for policy in policies if isinstance(policy, FittedValues | Optimal) and policy.problem == problem]
+    valued = [policy for policy in policies if isinstance(policy, Valued) and policy.problem == problem]
     for policy in valued:
         if is_optimum(policy, problem, discount):
             return policy
     fitted = [policy for policy in valued if isinstance(policy, FittedValues)]
-    return min(fitted, key=lambda policy: policy.check.get("average_cost", float("inf")), default=None)
+    capped = next((policy for policy in valued if isinstance(policy, CappedOptimal)), None)
+    return min(fitted, key=lambda policy: policy.check.get("average_cost", float("inf")), default=capped)
 
 
 def corrections(values: Valued, problem: Problem, discount: float | None) -> list[Correction]:
@@ -59,6 +61,6 @@ def cash_values(policy: FittedValues) -> CashValues:
 def value_correction(values: Valued, problem: Problem, discount: float | None = None) -> ValueCorrection:
     """The correction that takes the values as they are, good or bad."""
     grid = grid_of(problem)
-    if isinstance(values, Optimal):
+    if isinstance(values, Optimal | CappedOptimal):
         return ValueCorrection(grid, values._values_for_scoring().of_nearest, budgets.TABLE_VALUE, discount or 1.0)
     return ValueCorrection(grid, cash_values(values).of_network, budgets.NETWORK_VALUE, discount or 1.0)

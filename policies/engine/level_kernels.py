@@ -1,4 +1,4 @@
-"""Base stock and (s, S), compiled. Both round up to whole cases, and to the smallest order that is allowed."""
+"""Base stock, its capped form and (s, S), compiled. All round up to an order that is allowed."""
 
 from numba import carray
 
@@ -19,6 +19,11 @@ def reorder_kernel(size: int, settings: Settings, points: Point | Integers, leve
     return Kernel.pack(_from_point, [size, len(levels), settings.case_pack, settings.smallest_order, points, levels])
 
 
+def capped_kernel(size: int, settings: Settings, levels: Point, caps: Point) -> Kernel:
+    """Capped base stock, with a pair for each day. The limits of a period cut a cap to an order that is allowed."""
+    return Kernel.pack(_up_to_cap, [size, len(levels), settings.case_pack, settings.smallest_order, levels, caps])
+
+
 @jit
 def _position(state: Pointer, integers: Pointer) -> int:
     position = 0
@@ -37,6 +42,11 @@ def _rounded_up(order: int, integers: Pointer) -> int:
 
 def _up_to_level(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
     return _rounded_up(integers[_HEADER + day] - _position(state, integers), integers)
+
+
+def _up_to_cap(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+    cap: int = integers[_HEADER + integers[_DAYS] + day]
+    return min(_rounded_up(integers[_HEADER + day] - _position(state, integers), integers), cap)
 
 
 def _from_point(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:

@@ -50,13 +50,14 @@ def best_policy(entry: Instance) -> Valued:
 
 
 def choose(names: Sequence[str]) -> list[Instance]:
-    """The named instances, with or without the suite's name, or all."""
+    """The named instances, with or without the suite's name, or else the twelve."""
     known = {entry.name.removeprefix("challenge/"): entry for entry in suite("challenge")}
     wanted = [name.removeprefix("challenge/") for name in names]
     for name in wanted:
         if name not in known:
             raise ValueError(unknown("instance", name, known))
-    return [entry for name, entry in known.items() if name in wanted or not wanted]
+    wanted = wanted or [name for name in known if name not in challenge.WITH_REGIMES]
+    return [entry for name, entry in known.items() if name in wanted]
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from perish_env import Problem
+from perish_env.engine.features import NO_EXPIRY
 from perish_env.engine.keywords import KeywordValues
 from perish_env.engine.weekdays import read_order_days
 from perish_env.errors import UnsupportedError, real_number, unknown, whole_number
@@ -155,6 +156,10 @@ class Settings:
     def check(self) -> None:
         """Refuse settings that no sales could make right."""
         keywords = self.keywords()
+        if isinstance(self.lifetime, str) and self.lifetime.strip().lower() == "none":
+            raise UnsupportedError(
+                f"ordering from sales does not support {NO_EXPIRY}: give a lifetime by which all is sold, such as 14"
+            )
         if self.arrival_life is not None:
             raise UnsupportedError(
                 "a replay of sales does not support arrival_life: compare policies on a Problem instead"

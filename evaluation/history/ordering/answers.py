@@ -17,6 +17,7 @@ from evaluation.history.shelves.ledger import Ledger
 from evaluation.history.shelves.this_morning import MissingStockError
 from evaluation.naming import catalogue
 from perish_env import Problem
+from perish_env.problem import grid_of
 from policies import Policy
 from policies.choosing.heuristic import best_heuristic
 
@@ -98,10 +99,21 @@ def answer_by_policy(
     if not np.allclose(rounded, stock, rtol=1e-9):
         taken = ",".join(f"{units:.12g}" for units in rounded)
         notes = [*notes, f"The stock was taken as {taken}, in steps of {problem.step:g}."]
-    day, day_in_words = day_of_cycle(question.date, problem.cycle_length, tomorrow)
+    if grid_of(problem).chain.is_cycle:
+        day, day_in_words = day_of_cycle(question.date, problem.cycle_length, tomorrow)
+    else:
+        day = _regime(question.date, problem.cycle_length)
+        day_in_words = f"regime {day}"
     if day_in_words:
         notes = [f"For {day_in_words}.", *notes]
     return Answer(advise(FixedDecision(policy, day), rounded), notes, policy=policy)
+
+
+def _regime(text: str | None, regimes: int) -> int:
+    """Today's. No date can tell it."""
+    if text is None or not text.strip().isdecimal() or int(text) >= regimes:
+        raise ValueError(f"this policy's orders depend on today's regime: give it as --date, from 0 to {regimes - 1}")
+    return int(text)
 
 
 def _on_the_grid(stock: list[float], step: float) -> list[float]:

@@ -35,8 +35,8 @@ def look_up_table(policy: Policy) -> list[Row]:
     states = grid.to_units(space.all_states())
     states = states[np.lexsort(states.T[::-1])] if grid.size else states
     for day in range(grid.days):
-        day_name = WEEKDAYS[day] if grid.days == 7 else str(day)
-        named = {"day": day_name} if grid.days > 1 else {}
+        day_name = WEEKDAYS[day] if grid.chain.lap == 7 else str(day)
+        named = {"day" if grid.chain.is_cycle else "regime": day_name} if grid.days > 1 else {}
         for state, order in zip(states.tolist(), policy.orders(states, day).tolist(), strict=True):
             cells = [int(value) if value.is_integer() else value for value in (*state, order)]
             key = "|".join(map(str, [*named.values(), *cells[:-1]]))

@@ -1,0 +1,60 @@
+"""The optimum for a comparison: the full solve where it is quick, and otherwise a capped one if that will do."""
+
+import contextlib
+from typing import NamedTuple
+
+from perish_env import Problem, TooLargeError
+from perish_env.engine import budgets
+from perish_env.errors import UnsupportedError
+from perish_env.exact.solve import check_size, space_for, work_of_a_sweep
+from perish_env.problem import grid_of
+from policies.base_stock import BaseStock
+from policies.capped_optimal import CappedOptimal
+from policies.engine.effective_demand import SUPPORT
+from policies.engine.tuning import tuned
+from policies.externality import Externality
+
+
+class StandIn(NamedTuple):
+    """A capped optimum, and whether the full solve is only slow, and not refused."""
+
+    policy: CappedOptimal
+    is_only_slow: bool
+
+
+def stand_in_for_the_optimum(
+    problem: Problem, memory_limit: float, discount: float | None, may_be_slow: bool
+) -> StandIn | None:
+    """None where the full solve is the better choice, or a capped one is too large as well."""
+    grid = grid_of(problem)
+    try:
+        space = space_for(grid, discount=discount or 1.0)
+        check_size(grid, space, memory_limit, discount=discount or 1.0)
+    except UnsupportedError:
+        return None
+    except TooLargeError:
+        work = None
+    else:
+        work = work_of_a_sweep(grid, space)
+    if work is not None and (may_be_slow or work <= budgets.QUICK_SOLVE):
+        return None
+    is_bearable = work is not None and work <= budgets.BEARABLE_SOLVE
+    budget = budgets.CAPPED_SOLVES if work is None else min(budgets.SHARE_FOR_CAPS * work, budgets.CAPPED_SOLVES)
+    with contextlib.suppress(TooLargeError):
+        capped = CappedOptimal._fit(problem, budget, memory_limit, discount)
+        if capped.is_close or not is_bearable:
+            return StandIn(capped, is_only_slow=work is not None)
+    return None
+
+
+def quick_base_stock(problem: Problem) -> BaseStock:
+    """``BaseStock.fit`` with shorter trials, for a row beside a capped optimum that is proved close."""
+    return BaseStock._fit(problem, budgets.SHARE_BESIDE_CAPS)
+
+
+def quick_externality(problem: Problem) -> Externality:
+    """The same for ``Externality.fit``, where it would spend its time on tuning for a lead time."""
+    grid = grid_of(problem)
+    if not grid.lead_time or not SUPPORT.covers(grid.features):
+        return Externality.fit(problem)
+    return Externality(problem, tuned(problem, 0.0, budgets.SHARE_BESIDE_CAPS))
