@@ -1,7 +1,7 @@
 """The lost-sales suite: python benchmarks/lost_sales.py [NAME...]
 
-It times the 32 exact solves. Then, for each long lead time, it scores our policies by corrected means, beside the better
-of the two published networks and the hindsight bound. The last lines go in perish_env/instances/optima.py.
+It times the 32 exact solves. Then, for each long lead time, it scores our policies by corrected means, beside the
+better of the two published networks and the hindsight bound. The last lines go in perish_env/instances/optima.py.
 """
 
 import statistics
@@ -36,7 +36,10 @@ def score(entry):
     cells = [f"{gap:+.2f} ± {100 * own.half_width / published:.2f}" for gap, own in zip(gaps, results, strict=True)]
     to_the_bound = f"{100 * (bound.cost / published - 1):+.2f} ± {100 * bound.half_width / published:.2f}"
     mark = "" if bound.is_settled else " *"
-    print(f"| `{entry.name.partition('/')[2]}` | {published:.4f} | {' | '.join(cells)} | {to_the_bound}{mark} |", flush=True)
+    print(
+        f"| `{entry.name.partition('/')[2]}` | {published:.4f} | {' | '.join(cells)} | {to_the_bound}{mark} |",
+        flush=True,
+    )
     best = min(results, key=lambda result: result.average_cost)
     figures = f"{best.average_cost:.7g}, {best.half_width:.2g}, {bound.cost:.6g}, {bound.half_width:.2g}"
     return gaps, f'    "{entry.name}": BestKnown({figures}),'

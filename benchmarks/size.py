@@ -9,6 +9,7 @@ YEAR = ";".join(f"poisson({8 + day % 7})" for day in range(365))
 CASES = {
     "the default problem": "",
     "lifetime 4, lead time 2": "--lifetime 4 --lead-time 2",
+    "lifetime 5, lead time 2": "--lifetime 5 --lead-time 2",
     "lifetime 60": "--lifetime 60",
     "lifetime 365": "--lifetime 365",
     "lead time 365": "--lead-time 365",

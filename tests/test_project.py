@@ -61,6 +61,7 @@ def test_the_manuals_code_prints_what_it_shows_and_its_links_lead_somewhere(page
     "name",
     [
         *("perish_env:Problem", "perish_env:PerishableEnv", "perish_env:instance", "perish_env:model_arrays"),
+        *("perish_env:Regimes", "perish_env:hide_regime", "policies:CappedBaseStock", "policies:CappedOptimal"),
         *("policies:Optimal", "policies:BaseStock", "policies:Externality", "policies:FittedValues", "policies:load"),
         *("policies:Rule", "policies:Agent", "policies:ScenarioPolicy"),
         *("evaluation:evaluate", "evaluation:compare", "evaluation:regret", "evaluation:lower_bound"),

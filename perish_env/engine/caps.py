@@ -23,7 +23,8 @@ unit above the newsvendor level for costs h and r − c is better bought a perio
 **No expiry.** The first argument holds for any number of periods in place of m, if a unit that is still unsold then is
 taken to save a sale at once. It caps the position too, since the last unit waits for all the stock before it, and so
 for the demand of the lead time as well. With the same demand every day, and no fixed cost, limits or order rules,
-Morton's closer caps hold: the newsvendor level of one period for an order, and of L + 1 periods for the position.
+the closer caps of the lost-sales literature are used: the newsvendor level of one period for an order, and of L + 1
+periods for the position. Those are not derived here, and the tests hold them to solves under the caps above.
 """
 
 import functools
@@ -52,7 +53,7 @@ from perish_env.errors import TooLargeError
 ORDER_SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "set max_order")
 _MOST_FOR_LIVES = 2
 POSITION_SUPPORT = Support(LIMITS)
-_MORTON_SUPPORT = Support({NO_EXPIRY, LEAD_TIME, LIFO_ISSUING, MIXED_ISSUING})
+_NEWSVENDOR_SUPPORT = Support({NO_EXPIRY, LEAD_TIME, LIFO_ISSUING, MIXED_ISSUING})
 _LONGEST_WORTH_HOLDING = 5_000  # Periods. Where holding is cheaper still, only the problem's own limits cap its stock.
 _LEAST_KEEPING_COST = 1e-3  # Of the cost of waste or of shortage, in a guess where holding is nearly free.
 
@@ -92,7 +93,7 @@ def _most_worthwhile(
     if not grid.expires:
         if limit == 0 or grid.underage <= 0 or (discount == 1 and grid.average_demand == 0):
             return 0
-        if _MORTON_SUPPORT.covers(grid.features):
+        if _NEWSVENDOR_SUPPORT.covers(grid.features):
             return _newsvendor_over(grid, waiting + 1)
         if grid.holding * _LONGEST_WORTH_HOLDING < grid.underage:
             return limit

@@ -1,4 +1,7 @@
-"""Optimal costs that nobody has published, computed with ``Optimal.fit``. `make test-all` computes most again."""
+"""Optimal costs that nobody has published, or only to two decimals, computed with ``Optimal.fit``.
+
+`make test-all` computes most again.
+"""
 
 from typing import NamedTuple
 
@@ -189,6 +192,43 @@ OPTIMA = {
     "platelets/m8-f100-w80-4": 1535.571,
     "platelets/m8-f100-w80-5": 2025.825,
     "platelets/m8-f100-w80-6": 2201.401,
+    "lost-sales/poisson-r4-l1": 4.040711,
+    "lost-sales/poisson-r4-l2": 4.395295,
+    "lost-sales/poisson-r4-l3": 4.598719,
+    "lost-sales/poisson-r4-l4": 4.728525,
+    "lost-sales/poisson-r9-l1": 5.438219,
+    "lost-sales/poisson-r9-l2": 6.093642,
+    "lost-sales/poisson-r9-l3": 6.531371,
+    "lost-sales/poisson-r9-l4": 6.835942,
+    "lost-sales/poisson-r19-l1": 6.675744,
+    "lost-sales/poisson-r19-l2": 7.664416,
+    "lost-sales/poisson-r19-l3": 8.36251,
+    "lost-sales/poisson-r19-l4": 8.887178,
+    "lost-sales/poisson-r39-l1": 7.835949,
+    "lost-sales/poisson-r39-l2": 9.10638,
+    "lost-sales/poisson-r39-l3": 10.03848,
+    "lost-sales/poisson-r39-l4": 10.79441,
+    "lost-sales/geometric-r4-l1": 9.817486,
+    "lost-sales/geometric-r4-l2": 10.24021,
+    "lost-sales/geometric-r4-l3": 10.46671,
+    "lost-sales/geometric-r4-l4": 10.6065,
+    "lost-sales/geometric-r9-l1": 14.50817,
+    "lost-sales/geometric-r9-l2": 15.50289,
+    "lost-sales/geometric-r9-l3": 16.13674,
+    "lost-sales/geometric-r9-l4": 16.57737,
+    "lost-sales/geometric-r19-l1": 19.2179,
+    "lost-sales/geometric-r19-l2": 20.89055,
+    "lost-sales/geometric-r19-l3": 22.06454,
+    "lost-sales/geometric-r19-l4": 22.953,
+    "lost-sales/geometric-r39-l1": 23.86569,
+    "lost-sales/geometric-r39-l2": 26.21377,
+    "lost-sales/geometric-r39-l3": 27.96354,
+    "lost-sales/geometric-r39-l4": 29.35593,
+    "regimes/m2-l0": 6.885178,
+    "regimes/m3-l0": 3.642701,
+    "regimes/m2-l1": 9.258684,
+    "regimes/m3-l0-surges": 4.744774,
+    "regimes/m3-l1": 4.593522,
 }
 
 

@@ -78,7 +78,7 @@ def test_the_discounted_optimum_and_its_values_are_the_references(model, discoun
 
 @settings(max_examples=40)
 @given(without_expiry(models(size=3, fixed=False, cycle=False, limits=False)), st.sampled_from([None, 0.8]))
-def test_mortons_caps_keep_the_optimum(model, discount):
+def test_the_newsvendor_caps_keep_the_optimum(model, discount):
     problem = model.problem()
     wide = Optimal.fit(problem.replace(max_position=25), discount=discount)
     assert Optimal.fit(problem, discount=discount).bounds == pytest.approx(wide.bounds, abs=1e-5)

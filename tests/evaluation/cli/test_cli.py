@@ -142,3 +142,28 @@ def test_long_work_shows_progress_and_stops_on_ctrl_c(tmp_path, arguments, sign,
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 130
     assert sorted(path.name for path in tmp_path.iterdir()) == saved
+
+
+def test_the_commands_take_no_expiry_and_regimes(perish, tmp_path):
+    flags = "--lifetime", "none", "--lead-time", 1, "--demand", "poisson(5)", "--shortage-cost", 4
+    rows = json.loads(perish("compare", *flags, "--format", "json", "--report", "page.html")[1])
+    assert (round(rows[0]["average_cost"], 2), rows[-1]["policy"]) == (4.04, "capped-base-stock")
+    assert "lifetime=None" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    rows = json.loads(
+        perish("compare", "--demand", "constant(1); constant(3) | 0.9 0.1; 0.2 0.8", "--format", "json")[1]
+    )
+    assert rows[0]["average_cost"] == pytest.approx(0, abs=1e-9)
+    assert "neither a whole number nor none" in perish("compare", "--lifetime", "never")[2]
+
+
+def test_an_order_among_regimes_needs_todays(perish):
+    command = "order", "--instance", "regimes/m2-l0", "--policy", "optimal", "--stock", 0
+    assert "today's regime: give it as --date, from 0 to 2" in perish(*command, "--date", "monday")[2]
+    calm, busy = (json.loads(perish(*command, "--date", regime, "--format", "json")[1])[0] for regime in (0, 2))
+    assert 0 < calm["order"] < busy["order"]
+
+
+def test_a_shop_command_refuses_no_expiry_by_name(perish, tmp_path):
+    (tmp_path / "sales.csv").write_text("date,bread\n2024-01-01,3\n")
+    for command in ("order", "backtest"):
+        assert "does not support lifetime=None" in perish(command, "sales.csv", "--lifetime", "none")[2]
