@@ -1,41 +1,24 @@
 """The optimum under caps on orders and the position, for a problem whose full solve is too large or too slow."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from typing import NamedTuple, Self
-
-import numpy as np
+from typing import Self
 
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.common.formats import Content
-from perish_env.engine import budgets, caps
-from perish_env.engine.grid import Grid
+from perish_env.engine import budgets
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import checked_discount, real_number
 from perish_env.exact.bounds import proved_bound
-from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, check_size, solve, space_for, work_of_a_sweep
-from perish_env.exact.space import Space
+from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT
 from perish_env.exact.values import Values
-from perish_env.problem import grid_of
 from policies.base import Figures, Policy, check_fits
-from policies.base_stock import best_levels, level_family
+from policies.choosing.capped_solves import CappedSolves
 from policies.optimal import Optimal
 
 _CLOSE = 5e-4  # Of the cost. Within this of the optimum, no other policy or solve is worth waiting for.
 _NIL = 1e-7  # Of the cost. It is what the tolerances of the two solves leave open.
 _WORTH_A_RAISE = 2e-5  # Of the cost.
-_TOLERANCE = 1e-8
-_MOST_SWEEPS = 5 * budgets.USUAL_SWEEPS
-_STEPS_A_DEVIATION = 3
-
-
-class _Caps(NamedTuple):
-    """In grid steps."""
-
-    order: int
-    position: int
 
 
 class CappedOptimal(Policy):
@@ -77,23 +60,24 @@ class CappedOptimal(Policy):
         Raises:
             TooLargeError: If even the lowest caps of any use leave too many states.
         """
-        return cls._fit(problem, budgets.CAPPED_SOLVES, memory_limit, discount)
+        return cls._fit(problem, math.inf, memory_limit, discount)
 
     @classmethod
-    def _fit(cls, problem: Problem, budget: float, memory_limit: float, discount: float | None) -> Self:
-        """``fit``, where one sweep of each solve may together take ``budget``."""
+    def _fit(cls, problem: Problem, most_work: float, memory_limit: float, discount: float | None) -> Self:
+        """``fit``, within a further limit on the work of its solves."""
         cls._supported_grid(problem)
         weight = checked_discount(discount) or 1.0
-        solves = _Solves(problem, weight, real_number("memory_limit", memory_limit, 0), budget)
+        solves = CappedSolves(problem, weight, real_number("memory_limit", memory_limit, 0), most_work)
         best = None
+        lower_bound = 0.0
         with progress.task("solving under caps"):
             for capped in solves.ever_wider():
                 if best is None:
                     lower_bound = proved_bound(problem, budgets.PROVED_BOUND, budgets.DEMAND_SUMS, weight)
                 low, high = capped.bounds
-                gain = math.inf if best is None else best.bounds[1] - high
                 if solves.are_no_caps(capped):
                     lower_bound = max(lower_bound, low)
+                gain = math.inf if best is None else best.bounds[1] - high
                 if gain > 0:
                     best = capped
                 if min(gain, high - lower_bound) <= _WORTH_A_RAISE * abs(high):
@@ -143,71 +127,3 @@ class CappedOptimal(Policy):
         # A table makes the evaluator insist on the chain, which is slower here than a mean corrected by the values.
         table = self._capped._ordering()
         return Ordering(table.orders, table.kernel)
-
-
-class _Solves:
-    """The solves of one problem under rising caps, as far as the budget reaches."""
-
-    def __init__(self, problem: Problem, discount: float, memory_limit: float, budget: float) -> None:
-        self._problem = problem
-        self._grid = grid = grid_of(problem)
-        self._discount = discount
-        self._memory_limit = memory_limit
-        self._budget = budget
-        deviation = float(grid.demand.deviations.max())
-        self._order_step = _step(grid, deviation)
-        self._position_step = _step(grid, deviation * math.sqrt(grid.lead_time + 1))
-        try:
-            self._whole: Space | None = space_for(grid, discount=discount)
-        except TooLargeError:
-            self._whole = None
-
-    def ever_wider(self) -> Iterator[Optimal]:
-        """The optimum under the first caps, and then under ever higher ones."""
-        limits = self._first_caps()
-        budget = self._budget
-        while limits is not None and (work := self._work(limits)) <= budget:
-            budget -= work
-            problem, space = self._with(limits)
-            solution = solve(grid_of(problem), space, _TOLERANCE, discount=self._discount, most_sweeps=_MOST_SWEEPS)
-            yield Optimal(problem, solution, self._discount)
-            limits = _Caps(limits.order + self._order_step, limits.position + self._position_step)
-
-    def are_no_caps(self, capped: Optimal) -> bool:
-        """Whether they leave out nothing that an optimal policy could use."""
-        return capped._solution.space == self._whole
-
-    def _first_caps(self) -> _Caps | None:
-        """Likely ones, or lower ones if those would be slow, but never below the best base-stock level."""
-        grid = self._grid
-        order = caps.ample_order(grid)
-        mean_under_way = math.floor(grid.average_demand * grid.lead_time)
-        if self._work(_Caps(order, mean_under_way)) > self._budget:
-            return None  # This spares the search for the level.
-        lowest = max(best_levels(level_family(grid, budgets.SHARE_BESIDE_CAPS), grid)) + grid.smallest_order - 1
-        position = max(caps.ample_position(grid), lowest)
-        first_budget = min(budgets.FIRST_CAPPED_SOLVE, self._budget / 2)
-        while position > lowest and self._work(_Caps(order, position)) > first_budget:
-            position = max(position - self._position_step, lowest)
-        return _Caps(order, position)
-
-    def _with(self, limits: _Caps) -> tuple[Problem, Space]:
-        grid = self._grid
-        order = grid.to_units(min(limits.order, grid.max_order))
-        position = grid.to_units(min(limits.position, grid.max_position))
-        with warnings.catch_warnings(action="ignore"):  # Whatever there was to say of its demand has been said.
-            problem = self._problem.replace(max_order=order, max_position=position)
-        return problem, space_for(grid_of(problem), discount=self._discount)
-
-    def _work(self, limits: _Caps) -> float:
-        try:
-            problem, space = self._with(limits)
-            check_size(grid_of(problem), space, self._memory_limit, keep_values=True, discount=self._discount)
-        except TooLargeError:
-            return math.inf
-        return work_of_a_sweep(self._grid, space)
-
-
-def _step(grid: Grid, deviation: float) -> int:
-    """By how much a cap is raised, in whole cases."""
-    return grid.case_pack * max(int(np.rint(deviation / _STEPS_A_DEVIATION / grid.case_pack)), 1)

@@ -97,7 +97,7 @@ class Scorer:
             return dataclasses.replace(self, values=values)
         if self.grid.life_law is not None:  # There, only exact values can correct a mean.
             return self
-        share = budgets.SHARE_BESIDE_CAPS if values.is_close else 1.0
+        share = budgets.SCORING_BESIDE_CAPS if values.is_close else 1.0
         return dataclasses.replace(self, values=values, share=share * self.share)
 
     @functools.cached_property

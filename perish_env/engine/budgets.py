@@ -66,18 +66,21 @@ BACKTEST_SOLVE_PAIRS = 100_000_000
 # The bound without expiry: when it is asked for, and for a note.
 PROVED_BOUND = 3 * SECOND
 BOUND_FOR_A_NOTE = 0.3 * SECOND
-USUAL_SWEEPS = 60
+USUAL_SWEEPS = 50
 
-# The optimum in a comparison, in the work of one sweep. A quick solve is made at once. A bearable one is made unless
-# a capped solve is proved close, for which it may take a share of the work.
-QUICK_SOLVE = 0.3 * SECOND
-BEARABLE_SOLVE = 5 * SECOND
-SHARE_FOR_CAPS = 0.01
-# The same for the first capped solve, and for all of them together.
-FIRST_CAPPED_SOLVE = 0.02 * SECOND
-CAPPED_SOLVES = 0.15 * SECOND
-# Of the usual work for tuning and scoring the other rows, where a capped optimum is proved close.
-SHARE_BESIDE_CAPS = 0.1
+# The optimum in a comparison, by the work of one sweep. A quick solve is made at once. A bearable one is made unless
+# a capped solve is proved close.
+QUICK_SOLVE = 0.4 * SECOND
+BEARABLE_SOLVE = 10 * SECOND
+# All the capped solves together. Those that may be proved close get more, since they spare a fit of FittedValues.
+# Where the full solve is possible, they take no more than a share of one of its sweeps.
+CAPPED_SOLVES = 15 * SECOND
+PROMISING_CAPPED_SOLVES = 50 * SECOND
+FIRST_CAPPED_SHARE = 0.6  # Of that, for the first solve.
+SHARE_FOR_CAPS = 0.5
+# Of the usual work for the other rows, where a capped optimum is proved close.
+TUNING_BESIDE_CAPS = 0.1
+SCORING_BESIDE_CAPS = 0.05
 
 HINDSIGHT_SEARCH = 15 * SECOND  # The most for the widest beam.
 HINDSIGHT_FIT = 40 * SECOND  # The most for a fit that is longer than the default.
@@ -106,9 +109,14 @@ def convolution(first: int, second: int) -> float:
     return 20_000 + min(first * second / 4, 5e6 + 250 * (first + second))
 
 
-def pooled_sweep(pairs: int, states: int, width: int, days: int) -> float:
+def sweep(pairs: int, states: int, has_lifo: bool) -> int:
+    """A sweep of the solver, over all days."""
+    return (pairs + 8 * states) * (5 if has_lifo else 1)
+
+
+def pooled_sweep(pairs: int, states: int, width: int, days: int) -> int:
     """A sweep without expiry, where demand has ``width`` grid points."""
-    return days * (30_000 + pairs + states * width / 8)
+    return days * (30_000 + pairs + states * width // 8)
 
 
 def level_rule(size: int) -> float:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
-from perish_env.demand import Regimes, days_of
+from perish_env.demand import Cycle, Regimes
 from perish_env.engine.keywords import Keywords
 from perish_env.errors import UnsupportedError
 from perish_env.laws.transitions import closed_parts
@@ -24,7 +24,8 @@ class DayChain:
         transitions: P, by today and tomorrow.
         is_cycle: Whether the days come in their order, for certain.
         stages, lap: The days of each stage of a lap, and its length in periods.
-        successors, chances, cumulative: For each day, those that can follow it. Rows are padded with no chance.
+        cumulative: P, added up along each row.
+        successors, chances: For each day, those that can follow it. Rows are padded with no chance.
     """
 
     def __init__(self, transitions: Reals) -> None:
@@ -37,7 +38,7 @@ class DayChain:
         width = int(is_possible.sum(axis=1).max())
         self.successors = np.argsort(~is_possible, axis=1, kind="stable")[:, :width].astype(np.int64)
         self.chances = np.take_along_axis(self.transitions, self.successors, axis=1)
-        totals = np.cumsum(self.chances, axis=1)
+        totals = np.cumsum(self.transitions, axis=1)
         self.cumulative = totals / totals[:, -1:]
 
     @staticmethod
@@ -50,11 +51,18 @@ class DayChain:
         """Tomorrow, at a uniform number in [0, 1). A cycle ignores that."""
         if self.is_cycle:
             return (day + 1) % self.count
-        return int(self.successors[day, bisect_right(self.cumulative[day].data, uniform)])
+        return bisect_right(self.cumulative[day].data, uniform)
 
     def periods_into_lap(self, days: Integers, first_day: int) -> Integers:
         """When each of ``days`` comes, in a lap that starts on ``first_day``."""
         return (days - first_day) % self.lap
+
+    @cached_property
+    def later_chances(self) -> Reals:
+        """For each of ``successors``, the chance of those after it."""
+        later = np.zeros_like(self.chances)
+        later[:, :-1] = np.cumsum(self.chances[:, :0:-1], axis=1)[:, ::-1]
+        return later
 
     @cached_property
     def shares(self) -> Reals:
@@ -78,7 +86,7 @@ class DayChain:
 
     def mean(self, by_day: Reals) -> float:
         """The long-run mean of a figure that each day has."""
-        return float(by_day.mean() if self.is_cycle else self.shares @ by_day)
+        return float(by_day.sum() / self.count if self.is_cycle else self.shares @ by_day)
 
     def ahead(self, by_day: Reals, periods: int) -> Reals:
         """For each day, the expectation of that figure so many periods later."""
@@ -114,7 +122,7 @@ def chain_of_regimes(problem: Keywords) -> DayChain | None:
     A state has one place for a day or a regime, so all that varies must follow the same chain.
     """
     streams = [demand for demand in (problem.demand, problem.lifo_demand) if demand is not None]
-    varying = [demand for demand in streams if len(days_of(demand)) > 1]
+    varying = [demand for demand in streams if isinstance(demand, Cycle | Regimes) and len(demand) > 1]
     chains = [DayChain(np.array(demand.transitions)) for demand in varying if isinstance(demand, Regimes)]
     if all(chain.is_cycle for chain in chains):
         return None

@@ -58,7 +58,8 @@ def running_sums(grid: Grid, day: int, periods: int, size: int, budget: float = 
             yield Sum(0, np.zeros(0))
             return
         by_day = _on_the_next_days(chain, added)
-        yield _mixtures(list(added.values()), np.ones((1, len(added))))[0]
+        first, *others = added.values()
+        yield _mixtures([first, *others], np.ones((1, len(added))))[0] if others else first
 
 
 def _trimmed(low: int, mass: Reals) -> Sum:
@@ -68,6 +69,8 @@ def _trimmed(low: int, mass: Reals) -> Sum:
 
 def _on_the_next_days(chain: DayChain, by_day: dict[int, Sum]) -> dict[int, Sum]:
     """From the joint law of a total and today, that of the total and tomorrow."""
+    if chain.is_cycle:
+        return {chain.after(today, 0.0): total for today, total in by_day.items()}
     chances = chain.transitions[list(by_day)]
     tomorrows = np.flatnonzero(chances.any(axis=0))
     return dict(zip(tomorrows.tolist(), _mixtures(list(by_day.values()), chances[:, tomorrows].T), strict=True))
@@ -75,8 +78,6 @@ def _on_the_next_days(chain: DayChain, by_day: dict[int, Sum]) -> dict[int, Sum]
 
 def _mixtures(sums: list[Sum], weights: Reals) -> list[Sum]:
     """The weighted total of ``sums``, for each row of weights."""
-    if weights.shape == (1, 1):  # All the probability is in one day, and goes to one.
-        return sums
     low = min(part.low for part in sums)
     table = np.zeros((len(sums), max(part.low + part.mass.size for part in sums) - low))
     for row, part in zip(table, sums, strict=True):

@@ -332,43 +332,39 @@ def step_all(
     return reports[:, : len(stock)]
 
 
-@jit
-def invert(uniforms: Reals, stream: int, cdf: Reals, guide: Integers, days: Integers, demands: Integers) -> None:
-    """Fill a stream's column of ``demands`` with the smallest k that has cdf[k] > u, for its column of u."""
-    for row in range(len(uniforms)):
-        uniform = uniforms[row, unsigned(stream)]
-        today = unsigned(days[row])
-        demand = unsigned(guide[today, unsigned(int(uniform * GUIDE_CELLS))])
-        while cdf[today, demand] <= uniform:
-            demand += unsigned(1)
-        demands[row, unsigned(stream)] = demand
+@jit_phase
+def _inverse(cdf: Reals, guide: Integers, day: int, uniform: float) -> int:
+    """The smallest k that has cdf[k] > u."""
+    today = unsigned(day)
+    demand = unsigned(guide[today, unsigned(int(uniform * GUIDE_CELLS))])
+    while cdf[today, demand] <= uniform:
+        demand += unsigned(1)
+    return demand
 
 
 @jit
-def next_days(
-    uniforms: Reals,
-    column: int,
-    successors: Integers,
-    cumulative: Reals,
-    days: Integers,
-    is_one_run: bool,
-    demands: Integers,
-) -> None:
-    """Fill the column TOMORROW. In one run, each row's day is the tomorrow of the row before.
+def invert(uniforms: Reals, cdf: Reals, guide: Integers, transitions: Reals | None, days: Integers) -> Integers:
+    """Rows of demand at rows of uniform numbers: one for each stream, and then one for a regime.
 
-    A day with one successor takes it at any uniform number, so a cycle needs none of its own.
+    The tables are by stream and day. ``transitions`` are cumulative, and None in a cycle. ``days`` has each row's day,
+    or only the first of one run.
     """
+    demands = np.empty((len(uniforms), COLUMNS), np.int64)
+    streams = len(cdf)
     today = 0
     for row in range(len(uniforms)):
-        if is_one_run and row:
-            days[row] = today
-        else:
+        if row < days.size:
             today = days[row]
-        place = unsigned(0)
-        while cumulative[unsigned(today), place] <= uniforms[row, unsigned(column)]:
-            place += unsigned(1)
-        today = successors[unsigned(today), place]
-        demands[row, TOMORROW] = today
+        demands[row, FIFO] = _inverse(cdf[FIFO], guide[FIFO], today, uniforms[row, FIFO])
+        demands[row, LIFO] = _inverse(cdf[LIFO], guide[LIFO], today, uniforms[row, LIFO]) if streams > 1 else 0
+        if transitions is None:
+            tomorrow = today + 1 if today + 1 < cdf.shape[1] else 0
+        else:
+            tomorrow = 0
+            while transitions[today, tomorrow] <= uniforms[row, streams]:
+                tomorrow += 1
+        demands[row, TOMORROW] = today = tomorrow
+    return demands
 
 
 @jit_loop

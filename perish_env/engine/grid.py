@@ -15,7 +15,6 @@ from perish_env.demand import Demand, convolve, days_of, probabilities
 from perish_env.engine import dynamics, features
 from perish_env.engine.day_chain import DayChain, chain_of_regimes
 from perish_env.engine.demand_table import DemandTable
-from perish_env.engine.dynamics import COLUMNS, FIFO, LIFO
 from perish_env.engine.keywords import Keywords, later_keywords
 from perish_env.errors import TooLargeError, UnsupportedError
 
@@ -227,23 +226,22 @@ class Grid:
 
     def draw(self, generator: np.random.Generator, count: int, day: int = 0) -> Integers:
         """Rows of FIFO demand, LIFO demand and tomorrow's day, for ``count`` periods in a row from ``day``."""
-        days = np.full(count, day, np.int64)
-        return self.invert(generator.random((count, self.draws)), days, is_one_run=True)
+        return self.invert(generator.random((count, self.draws)), np.array([day], np.int64))
 
     def draw_for(self, generator: np.random.Generator, days: Integers) -> Integers:
         """The same rows for one period of many shelves, each on its own day."""
         return self.invert(generator.random((len(days), self.draws)), days)
 
-    def invert(self, uniforms: Reals, days: Integers, is_one_run: bool = False) -> Integers:
-        """Those rows, at rows of ``draws`` uniform numbers in [0, 1). In one run, ``days`` is filled from its first."""
-        demands = np.zeros((len(uniforms), COLUMNS), np.int64)
-        chain = self.chain
-        if self.days > 1:
-            dynamics.next_days(uniforms, self.draws - 1, chain.successors, chain.cumulative, days, is_one_run, demands)
-        dynamics.invert(uniforms, FIFO, self.fifo.cdf, self.fifo.guide, days, demands)
-        if self.has_lifo:
-            dynamics.invert(uniforms, LIFO, self.lifo.cdf, self.lifo.guide, days, demands)
-        return demands
+    def invert(self, uniforms: Reals, days: Integers) -> Integers:
+        """Those rows, at rows of ``draws`` uniform numbers in [0, 1)."""
+        return dynamics.invert(uniforms, *self._inversion, days)
+
+    @cached_property
+    def _inversion(self) -> tuple[Reals, Integers, Reals | None]:
+        streams = [self.fifo, self.lifo] if self.has_lifo else [self.fifo]
+        cdf = np.array([stream.cdf for stream in streams])
+        guide = np.array([stream.guide for stream in streams])
+        return cdf, guide, None if self.chain.is_cycle else self.chain.cumulative
 
     @cached_property
     def _chances(self) -> dynamics.Chances:

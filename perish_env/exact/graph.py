@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, jit, jit_loop, unsigned
-from perish_env.engine.demand_table import DemandTable
+from perish_env.common.compiled import Integers, Reals, jit, jit_loop, jit_phase, unsigned
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import Start
 
@@ -73,8 +72,7 @@ class Model(NamedTuple):
         """Without any hazards yet."""
         fifo, lifo = (Stream(table.mass, table.cdf, table.above) for table in (grid.fifo, grid.lifo))
         chain = grid.chain
-        later = DemandTable(list(chain.chances), chain.chances.shape[1]).above
-        tomorrow = Tomorrow(chain.successors, chain.chances, later)
+        tomorrow = Tomorrow(chain.successors, chain.chances, chain.later_chances)
         return cls(fifo, lifo, tomorrow, grid.ages - 1, grid.expires, grid.has_lifo, grid.size, np.zeros((0, 0)))
 
 
@@ -130,7 +128,7 @@ def _reveal_a_life(graph: Graph, model: Model, node: int, key: np.ndarray, count
     return count
 
 
-@jit
+@jit_phase
 def _towards_tomorrow(key: np.ndarray, tomorrow: Tomorrow, day: int, place: int) -> None:
     """Make ``key`` the question whether tomorrow is the day in this place, or if no other is left, that day's state."""
     is_certain = tomorrow.later[day, place] == 0
@@ -139,7 +137,7 @@ def _towards_tomorrow(key: np.ndarray, tomorrow: Tomorrow, day: int, place: int)
     key[DEMAND] = 0 if is_certain else place
 
 
-@jit
+@jit_loop
 def _reveal_tomorrow(graph: Graph, tomorrow: Tomorrow, node: int, key: np.ndarray, count: int) -> int:
     day = key[DAY]
     place = key[DEMAND]

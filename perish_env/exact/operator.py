@@ -79,14 +79,15 @@ class Operator:
         return self.seen_from_the_day_before(expected)
 
     def _sweep_stage(self, days: list[int], mode: int, values: Reals, results: Reals) -> None:
-        for day, row in zip(days, results, strict=True):
-            self._sweep_day(day, mode, self._after(day, values), row)
+        for row, day in enumerate(days):
+            self._sweep_day(day, mode, self._after(day, values), results[row])
 
     def apply(self, values: Reals, mode: int) -> Reals:
         """TV, in a buffer that the next call overwrites."""
-        for stage, days in reversed(list(enumerate(self.grid.chain.stages))):
+        chain = self.grid.chain
+        for stage in reversed(range(chain.lap)):
             results = self._buffers[stage % 2]
-            self._sweep_stage(days, mode, values, results)
+            self._sweep_stage(chain.stages[stage], mode, values, results)
             values = results
         return values
 
@@ -99,15 +100,16 @@ class Operator:
             values = results
         return table
 
-    def relax(self, values: Reals, swept: Reals, damping: float) -> tuple[Reals, Reals]:
+    def relax(self, values: Reals, swept: Reals, damping: float) -> list[tuple[float, float]]:
         """Take a damped step that keeps each row's empty shelf at zero. Returns each row's range of TV − V."""
-        lows, highs = np.transpose([self._relax_row(*rows, damping) for rows in zip(values, swept, strict=True)])
-        return lows, highs
+        return [self._relax_row(values[row], swept[row], damping) for row in range(len(values))]
 
     def _relax_row(self, values: Reals, swept: Reals, damping: float) -> tuple[float, float]:
+        shift = swept[0] - values[0]
+        if self._threads == 1:
+            return sweep.relax(values, swept, damping, shift)
         edges = [values.size * part // self._threads for part in range(self._threads + 1)]
         parts = [slice(*pair) for pair in itertools.pairwise(edges)]
-        shift = swept[0] - values[0]
         ranges = self._share(lambda part: sweep.relax(values[part], swept[part], damping, shift), parts)
         return min(low for low, _ in ranges), max(high for _, high in ranges)
 

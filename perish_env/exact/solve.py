@@ -59,7 +59,6 @@ _CORE_SUPPORT = Support(CLASSIC - {FIXED_COST} | {REGIMES})  # A fixed cost make
 _HINT_SUPPORT = Support(ONE_QUEUE)  # Under LIFO the suggested limit has cost up to 0.5%.
 _PAIRS_WORTH_A_CORE = 20_000_000
 _MOST_CORE_SWEEPS = 2_000
-_LIFO_FACTOR = 3
 _MOST_LAYERS_AT_ONCE = 4  # The layers of random lives shrink quickly, so more threads add little memory.
 
 
@@ -128,7 +127,7 @@ def _pairs(grid: Grid, space: Space) -> int:
 
 def work_of_a_sweep(grid: Grid, space: Space) -> int:
     """As ``budgets`` counts it."""
-    return _pairs(grid, space) * (_LIFO_FACTOR if grid.has_lifo and grid.expires else 1)
+    return budgets.sweep(_pairs(grid, space), space.states * grid.days, grid.has_lifo and grid.expires)
 
 
 def check_size(
@@ -213,8 +212,8 @@ def _iterate(
     """Improve ``values`` in place, starting with a sweep in ``mode``."""
     grid = bellman.grid
     drift = Drift(bellman.scale)
-    weights = grid.chain.weights_of_a_lap(bellman.discount)
-    laps = float(weights.sum())
+    weights = grid.chain.weights_of_a_lap(bellman.discount).tolist()
+    laps = sum(weights)
     offset = _purchases_of_demand(grid, bellman.discount)
     noise = 1e-13 * bellman.scale * laps * grid.chain.lap
     # Recording the orders slows the walk, so there only the last sweep does it.
@@ -223,10 +222,10 @@ def _iterate(
     gap = math.inf
     with progress.task("sweep") as update:
         for sweeps in range(1, MAX_SWEEPS + 1):
-            lows, highs = bellman.relax(values, bellman.apply(values, mode), damping)
-            low = float(weights @ lows)
+            ranges = bellman.relax(values, bellman.apply(values, mode), damping)
+            low = sum(weight * least for weight, (least, _) in zip(weights, ranges, strict=True))
             # The widest range stands for every regime's, so that a rare one is solved as well as any.
-            high = low + laps * float((highs - lows).max())
+            high = low + laps * max(most - least for least, most in ranges)
             # Where a chain mixes well, damping is the slowest part. So it waits until the gap stops halving.
             damping = damping if high - low < gap / 2 else _DAMPING
             gap = high - low

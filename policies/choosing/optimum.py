@@ -1,6 +1,7 @@
 """The optimum for a comparison: the full solve where it is quick, and otherwise a capped one if that will do."""
 
 import contextlib
+import math
 from typing import NamedTuple
 
 from perish_env import Problem, TooLargeError
@@ -39,9 +40,9 @@ def stand_in_for_the_optimum(
     if work is not None and (may_be_slow or work <= budgets.QUICK_SOLVE):
         return None
     is_bearable = work is not None and work <= budgets.BEARABLE_SOLVE
-    budget = budgets.CAPPED_SOLVES if work is None else min(budgets.SHARE_FOR_CAPS * work, budgets.CAPPED_SOLVES)
+    most_work = math.inf if work is None else budgets.SHARE_FOR_CAPS * work
     with contextlib.suppress(TooLargeError):
-        capped = CappedOptimal._fit(problem, budget, memory_limit, discount)
+        capped = CappedOptimal._fit(problem, most_work, memory_limit, discount)
         if capped.is_close or not is_bearable:
             return StandIn(capped, is_only_slow=work is not None)
     return None
@@ -49,7 +50,7 @@ def stand_in_for_the_optimum(
 
 def quick_base_stock(problem: Problem) -> BaseStock:
     """``BaseStock.fit`` with shorter trials, for a row beside a capped optimum that is proved close."""
-    return BaseStock._fit(problem, budgets.SHARE_BESIDE_CAPS)
+    return BaseStock._fit(problem, budgets.TUNING_BESIDE_CAPS)
 
 
 def quick_externality(problem: Problem) -> Externality:
@@ -57,4 +58,4 @@ def quick_externality(problem: Problem) -> Externality:
     grid = grid_of(problem)
     if not grid.lead_time or not SUPPORT.covers(grid.features):
         return Externality.fit(problem)
-    return Externality(problem, tuned(problem, 0.0, budgets.SHARE_BESIDE_CAPS))
+    return Externality(problem, tuned(problem, 0.0, budgets.TUNING_BESIDE_CAPS))

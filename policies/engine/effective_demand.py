@@ -38,6 +38,8 @@ _NEGLIGIBLE = 1e-18
 _BLOCK = 8
 _DAYS, _WIDTH, _AGES, _EXPIRES, _ROWS, _SIZE, _HIGHEST_LEVEL, _HEADER = range(8)
 _HOLDING, _UNDERAGE, _OVERAGE, _CONSTANT, _COSTS = range(5)
+# The parts of the working array. Even and odd periods take turns, O_L is kept, and regimes are mixed out of the last.
+_EVEN, _ODD, _WAITING, _UNMIXED, _PARTS = range(5)
 
 
 class Model(NamedTuple):
@@ -121,13 +123,15 @@ def _unpack_model(integers: Pointer, reals: Pointer) -> Model:
 
 
 class _Outflow(NamedTuple):
-    """The probabilities of an outflow from ``low`` up, which begin in column ``first``.
+    """Where the probabilities of an outflow lie in the working array: ``length`` of them, for values from ``low`` up.
 
-    There is a row for each day whose demand may come next, from ``day`` on.
+    There is a row for each day whose demand may come next, from ``day`` on. Rows lie ``stride`` apart from ``start``.
     """
 
-    chances: Reals
-    first: int
+    start: int
+    stride: int
+    length: int
+    rows: int
     low: int
     day: int
 
@@ -161,53 +165,72 @@ def _convolve(chances: Reals, mass: Reals, lowest: int, added: Reals) -> None:
 
 
 @jit_phase
-def _add_demand(outflow: _Outflow, model: Model, is_capped: bool, added: Reals) -> None:
-    """Fill ``added`` with the law after one more period. If that ``is_capped``, its last column takes all beyond."""
-    last = added.shape[1] - 1
+def _add_demand(room: Reals, outflow: _Outflow, model: Model, is_capped: bool, start: int, stride: int) -> None:
+    """Write the law after one more period from ``start``. If that ``is_capped``, each row's end takes all beyond."""
     most = model.mass.shape[1] - 1
-    for row in range(len(added)):
+    for row in range(outflow.rows):
         day = outflow.day + row
-        chances = outflow.chances[row, outflow.first :]
-        _convolve(chances, model.mass[day], model.lowest[day], added[row])
+        source = outflow.start + row * outflow.stride
+        chances = room[source : source + outflow.length]
+        added = room[start + row * stride : start + (row + 1) * stride]
+        for index in range(unsigned(stride)):
+            added[index] = 0
+        _convolve(chances, model.mass[day], model.lowest[day], added)
         if is_capped:
-            for index in range(min(chances.size, last + 1)):
-                added[row, last] += chances[index] * model.above[day, min(last - index, most)]
+            beyond = 0.0
+            for index in range(min(chances.size, stride)):
+                beyond += chances[unsigned(index)] * model.above[day, unsigned(min(stride - 1 - index, most))]
+            added[stride - 1] += beyond
 
 
 @jit_phase
-def _raise_to_floor(chances: Reals, floor: int) -> int:
-    """Move all that is below column ``floor`` into it, or into the first from there that counts. Returns that."""
-    column = 0
-    below = 0.0
-    while True:
-        for row in range(len(chances)):
-            below += chances[row, column]
-        if column == chances.shape[1] - 1 or (column >= floor and below >= _NEGLIGIBLE):
-            break
-        column += 1
-    for row in range(len(chances)):
-        total = 0.0
-        for index in range(unsigned(column + 1)):
-            total += chances[row, index]
-        chances[row, column] = total
-    return column
-
-
-@jit_loop
-def _mixed(chances: Reals, mixing: Reals) -> Reals:
-    """From rows by today's regime, rows by tomorrow's."""
-    mixed = np.zeros(chances.shape)
-    for today in range(len(mixing)):
-        for tomorrow in range(len(mixing)):
+def _mix(room: Reals, mixing: Reals, source: int, start: int, stride: int) -> None:
+    """From rows by today's regime at ``source``, write rows by tomorrow's from ``start``."""
+    for tomorrow in range(len(mixing)):
+        mixed = unsigned(start + tomorrow * stride)
+        for index in range(unsigned(stride)):
+            room[mixed + index] = 0
+        for today in range(len(mixing)):
             chance = mixing[today, tomorrow]
             if chance > 0:
-                for index in range(chances.shape[1]):
-                    mixed[tomorrow, index] += chance * chances[today, index]
-    return mixed
+                for index in range(unsigned(stride)):
+                    room[mixed + index] += chance * room[unsigned(source + today * stride) + index]
+
+
+@jit_phase
+def _raise_to_floor(room: Reals, start: int, rows: int, stride: int, floor: int) -> int:
+    """Move all that is below place ``floor`` of each row into it, or into the first from there that counts.
+
+    Returns that place.
+    """
+    below = 0.0
+    for row in range(rows):
+        first = start + row * stride
+        total = 0.0
+        for index in range(unsigned(first), unsigned(first + floor + 1)):
+            total += room[index]
+        room[unsigned(first + floor)] = total
+        below += total
+    while below < _NEGLIGIBLE and floor < stride - 1:
+        floor += 1
+        below = 0.0
+        for row in range(rows):
+            place = unsigned(start + row * stride + floor)
+            room[place] += room[place - unsigned(1)]
+            below += room[place]
+    return floor
+
+
+@jit
+def _room_for(model: Model, size: int, highest: int) -> Reals:
+    """The working array for outflows up to ``highest``."""
+    return np.empty(_PARTS * len(model.mixing) * (min(highest, size * model.mass.shape[1]) + 1))
 
 
 @jit_loop
-def _outflows(state: Integers, day: int, model: Model, highest: int, unsold: Reals) -> tuple[_Outflow, _Outflow]:
+def _outflows(
+    room: Reals, state: Integers, day: int, model: Model, highest: int, unsold: Reals
+) -> tuple[_Outflow, _Outflow]:
     """O_L, and O_{L+m} before its last demand.
 
     The second is complete only up to ``highest``, which must be at least the position. ``unsold``, unless
@@ -217,28 +240,32 @@ def _outflows(state: Integers, day: int, model: Model, highest: int, unsold: Rea
     lead_time = state.size + 1 - model.ages
     width = model.mass.shape[1]
     rows = len(model.mixing)
+    part = room.size // _PARTS
     own_row = day if rows > 1 else 0
-    certain = np.zeros((rows, 1))
-    certain[own_row, 0] = 1
-    outflow = waiting = _Outflow(certain, 0, 0, day - own_row)
+    start = part * (_ODD if lead_time else _WAITING)
+    for row in range(rows):
+        room[start + row] = row == own_row
+    outflow = waiting = _Outflow(start, 1, 1, rows, 0, day - own_row)
     expired = 0
-    arrived = state[: model.ages].sum()
+    arrived = _total(state, model.ages)
     for time in range(state.size if model.expires else lead_time):
         low = outflow.low
         ceiling = arrived if time < lead_time else max(highest, low)
-        added = np.zeros((rows, min(ceiling - low + 1, outflow.chances.shape[1] - outflow.first + width - 1)))
-        _add_demand(outflow, model, time < lead_time, added)
+        stride = min(ceiling - low + 1, outflow.length + width - 1)
+        start = part * (_WAITING if time + 1 == lead_time else time % 2)
+        _add_demand(room, outflow, model, time < lead_time, part * _UNMIXED if rows > 1 else start, stride)
         if rows > 1:
-            added = _mixed(added, model.mixing)
+            _mix(room, model.mixing, part * _UNMIXED, start, stride)
         if unsold.size and time >= lead_time:
-            position = state.sum()
+            position = _total(state, state.size)
             for row in range(rows):
-                for index in range(added.shape[1]):
-                    unsold[max(low + index - position, 0)] += added[row, index]
+                for index in range(stride):
+                    unsold[max(low + index - position, 0)] += room[start + row * stride + index]
         if model.expires:
             expired += state[time]
-        first = _raise_to_floor(added, expired - low)
-        outflow = _Outflow(added, first, max(low + first, expired), model.next_day[outflow.day])
+        floor = _raise_to_floor(room, start, rows, stride, min(max(expired - low, 0), stride - 1))
+        tomorrow = model.next_day[outflow.day]
+        outflow = _Outflow(start + floor, stride, stride - floor, rows, max(low + floor, expired), tomorrow)
         if time + 1 < lead_time:
             arrived += state[model.ages + time]
         if time + 1 == lead_time:
@@ -247,28 +274,43 @@ def _outflows(state: Integers, day: int, model: Model, highest: int, unsold: Rea
 
 
 @jit_phase
-def _mean_of(table: Reals, outflow: _Outflow, level: int, before: float) -> float:
+def _total(state: Integers, entries: int) -> int:
+    """Of the oldest entries, as far as there are so many."""
+    total = 0
+    for entry in range(min(entries, state.size)):
+        total += state[entry]
+    return total
+
+
+@jit_phase
+def _mean_of(room: Reals, table: Reals, outflow: _Outflow, level: int, before: float) -> float:
     """E table[day, level − outflow], where the table is ``before`` left of 0 and flat beyond its end."""
     total = 0.0
     last = table.shape[1] - 1
     gap = level - outflow.low
-    for row in range(len(outflow.chances)):
-        chances = outflow.chances[row, outflow.first :]
-        by_demand = table[outflow.day + row]
-        for index in range(chances.size):
-            total += chances[index] * (by_demand[unsigned(min(gap - index, last))] if index <= gap else before)
+    for row in range(outflow.rows):
+        day = unsigned(outflow.day + row)
+        start = outflow.start + row * outflow.stride
+        index = 0
+        # The compiler would turn a `for` into vector gathers, which are slower on so few entries.
+        while index < outflow.length and (before or index <= gap):
+            value = table[day, unsigned(min(gap - index, last))] if index <= gap else before
+            total += room[unsigned(start + index)] * value
+            index += 1
     return total
 
 
 @jit_loop
 def chances_at(state: Integers, day: int, model: Model, levels: Integers) -> tuple[Reals, Reals]:
     """P(O_{L+m} ≤ q) and P(O_L + D > q) for each level q."""
-    waiting, gone = _outflows(state, day, model, max(levels.max(), state.sum()), np.empty(0))
+    highest = max(levels.max(), _total(state, state.size))
+    room = _room_for(model, state.size, highest)
+    waiting, gone = _outflows(room, state, day, model, highest, np.empty(0))
     expires = np.empty(levels.size)
     runs_out = np.empty(levels.size)
     for index in range(levels.size):
-        expires[index] = _mean_of(model.cdf, gone, levels[index], 0.0) if model.expires else 0.0
-        runs_out[index] = _mean_of(model.above, waiting, levels[index], 1.0)
+        expires[index] = _mean_of(room, model.cdf, gone, levels[index], 0.0) if model.expires else 0.0
+        runs_out[index] = _mean_of(room, model.above, waiting, levels[index], 1.0)
     return expires, runs_out
 
 
@@ -276,7 +318,9 @@ def chances_at(state: Integers, day: int, model: Model, levels: Integers) -> tup
 def smallest_level(state: Integers, day: int, model: Model, low: int, high: int) -> int:
     """The smallest q in [low, high] that meets equation 15, or high + 1."""
     nothing = model.mass[0, :0]  # An empty array that costs no allocation.
-    waiting, gone = _outflows(state, day, model, max(high, state.sum()), nothing)
+    highest = max(high, _total(state, state.size))
+    room = _room_for(model, state.size, highest)
+    waiting, gone = _outflows(room, state, day, model, highest, nothing)
     holding = model.holding
     underage = model.underage
     overage = model.overage
@@ -284,8 +328,8 @@ def smallest_level(state: Integers, day: int, model: Model, low: int, high: int)
     high += 1
     while low < high:
         level = (low + high) // 2
-        expires = _mean_of(model.cdf, gone, level, 0.0)
-        runs_out = _mean_of(model.above, waiting, level, 1.0)
+        expires = _mean_of(room, model.cdf, gone, level, 0.0)
+        runs_out = _mean_of(room, model.above, waiting, level, 1.0)
         if overage * expires - (holding + underage) * runs_out + holding + model.constant >= -tie:
             high = level
         else:
@@ -296,20 +340,21 @@ def smallest_level(state: Integers, day: int, model: Model, low: int, high: int)
 @jit_loop
 def balanced_order(state: Integers, day: int, model: Model, most: int) -> int:
     """The order, up to ``most``, at which proportional balancing's two sides are closest."""
-    position = state.sum()
+    position = _total(state, state.size)
     unsold = np.zeros(most + 1)
-    waiting, gone = _outflows(state, day, model, position + most, unsold)
+    room = _room_for(model, state.size, position + most)
+    waiting, gone = _outflows(room, state, day, model, position + most, unsold)
     excess = 0.0
     held = 0.0
     previous = 0.0
     for order in range(most + 1):
-        shortage = model.underage * _mean_of(model.short, waiting, position + order, 0.0)
+        shortage = model.underage * _mean_of(room, model.short, waiting, position + order, 0.0)
         balance = model.constant * excess - shortage
         if balance >= -1e-13 * abs(model.underage):
             return order - 1 if order and -previous < balance else order
         previous = balance
         held += unsold[order]
-        expires = _mean_of(model.cdf, gone, position + order, 0.0)
+        expires = _mean_of(room, model.cdf, gone, position + order, 0.0)
         excess += model.holding * (held + expires) + model.overage * expires
     return most
 

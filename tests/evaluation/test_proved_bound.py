@@ -74,7 +74,7 @@ def test_a_capped_optimum_and_the_true_one_lie_within_its_bounds(model, discount
 
 
 def test_caps_are_raised_while_that_pays(make, monkeypatch):
-    monkeypatch.setattr(budgets, "FIRST_CAPPED_SOLVE", 0)  # It then starts from the level of base stock.
+    monkeypatch.setattr(budgets, "FIRST_CAPPED_SHARE", 0)  # It then starts from the level of base stock.
     problem = make(demand="geometric(3)", lifetime=3, lead_time=2, holding_cost=0.1)
     capped = CappedOptimal.fit(problem)
     assert capped.max_position > BaseStock.fit(problem).level
@@ -96,7 +96,7 @@ def test_compare_answers_an_ordinary_problem_that_the_solver_cannot(perish, life
 def slow_solves(monkeypatch):
     """Every full solve counts as slow."""
     monkeypatch.setattr(budgets, "QUICK_SOLVE", 0)
-    monkeypatch.setattr(budgets, "SHARE_FOR_CAPS", 10)
+    monkeypatch.setattr(budgets, "SHARE_FOR_CAPS", 1_000)
 
 
 @pytest.mark.usefixtures("slow_solves")
