@@ -58,6 +58,7 @@ nav:
       - suites.md
       - leaderboard.md
       - challenge.md
+      - lost-sales.md
       - learning-results.md
       - speed.md
   - Reference:

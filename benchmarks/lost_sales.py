@@ -1,6 +1,7 @@
 """The lost-sales suite: python benchmarks/lost_sales.py [NAME...]
 
-It times the 32 exact solves. Then, for each long lead time, it scores our policies by corrected means, beside the
+It times the 32 exact solves, and scores the simple rules on those instances.
+Then, for each long lead time, it scores our policies by corrected means, beside the
 better of the two published networks and the hindsight bound. The last lines go in perish_env/instances/optima.py.
 """
 
@@ -8,7 +9,7 @@ import statistics
 import sys
 import time
 
-from evaluation import evaluate, hindsight_bound
+from evaluation import compare, evaluate, hindsight_bound
 from perish_env import suite
 from policies import CappedBaseStock, Externality, FittedValues, Optimal
 
@@ -22,6 +23,15 @@ def time_the_solves(entries):
     for entry in entries:
         Optimal.fit(entry.problem)
     print(f"{len(entries)} exact solves: {time.perf_counter() - started:.2f} s")
+
+
+def score_the_rules(entries):
+    gaps = {}
+    for entry in entries:
+        for row in compare(entry.problem).to_rows():
+            gaps.setdefault(row["policy"], []).append(row["gap_percent"])
+    for name, own in gaps.items():
+        print(f"| `{name}` | {statistics.mean(own):.3f} | {max(own):.3f} |", flush=True)
 
 
 def score(entry):
@@ -47,7 +57,10 @@ def score(entry):
 
 if __name__ == "__main__":
     instances = suite("lost-sales")
-    time_the_solves([entry for entry in instances if "optimal_cost" in entry.published])
+    short_ones = [entry for entry in instances if "optimal_cost" in entry.published]
+    time_the_solves(short_ones)
+    if not sys.argv[1:]:
+        score_the_rules(short_ones)
     long_ones = [entry for entry in instances if "optimal_cost" not in entry.published]
     chosen = [entry for entry in long_ones if entry.name.partition("/")[2] in sys.argv[1:] or not sys.argv[1:]]
     all_gaps, lines = zip(*map(score, chosen), strict=True)

@@ -1,4 +1,4 @@
-"""Every policy on every suite, as a Markdown page. It runs as several studies, so it resumes."""
+"""Every policy on the suites, as a Markdown page. It runs as several studies, so it resumes."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -39,6 +39,12 @@ _SUBSETS: dict[str, tuple[str, Callable[[Instance], bool]]] = {
         ),
     ),
 }
+
+
+def _is_listed(entry: Instance) -> bool:
+    """The others have a section or a page of their own."""
+    name, _, details = entry.name.partition("/")
+    return entry.discount is None and name != "lost-sales" and details not in challenge.WITH_REGIMES
 
 
 def _section(entry: Instance) -> str:
@@ -131,7 +137,7 @@ def platelets_section() -> str:
 
 def leaderboard(folder: Path, scheduler: str | None = None, workers: int | None = None) -> str:
     """Run what ``folder`` lacks, and return the page."""
-    entries = [entry for name in SUITES for entry in suite(name) if entry.discount is None]
+    entries = [entry for name in SUITES for entry in suite(name) if _is_listed(entry)]
     rows = [
         row
         for name, plan in _plans(entries).items()
@@ -158,7 +164,8 @@ def page(entries: list[Instance], rows: tables.Rows) -> str:
         "Written by `perish leaderboard --out docs/leaderboard.md`. Every gap is exact, in percent of the optimal\n"
         "cost, except where a row or a heading says otherwise. Fitting times are on one thread of the\n"
         "[benchmark machine](speed.md). A policy is left out where it refuses the model.\n"
-        "[Policies](policies.md) defines the rows, and [Suites](suites.md) gives the sources.",
+        "[Policies](policies.md) defines the rows, and [Suites](suites.md) gives the sources. "
+        "[Lost sales](lost-sales.md) has a page of its own.",
         "\n".join(f"- `{policy}` covers {words}." for policy, (words, _) in _SUBSETS.items())
         + "\n- `learned` is PPO with the default recipe: 1M steps of sampled rewards, seed 0. "
         + "[The challenge](challenge.md) has it on that suite."

@@ -91,7 +91,7 @@ def _most_worthwhile(
 ) -> int:
     """The most units, up to ``limit``, of which the last may pay on one of ``days``, or on any."""
     if not grid.expires:
-        if limit == 0 or grid.underage <= 0 or (discount == 1 and grid.average_demand == 0):
+        if not grid.largest_allowed or grid.underage <= 0 or (discount == 1 and grid.average_demand == 0):
             return 0
         if _NEWSVENDOR_SUPPORT.covers(grid.features):
             return _newsvendor_over(grid, waiting + 1)

@@ -67,3 +67,8 @@ def test_a_solve_that_does_not_converge_leaves_the_other_rows(make, monkeypatch,
     result = compare(make())
     assert list(result.policies) == ["externality", "base-stock", "myopic"]
     assert "Left out optimal: after 3 sweeps" in result.notes[0]
+
+
+def test_an_optimum_of_zero_gives_no_gaps_of_round_off(make):
+    rows = compare(make(lifetime=None, lead_time=2, demand="constant(6)", shortage_cost=50)).to_rows()
+    assert [row["gap_percent"] for row in rows] == [0] * 5
