@@ -1,6 +1,6 @@
 """The hindsight bound beside the truth, or beside FittedValues where that is not known.
 
-python benchmarks/bounds.py challenge             The six large problems, with the default table's intervals
+python benchmarks/bounds.py challenge             The large problems, with the default table's intervals
 python benchmarks/bounds.py temizoz               The 36 largest instances
 python benchmarks/bounds.py random FIRST COUNT    Problems of every kind, as unseen_problems.py draws them
 python benchmarks/bounds.py poor FIRST COUNT      The same, with values from a fit of ten rounds

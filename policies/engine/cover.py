@@ -22,7 +22,10 @@ def until_next_delivery(grid: Grid, demands: Reals, order_days: np.ndarray) -> R
 def mean_until_next_delivery(grid: Grid) -> Reals:
     """From each day or regime, the problem's own mean demand over ``days_covered``."""
     spans = days_covered(grid, grid.order_days)
-    return np.sum([grid.chain.ahead(grid.mean_demand, ahead) * (ahead < spans) for ahead in range(spans.max())], axis=0)
+    total = np.zeros(grid.days)
+    for ahead in range(spans.max()):
+        total += np.where(ahead < spans, grid.chain.ahead(grid.mean_demand, ahead), 0)
+    return total
 
 
 def rows_of_demand(scenarios: Reals, stream: int) -> Integers:

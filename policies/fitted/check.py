@@ -49,4 +49,4 @@ def _at_long_run_shares(terms: Reals, regimes: Integers, shares: Reals) -> Reals
     """The terms, less the luck of how often each regime came. V's constants cancel only at those shares."""
     counts = np.bincount(regimes.ravel(), minlength=shares.size)
     means = np.bincount(regimes.ravel(), terms.ravel(), shares.size) / np.maximum(counts, 1)
-    return np.asarray(terms - means[regimes] + np.average(means, weights=shares * (counts > 0)))
+    return np.asarray(terms - means[regimes] + np.average(means, weights=np.where(counts > 0, shares, 0)))

@@ -2,13 +2,14 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from evaluation.output import tables
 from evaluation.study.task import FAILED, OK
 from perish_env import suite
+from perish_env.instances.challenge import WITH_REGIMES
 
 _RESAMPLES = 10_000
 
@@ -39,7 +40,16 @@ def summary(rows: tables.Rows) -> tuple[tables.Columns, list[str]]:
     notes = [f"Left out {name}: {runs[0]['reason']}." for name, runs in by_instance.items() if name not in counted]
     notes += _on_failures([run for runs in counted.values() for run in runs])
     notes += _on_estimates(rows)
-    return columns, [*notes, _figure_to_report(gaps)] if gaps else notes
+    if gaps:
+        notes.append(_figure_to_report(gaps, _size_of_the_challenge(by_instance)))
+    return columns, notes
+
+
+def _size_of_the_challenge(names: Iterable[str]) -> int:
+    """Twelve, unless a problem with regimes was asked for as well."""
+    if any(name.removeprefix("challenge/") in WITH_REGIMES for name in names):
+        return len(suite("challenge"))
+    return len(suite("challenge")) - len(WITH_REGIMES)
 
 
 def _figures(runs: tables.Rows, key: str) -> list[float]:
@@ -77,9 +87,9 @@ def _on_estimates(rows: tables.Rows) -> list[str]:
     return notes
 
 
-def _figure_to_report(gaps: list[list[float]]) -> str:
+def _figure_to_report(gaps: list[list[float]], size: int) -> str:
     median, low, high = median_with_interval(gaps)
-    instances = f"{len(gaps)} of the {len(suite('challenge'))} instances"
+    instances = f"{len(gaps)} of the {size} instances"
     if not math.isfinite(median):
         return f"There is no median gap over {instances}, since too many runs failed."
     text = f"The median gap over {instances} is {median:.3f}%"

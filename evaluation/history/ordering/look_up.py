@@ -4,6 +4,7 @@ import numpy as np
 
 from evaluation.output.tables import Row
 from perish_env import TooLargeError
+from perish_env.engine.grid import Grid
 from perish_env.engine.weekdays import WEEKDAYS
 from perish_env.exact.space import Space
 from perish_env.exact.stationary import explore
@@ -35,10 +36,18 @@ def look_up_table(policy: Policy) -> list[Row]:
     states = grid.to_units(space.all_states())
     states = states[np.lexsort(states.T[::-1])] if grid.size else states
     for day in range(grid.days):
-        day_name = WEEKDAYS[day] if grid.chain.lap == 7 else str(day)
-        named = {"day" if grid.chain.is_cycle else "regime": day_name} if grid.days > 1 else {}
+        named = _day_column(grid, day)
         for state, order in zip(states.tolist(), policy.orders(states, day).tolist(), strict=True):
             cells = [int(value) if value.is_integer() else value for value in (*state, order)]
             key = "|".join(map(str, [*named.values(), *cells[:-1]]))
             rows.append({"key": key, **named, **dict(zip([*grid.entry_names, "order"], cells, strict=True))})
     return rows
+
+
+def _day_column(grid: Grid, day: int) -> dict[str, str]:
+    """Empty where all days are alike."""
+    if grid.days == 1:
+        return {}
+    if not grid.chain.is_cycle:
+        return {"regime": str(day)}
+    return {"day": WEEKDAYS[day] if grid.chain.lap == 7 else str(day)}

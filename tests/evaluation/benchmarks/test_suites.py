@@ -20,7 +20,7 @@ def gap(problem, policy):
 
 
 def test_sizes():
-    assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 12, 108]
+    assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 14, 108, 56, 5]
     assert (len(SOLVED), len(COMPUTED)) == (45, 36 + 32 + 3 + 6)
 
 
@@ -105,7 +105,7 @@ def test_a_name_works_in_gym_and_in_commands(perish):
     )
     assert (status, [row["policy"] for row in json.loads(output)]) == (
         0,
-        ["optimal", "base-stock", "s-s", "ewa", "bsp-low-ew"],
+        ["optimal", "base-stock", "s-s", "ewa", "bsp-low-ew", "capped-base-stock"],
     )
     assert "Left out externality: Externality does not support LIFO" in errors
 
