@@ -21,7 +21,7 @@ def gap(problem, policy):
 
 def test_sizes():
     assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 14, 108, 56, 5]
-    assert (len(SOLVED), len(COMPUTED)) == (45, 36 + 32 + 3 + 6)
+    assert (len(SOLVED), len(COMPUTED)) == (45, 36 + 32 + 3 + 6 + 32 + 5)
 
 
 @pytest.mark.parametrize("entry", SOLVED, ids=lambda entry: entry.name)
