@@ -32,6 +32,7 @@ class Evaluation:
         periods: Periods simulated after the burn-in; 0 if exact.
         discounted_cost, discounted_half_width: From the start, and half its 95% interval. None without a discount.
         is_corrected: Whether a simulated mean was corrected by values.
+        fill_rate_half_width: Half the 95% interval of ``fill_rate``; 0 if exact.
     """
 
     average_cost: float
@@ -47,6 +48,7 @@ class Evaluation:
     discounted_cost: float | None = None
     discounted_half_width: float | None = None
     is_corrected: bool = False
+    fill_rate_half_width: float = 0.0
 
     @classmethod
     def _from_sample(cls, grid: Grid, sample: Sample) -> Self:
@@ -69,6 +71,7 @@ class Evaluation:
             discounted_cost=None if sample.discounted is None else sample.discounted.mean,
             discounted_half_width=None if sample.discounted is None else sample.discounted.half_width,
             is_corrected=sample.criterion.is_corrected,
+            fill_rate_half_width=sample.fill_rate_half_width,
         )
 
     def to_dict(self) -> tables.Row:

@@ -29,6 +29,7 @@ from perish_env.exact.stationary import long_run_tallies
 
 _CLEAR_GAIN = 2  # A correction that narrows the interval so many times is taken whole.
 _MEMORIES_A_BATCH = 4
+_UNSEEN_LOSSES = 3  # The rule of three: a run without any lost sale may have missed so many.
 
 
 class Costs(NamedTuple):
@@ -79,13 +80,13 @@ class Sample(NamedTuple):
     """A policy's long-run figures.
 
     Attributes:
-        tallies: The mean of each tally. Priced, they add up to the mean of ``average``.
+        batches: Each batch's mean tallies, or one row if they are exact. Priced, they give the mean of ``average``.
         average: The average cost.
         discounted: The cost from the start, where there is a discount.
         periods: The periods simulated; 0 if the figures are exact.
     """
 
-    tallies: Reals
+    batches: Reals
     average: Costs
     discounted: Costs | None
     periods: int
@@ -93,7 +94,22 @@ class Sample(NamedTuple):
     @classmethod
     def of_tallies(cls, grid: Grid, tallies: Reals, periods: int = 0) -> Self:
         """Mean tallies that have no interval."""
-        return cls(tallies, Costs.uncorrected(tallies[None] @ grid.prices), None, periods)
+        return cls(tallies[None], Costs.uncorrected(tallies[None] @ grid.prices), None, periods)
+
+    @property
+    def tallies(self) -> Reals:
+        """The mean of each tally."""
+        return np.asarray(self.batches.mean(axis=0))
+
+    @property
+    def fill_rate_half_width(self) -> float:
+        """Half the 95% interval of the share of demand that is met, by the delta method."""
+        lost = self.batches[:, dynamics.LOST]
+        demand = lost + self.batches[:, dynamics.SOLD]
+        if len(lost) == 1 or not demand.any():
+            return 0.0
+        spread = half_width(lost - lost.mean() / demand.mean() * demand)
+        return float(max(spread, _UNSEEN_LOSSES / self.periods) / demand.mean())
 
     @property
     def criterion(self) -> Costs:
@@ -125,22 +141,22 @@ def blend(plain: Reals, corrected: Reals) -> Reals:
     return plain + min(share, 1.0) * change if share > 0 else plain
 
 
-def _tallies_at(cost: float, tallies: Reals, prices: Reals) -> Reals:
-    """Mean tallies that cost ``cost``, from those of the batches.
+def _tallies_at(corrected: Reals, tallies: Reals, prices: Reals) -> Reals:
+    """The batches' tallies, moved so that they have the ``corrected`` costs.
 
-    Each is moved along its regression on the batches' costs. If that would make one negative, the priced ones are
+    Each is moved along its regression on the batches' costs. If that would make a mean negative, the priced ones are
     scaled instead.
     """
     costs = tallies @ prices
     means = tallies.mean(axis=0)
-    shift = cost - costs.mean()
+    shifts = corrected - costs
     if costs.std() > 1e-9 * np.abs(costs).max():
         slopes = (costs - costs.mean()) @ (tallies - means) / (costs.size * costs.var())
-        moved = means + slopes * shift
-        if (moved >= 0).all():
+        moved = tallies + np.outer(shifts, slopes)
+        if (moved.mean(axis=0) >= 0).all():
             return np.asarray(moved)
     total = means @ np.abs(prices)
-    return np.asarray(means * (1 + np.sign(prices) * shift / total) if total else means)
+    return np.asarray(tallies * (1 + np.sign(prices) * shifts.mean() / total) if total else tallies)
 
 
 @dataclass(frozen=True)
@@ -185,7 +201,7 @@ class Sampler:
                 return self._corrected_average(ordering, periods, correction)
         tallies = simulate(self.grid, ordering, periods, self.seed, self.burn_in)
         _warn_if_stock_piles_up(self.grid, tallies)
-        return tallies.mean(axis=0), Costs.uncorrected(tallies @ self.grid.prices)
+        return tallies, Costs.uncorrected(tallies @ self.grid.prices)
 
     def _corrected_average(self, ordering: Ordering, periods: int, correction: Correction) -> tuple[Reals, Costs]:
         grid = self.grid
@@ -202,8 +218,8 @@ class Sampler:
         _warn_if_stock_piles_up(grid, tallies)
         costs = Costs.corrected(tallies @ grid.prices, batch_means(terms, edges)[:, 0], correction, Start())
         if not costs.is_corrected:
-            return tallies.mean(axis=0), costs
-        return _tallies_at(costs.mean, batch_means(expected_tallies, edges), grid.prices), costs
+            return tallies, costs
+        return _tallies_at(costs.batches, batch_means(expected_tallies, edges), grid.prices), costs
 
     def _discounted(self, ordering: Ordering, periods: int, discount: float) -> Costs:
         for correction in self.discounted_corrections:
