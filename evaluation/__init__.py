@@ -6,6 +6,8 @@ from evaluation import shadowing  # noqa: F401
 from evaluation.bound import lower_bound
 from evaluation.compare import Comparison, compare
 from evaluation.evaluate import Evaluation, evaluate
+from evaluation.fill_rate import FillRateComparison, compare_at_fill_rate, meet_fill_rate
+from evaluation.frontier import Frontier, frontier
 from evaluation.hindsight import HindsightBound, hindsight_bound
 from evaluation.regret import Regret, regret
 from evaluation.study.run import run_study
@@ -17,13 +19,18 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 __all__ = [
     "Comparison",
     "Evaluation",
+    "FillRateComparison",
+    "Frontier",
     "HindsightBound",
     "Regret",
     "__version__",
     "compare",
+    "compare_at_fill_rate",
     "evaluate",
+    "frontier",
     "hindsight_bound",
     "lower_bound",
+    "meet_fill_rate",
     "regret",
     "run_study",
 ]

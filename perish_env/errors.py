@@ -68,6 +68,14 @@ def checked_discount(value: object) -> float | None:
     return None if value is None or value == 1 else real_number("discount", value)
 
 
+def checked_fill_rate(name: str, value: object) -> float:
+    """A share of demand, above 0 and at most 1."""
+    rate = real_number(name, value)
+    if not 0 < rate <= 1:
+        raise ValueError(f"{name} is a share of demand above 0 and at most 1, such as 0.98 for 98%, not {value}")
+    return rate
+
+
 def truth(name: str, value: object) -> bool:
     """Return ``value`` as a bool. Text such as "no" would otherwise count as true."""
     if not isinstance(value, bool | np.bool_):

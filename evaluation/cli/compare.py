@@ -1,6 +1,8 @@
 """``perish compare`` and ``perish suites``."""
 
 import dataclasses
+import functools
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,12 +17,16 @@ from evaluation.cli.options import (
     check_outputs,
     emit,
     problem_flags,
+    read_fill_rate,
 )
 from evaluation.compare import check_bound, compare_with
+from evaluation.fill_rate import FillRateComparison, ranked_at
+from evaluation.frontier import FILL_RATES, Frontier, traced
 from evaluation.naming import catalogue, references
 from evaluation.output import tables
-from evaluation.report.pages import comparison_page, study_page
+from evaluation.report.pages import comparison_page, service_page, study_page
 from evaluation.scoring.scorer import Scorer
+from evaluation.service.searches import Searches
 from perish_env import Problem
 from perish_env import suite as suite_by_name
 from perish_env.common.files import write_atomically
@@ -37,6 +43,7 @@ _POLICY_HELP = (
 _VALUES_HELP = (
     "What corrects simulated means: optimal, fitted-values, a saved file of either, or none. [default: one of the rows]"
 )
+_FILL_RATE_HELP = "Rank by other costs at this share of demand met, such as 0.98. It replaces the shortage cost."
 
 
 @problem_flags()
@@ -56,6 +63,10 @@ def command(
     precision: PrecisionFlag = None,
     values: Annotated[str | None, typer.Option(help=_VALUES_HELP)] = None,
     bound: Annotated[bool, typer.Option("--bound", help="Without an optimum, estimate how far below it lies.")] = False,
+    fill_rate: Annotated[
+        float | None, typer.Option(help=_FILL_RATE_HELP, parser=read_fill_rate, metavar="SHARE")
+    ] = None,
+    frontier: Annotated[bool, typer.Option("--frontier", help="List waste and other cost against fill rate.")] = False,
     report: ReportFlag = None,
     output: FormatFlag = Format.TABLE,
 ) -> None:
@@ -68,6 +79,12 @@ def command(
     files = [name for name in [*added, values] if name and catalogue.is_file(name)]
     catalogue.check_values_name(values)
     check_outputs(files, report=report)
+    by_fill_rate = fill_rate is not None or frontier
+    if by_fill_rate and (suite or bound or values or discount not in (None, 1)):
+        raise ValueError(
+            "--fill-rate and --frontier are of one problem's long-run averages: leave out --suite, --bound, --values "
+            "and --discount"
+        )
     if suite is not None:
         if keywords or instance:
             raise ValueError("--suite fixes its problems: leave out --instance and the problem's flags")
@@ -82,6 +99,11 @@ def command(
         emit(output, rows, "\n".join([tables.as_text(summarise(rows)), *map(tables.printable, notes)]), notes)
         return
     problem = resolve(instance, keywords) if keywords or instance else _own_problem(added)
+    if by_fill_rate:
+        scorer = Scorer(problem, method, periods, seed, precision=precision)
+        searches = Searches.with_standard(scorer, fill_rate or FILL_RATES[0], added, settings)
+        _compare_by_fill_rate(searches, fill_rate, frontier, report, output)
+        return
     if discount is None and instance is not None:
         settings = dataclasses.replace(settings, discount=entry_named(instance).discount)
     scorer = Scorer(problem, method, periods, seed, discount=settings.discount, precision=precision)
@@ -92,6 +114,21 @@ def command(
     emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes)
     if report:
         write_atomically(report, comparison_page(result))
+
+
+def _compare_by_fill_rate(
+    searches: Searches, target: float | None, lists_frontier: bool, report: Path | None, output: Format
+) -> None:
+    """JSON and CSV hold one kind of row: the frontier's, if that was asked for."""
+    ranking = None if target is None else ranked_at(searches, target)
+    trace = functools.cache(lambda: traced(searches, FILL_RATES if target is None else sorted({*FILL_RATES, target})))
+    results: list[FillRateComparison | Frontier] = [] if ranking is None else [ranking]
+    if lists_frontier:
+        results.append(trace())
+    text = "\n\n".join([f"{searches.problem}\nIts shortage cost plays no part here.", *map(str, results)])
+    emit(output, results[-1].to_rows(), text, results[-1].notes)
+    if report:
+        write_atomically(report, service_page(trace(), ranking))
 
 
 def _own_problem(names: list[str]) -> Problem:

@@ -15,7 +15,7 @@ from evaluation.output import tables
 from evaluation.output.spreadsheets import csv_bytes
 from evaluation.report.figures import check_figure_path
 from perish_env.common.files import check_writable
-from perish_env.errors import MissingExtraError, require
+from perish_env.errors import MissingExtraError, checked_fill_rate, require
 from perish_env.spaces.interface import DEFAULT_PROBLEM
 
 Command = Callable[..., int | None]  # It may return an exit status.
@@ -71,6 +71,15 @@ def _read_lifetime(text: str) -> int | str:
         raise typer.BadParameter(f"{text!r} is neither a whole number nor none") from None
 
 
+def read_fill_rate(text: str) -> float:
+    """A share such as 0.98, or a percentage with its sign."""
+    try:
+        number = float(text.strip().removesuffix("%"))
+        return checked_fill_rate("it", round(number / 100, 14) if "%" in text else number)
+    except ValueError:
+        raise typer.BadParameter(f"give a share of demand, as 0.98 or as 98%, and not {text!r:.60}") from None
+
+
 def flag_group(group: str, flags: dict[str, tuple[type, str]]) -> Decorator:
     """Give a command these flags. Those that were set arrive together, as its parameter ``group``."""
 
@@ -79,6 +88,8 @@ def flag_group(group: str, flags: dict[str, tuple[type, str]]) -> Decorator:
         option = typer.Option(f"--{name.replace('_', '-')}", help=text)
         if name == "lifetime":
             option = typer.Option("--lifetime", help=text, parser=_read_lifetime, metavar="INTEGER|none")
+        if name == "fill_rate":
+            option = typer.Option("--fill-rate", help=text, parser=read_fill_rate, metavar="SHARE")
         annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
         return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 

@@ -4,6 +4,7 @@ import csv
 import html
 import io
 import json
+import math
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -41,6 +42,15 @@ def number(value: float | None, decimals: int) -> str:
     if decimals >= 4 and 1e-12 < abs(value) < 0.01:
         return f"{value:.3g}"
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def percent(share: float) -> str:
+    """Such as "98%" or "99.9997%". It is rounded down, with digits enough to tell it from 100%."""
+    decimals = 2
+    while 0 < 1 - share < 10 ** -(decimals + 1) and decimals < 10:
+        decimals += 1
+    rounded = math.floor(share * 10 ** (decimals + 2) + 1e-4) / 10**decimals
+    return f"{rounded:.12g}%"
 
 
 def interval(value: float | None, half_width: float | None, decimals: int) -> str:

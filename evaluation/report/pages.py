@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 from evaluation.benchmarks.suites import summarise
 from evaluation.compare import Comparison, ranking_columns
+from evaluation.fill_rate import FillRateComparison
+from evaluation.frontier import Frontier
 from evaluation.output import tables
 from evaluation.regret import Regret, regret_by
 from evaluation.report import html, plots
@@ -77,6 +79,22 @@ def _way_to_regrets(result: Comparison) -> Callable[[str], Regret] | None:
         return regret_by(scorer, ordering_of(result.policies[name], problem, declared=result[name].method == "exact"))
 
     return explain
+
+
+def service_page(curves: Frontier, ranking: FillRateComparison | None) -> str:
+    """The report of a frontier, under the policies' ranking at a target if there is one."""
+    parts = [tables.as_paragraphs([curves.problem])]
+    if ranking is not None:
+        rows = [row | {"average_cost": row["cost_at_target"]} for row in ranking.to_rows()]
+        figures = {
+            f"Gap to {rows[0]['policy']} at the target": plots.plot_ranking(rows),
+            "Orders, with no other stock": plots.plot_orders(ranking.problem, ranking.policies),
+        }
+        title = f"At a fill rate of {tables.percent(ranking.target)}"
+        parts += [html.heading(title), ranking._repr_html_(), html.figures(figures)]
+    plot = curves.plot(None if ranking is None else ranking.target)
+    parts += [html.heading("The frontier"), html.figures({"Waste and other cost against fill rate": plot})]
+    return html.page("Policies compared by fill rate", [*parts, curves._repr_html_()])
 
 
 def study_page(rows: tables.Rows, title: str = "Study") -> str:

@@ -25,14 +25,15 @@ _MOST_CELLS = 40
 _NEGLIGIBLE_SHARE = 1e-9
 
 
-def _short(name: str) -> str:
+def short_label(name: str) -> str:
+    """A policy's name, for an axis or a legend."""
     return label(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
 
 
 def _bar_axes(rows: Rows, extra: float = 0) -> tuple["Figure", "Axes"]:
     figure = new_figure(WIDTH, 0.9 + extra + 0.34 * len(rows))
     axes = figure.subplots()
-    axes.set_yticks(range(len(rows)), [_short(row["policy"]) for row in rows])
+    axes.set_yticks(range(len(rows)), [short_label(row["policy"]) for row in rows])
     axes.set_ylim(len(rows) - 0.5, -0.5)
     tidy(axes)
     return figure, axes
@@ -174,7 +175,7 @@ def draw_order_maps(maps: Mapping[str, OrderMap | None]) -> "Figure":
         figure = new_figure(WIDTH, 3.4)
         axes = figure.subplots()
         for index, (name, mapped) in enumerate(known.items()):
-            axes.plot(axis, mapped["orders"], line_style(index), color=colour(index), label=_short(name))
+            axes.plot(axis, mapped["orders"], line_style(index), color=colour(index), label=short_label(name))
         axes.set(xlabel=f"units with {entries[0]}", ylabel="order")
         axes.legend(frameon=False)
         tidy(axes)
@@ -186,7 +187,7 @@ def draw_order_maps(maps: Mapping[str, OrderMap | None]) -> "Figure":
         for axes, (name, mapped) in zip(panels, known.items(), strict=False):
             orders = np.reshape(mapped["orders"], (len(axis), len(axis)))
             mesh = axes.pcolormesh(axis, axis, orders, shading="nearest", vmin=0, vmax=largest)
-            axes.set_title(_short(name), fontsize=10)
+            axes.set_title(short_label(name), fontsize=10)
         for axes in panels[len(known) :]:
             axes.set_visible(False)
         figure.colorbar(mesh, ax=list(panels), label="order", aspect=15 * lines)

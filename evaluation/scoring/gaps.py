@@ -43,6 +43,13 @@ def independent_gap(cost: float, cost_half_width: float, base: float, base_half_
     return Gap(percent, 100 * math.hypot(cost_half_width, cost / base * base_half_width) / base)
 
 
+def gap_of_batches(costs: Reals, base: Reals) -> Gap:
+    """The gap between two costs on the same demand, given by batch. A single batch is an exact figure."""
+    if costs.size == base.size == 1:
+        return independent_gap(float(costs[0]), 0.0, float(base[0]), 0.0)
+    return _gap(costs - base, float(base.mean()), base)
+
+
 class Gaps:
     """Gaps to one reference, each by the narrowest way that there is."""
 

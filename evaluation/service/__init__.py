@@ -1,0 +1,1 @@
+"""What the service targets and the frontier are made of."""
