@@ -24,7 +24,7 @@ from perish_env.errors import TooLargeError, real_number
 from perish_env.problem import grid_of
 from policies.engine import effective_demand
 from policies.engine.cover import days_covered
-from policies.engine.scenario_margins import Prices, fill_outflows, marginal_order, tuned_w_ex
+from policies.engine.scenario_margins import fill_outflows, marginal_order, prices_of, tuned_w_ex
 from policies.engine.scenario_search import LaterOrders, ScenarioRun, levels_at
 from policies.engine.scenario_tuning import Future, Tuning
 
@@ -43,6 +43,8 @@ class Chances(NamedTuple):
 
 class ScenarioRule:
     """What rules on scenarios share: a problem without demand, and the checks of a state and of scenarios."""
+
+    searches = False  # Whether each order takes the scenarios' days as a cycle.
 
     def __init__(self, **keywords: Any) -> None:
         for name in ("demand", "lifo_demand"):
@@ -145,7 +147,10 @@ class ScenarioRule:
         Args:
             scenarios, day: As for ``order``.
         """
-        self._tune(self._read(np.zeros(self._grid.size), scenarios, day)[1])
+        self._tune(self._future(scenarios, day))
+
+    def _future(self, scenarios: ArrayLike, day: ArrayLike) -> Future:
+        return self._read(np.zeros(self._grid.size), scenarios, day)[1]
 
     def _tune(self, future: Future) -> None:
         raise NotImplementedError
@@ -213,7 +218,7 @@ class ScenarioPolicy(ScenarioRule):
         return None if self.searches or w_ex is None else self._grid.overage / self._grid.step * w_ex
 
     def _best_w_ex(self, future: Future) -> float:
-        return tuned_w_ex(self._grid, future.demand)
+        return tuned_w_ex(self._grid, future.demand, prices_of(self._grid))
 
     def _tune(self, future: Future) -> None:
         if self.searches:
@@ -227,8 +232,7 @@ class ScenarioPolicy(ScenarioRule):
             run = ScenarioRun(grid, *future, budgets.SCENARIO_SEARCH_PERIODS)
             return run.best_order(stock, self._later_orders.of(future))
         w_ex = self._w_ex.of(future) if isinstance(self.w_ex, str) else self.w_ex
-        prices = Prices(grid.holding, grid.underage, grid.overage, w_ex)
-        return marginal_order(float(stock.sum()), *self._outflows(stock, future.demand), prices)
+        return marginal_order(float(stock.sum()), *self._outflows(stock, future.demand), prices_of(grid, w_ex))
 
 
 class ScenarioBaseStock(ScenarioRule):

@@ -7,7 +7,7 @@ charges add up to the long-run cost, with far less noise than the costs that fal
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numba import carray
@@ -27,7 +27,10 @@ _ALL_BITS = 2**64 - 1
 # The kernel's integers start with these, and go on with the memo's keys and orders.
 _LIFETIME, _SIZE, _DAYS, _SCENARIOS, _MAX_ORDER, _MAX_POSITION, _WORKED_OUT, _MOST_WORKED_OUT, _KEYS = range(9)
 # Its reals start with these, and go on with the memo's charges, room to work in, and the scenarios.
-_HOLDING, _UNDERAGE, _OVERAGE, _W_EX, _CHARGED, _CHARGES = range(6)
+_RULES_PRICES = 0
+_CHARGED_PRICES = 4
+_CHARGED = 8
+_CHARGES = 9
 
 
 class Prices(NamedTuple):
@@ -36,7 +39,12 @@ class Prices(NamedTuple):
     holding: float
     underage: float
     overage: float
-    w_ex: float
+    w_ex: float = 0.0
+
+
+def prices_of(grid: Grid, w_ex: float = 0.0) -> Prices:
+    """The problem's own."""
+    return Prices(grid.holding, grid.underage, grid.overage, w_ex)
 
 
 @jit_loop
@@ -113,6 +121,11 @@ def _key(state: Pointer, size: int, day: int) -> int:
     return int(np.int64(code >> unsigned(2))) + 1
 
 
+@jit
+def _prices_at(reals: Pointer, first: int) -> Prices:
+    return Prices(reals[first], reals[first + 1], reals[first + 2], reals[first + 3])
+
+
 def _order_and_charge(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
     """The rule, in parts of a step, which adds each order's charge to its reals. It gives up when its work is spent.
 
@@ -135,18 +148,17 @@ def _order_and_charge(state: Pointer, day: int, integers: Pointer, reals: Pointe
         for entry in range(size):
             stock[entry] = state[entry] / PARTS
             position += stock[entry]
-        prices = Prices(reals[_HOLDING], reals[_UNDERAGE], reals[_OVERAGE], reals[_W_EX])
         fill_outflows(stock, integers[_LIFETIME], rows[2:], day, rows[0], rows[1])
-        order = marginal_order(position, rows[0], rows[1], prices)
+        order = marginal_order(position, rows[0], rows[1], _prices_at(reals, _RULES_PRICES))
         order = max(min(order, integers[_MAX_ORDER], integers[_MAX_POSITION] - math.ceil(position - 1e-9)), 0)
         integers[_KEYS + slot] = key
         integers[_KEYS + _MEMO_SLOTS + slot] = order
-        reals[_CHARGES + slot] = _charge(position + order, rows[0], rows[1], prices)
+        reals[_CHARGES + slot] = _charge(position + order, rows[0], rows[1], _prices_at(reals, _CHARGED_PRICES))
     reals[_CHARGED] += reals[_CHARGES + slot]
     return int(integers[_KEYS + _MEMO_SLOTS + slot]) * PARTS
 
 
-class _Trials:
+class MarginalRuns:
     """Runs of the rule on one path of demand, drawn from the ``count`` scenarios that it orders by."""
 
     def __init__(self, grid: Grid, scenarios: Reals, count: int) -> None:
@@ -159,19 +171,27 @@ class _Trials:
         self._demands = rows_of_demand(chosen[rows] * PARTS, dynamics.FIFO).reshape(-1, dynamics.COLUMNS)
         self._settings = grid.settings_in(PARTS).packed()
         # The first run goes as far as its work allows, and sets the length of all.
-        _, periods = self._run(0.0, budgets.WORK_FOR_W_EX // count)
-        self.is_cut_short = periods < len(self._demands)
+        _, periods = self._run(prices_of(grid), prices_of(grid), budgets.WORK_FOR_W_EX // count)
+        self._is_cut_short = periods < len(self._demands)
         self._demands = self._demands[:periods]
 
-    def _run(self, w_ex: float, most_worked_out: int) -> tuple[float, int]:
+    @classmethod
+    def affordable(cls, grid: Grid, scenarios: Reals) -> Self:
+        """With as many of the scenarios as a long run can afford."""
+        for count in budgets.SCENARIOS_FOR_W_EX:
+            runs = cls(grid, scenarios, count)
+            if not runs._is_cut_short:
+                break
+        return runs
+
+    def _run(self, prices: Prices, charged: Prices, most_worked_out: int) -> tuple[float, int]:
         """The sum of the charges, and the periods that were run."""
         grid = self._grid
         days, count = self._by_day.shape
         sizes = [grid.lifetime, grid.size, days, count, grid.max_order, grid.max_position, 0, most_worked_out]
-        prices = [grid.holding, grid.underage, grid.overage, w_ex, 0.0]
         room = np.zeros(_MEMO_SLOTS + grid.size + 2 * count)
         memo = np.zeros(2 * _MEMO_SLOTS, np.int64)
-        kernel = Kernel.pack(_order_and_charge, [sizes, memo], [prices, room, self._by_day])
+        kernel = Kernel.pack(_order_and_charge, [sizes, memo], [[*prices, *charged, 0.0], room, self._by_day])
         stock = np.zeros((1, grid.size + 1), np.int64)
         totals = np.zeros(dynamics.TALLIES, np.int64)
         every_day = np.ones(days, bool)
@@ -180,22 +200,26 @@ class _Trials:
         )
         return float(kernel.reals[_CHARGED]), periods
 
-    def cost(self, w_ex: float) -> float:
-        """Of the whole run."""
-        return self._run(w_ex, len(self._demands))[0]
+    def cost(self, prices: Prices, charged: Prices) -> float:
+        """A period of the rule that orders by ``prices``, at the ``charged`` ones."""
+        periods = len(self._demands)
+        return self._run(prices, charged, periods)[0] / periods
+
+    def fill_rate(self, prices: Prices) -> float:
+        """The share of demand that the rule meets."""
+        arrivals = (np.arange(len(self._demands)) + self._grid.lead_time) % len(self._by_day)
+        demand = float(self._by_day.mean(axis=1)[arrivals].mean())
+        return 1 - self.cost(prices, Prices(0.0, 1.0, 0.0)) / demand if demand else 1.0
 
 
-def tuned_w_ex(grid: Grid, scenarios: Reals) -> float:
+def tuned_w_ex(grid: Grid, scenarios: Reals, prices: Prices) -> float:
     """The constant of least cost: a scan, and then ever closer to the best. Cost is a step function of it."""
-    if grid.lifetime == 1 or grid.overage <= 0 or grid.underage <= 0:
+    if grid.lifetime == 1 or prices.overage <= 0 or prices.underage <= 0:
         return 0.0
-    for count in budgets.SCENARIOS_FOR_W_EX:
-        trials = _Trials(grid, scenarios, count)
-        if not trials.is_cut_short:
-            break
-    cost = functools.cache(trials.cost)
+    runs = MarginalRuns.affordable(grid, scenarios)
+    cost = functools.cache(lambda w_ex: runs.cost(prices._replace(w_ex=w_ex), prices))
     # Where waste is dear, few units are at risk, and their effect on each other is as much smaller.
-    scale = min(3 * (grid.underage + grid.holding) / grid.overage, 1.0)
+    scale = min(3 * (prices.underage + prices.holding) / prices.overage, 1.0)
     tried = [scale * w_ex for w_ex in _SCANNED if grid.lead_time or w_ex <= 0]
 
     def best() -> float:

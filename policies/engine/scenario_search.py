@@ -24,6 +24,7 @@ _SAFETY_STEP = 0.02  # A rule's first parameter counts such steps.
 _NEWSVENDOR = 200  # That parameter at the newsvendor's quantile.
 _SCANNED = range(100, 351, 25)
 _LAST_QUANTILE = 2.5  # In normal deviates. Scenarios say little beyond it.
+FIRST_PARAMETERS = range(-128, 896)  # From the lowest scenario to far above the highest.
 _FIRST_STRIDE = 8
 _PARTS_OF_A_DAY = 4
 _SLOPE_STEP = 2  # Hundredths, by which the second parameter of the damped rule lowers its slope from 1.
@@ -47,6 +48,18 @@ def levels_at(sorted_covers: Reals, safety: float) -> Reals:
     if safety <= _LAST_QUANTILE:
         return np.asarray(sorted_covers[rank])
     return np.asarray(sorted_covers[rank] + (safety - _LAST_QUANTILE) * sorted_covers.std(axis=0))
+
+
+def _spans(grid: Grid) -> list[int]:
+    """Some second parameters of (s, S), from none to the whole of a unit's life."""
+    return sorted({round(span) for span in np.linspace(0, _PARTS_OF_A_DAY * (grid.lifetime - 1), 5).tolist()})
+
+
+def shapes_of_rules(grid: Grid) -> list[LaterOrders]:
+    """Some rules without their first parameter, which raises their orders. Base stock comes first."""
+    spans = _spans(grid) if grid.fixed else [0]
+    dampings = _DAMPINGS if grid.size else ()
+    return [*(LaterOrders(False, (span,)) for span in spans), *(LaterOrders(True, (damping,)) for damping in dampings)]
 
 
 class ScenarioRun:
@@ -103,15 +116,34 @@ class ScenarioRun:
         points = needed.astype(np.int64) * PARTS - 1
         return reorder_kernel(self.grid.size, self._settings, points, np.rint(levels).astype(np.int64) * PARTS)
 
-    def _cost(self, rule: Kernel) -> float:
-        stock = np.zeros((1, self.grid.size + 1), np.int64)
+    def _totals(self, rule: Kernel, stock: Integers, scenarios: Integers) -> Integers:
+        """The tallies of following ``rule`` through these scenarios, from ``stock``, which it moves on."""
         totals = np.zeros(dynamics.TALLIES, np.int64)
-        demands = self._demands.reshape(-1, dynamics.COLUMNS)
-        settings = self._settings
-        dynamics.run(
-            *rule.arguments(), stock, demands, 0, settings.packed(), self._order_days, totals, None, None, None
-        )
-        return float(totals[: len(settings.prices())] @ settings.prices())
+        demands = scenarios.reshape(-1, dynamics.COLUMNS)
+        settings = self._settings.packed()
+        dynamics.run(*rule.arguments(), stock, demands, 0, settings, self._order_days, totals, None, None, None)
+        return totals
+
+    def cost_of(self, tallies: Integers | Reals) -> float:
+        """At this problem's prices, less the purchase of all demand."""
+        prices = self._settings.prices()
+        return float(tallies[: len(prices)] @ prices)
+
+    def _cost(self, rule: Kernel) -> float:
+        return self.cost_of(self._totals(rule, np.zeros((1, self.grid.size + 1), np.int64), self._demands))
+
+    def tallies(self, later: LaterOrders) -> Reals:
+        """A period's mean tallies, in parts of a step, once a first scenario has filled the shelf."""
+        rule = self._rule(later)
+        stock = np.zeros((1, self.grid.size + 1), np.int64)
+        self._totals(rule, stock, self._demands[-1:])
+        return self._totals(rule, stock, self._demands) / (len(self._demands) * self.days)
+
+    def order(self, state: Reals, later: LaterOrders) -> int:
+        """The rule's order on the first day, in steps."""
+        parts = np.rint(state * PARTS).astype(np.int64)
+        orders = dynamics.decide(*self._rule(later).arguments(), parts[None], np.zeros(1, np.int64))
+        return round(int(orders[0]) / PARTS)
 
     def _rule(self, later: LaterOrders) -> Kernel:
         return self._damped_rule(later.parameters) if later.is_damped else self._level_rule(later.parameters)
@@ -131,8 +163,7 @@ class ScenarioRun:
         levels: list[Point] = [(first,) for first in _SCANNED[::2]]
         damped = self._best(True, [(*level, damping) for level in levels for damping in _DAMPINGS])
         if grid.fixed:
-            spans = np.unique(np.rint(np.linspace(0, _PARTS_OF_A_DAY * (grid.lifetime - 1), 5)).astype(np.int64))
-            levels = [(*level, span) for level in levels for span in spans.tolist()]
+            levels = [(*level, span) for level in levels for span in _spans(grid)]
         return min(self._best(False, levels), damped, key=lambda later: self._cost(self._rule(later)))
 
     def chances(self, state: Reals, order: float, later: LaterOrders) -> tuple[float, float]:
@@ -192,8 +223,7 @@ class ScenarioRun:
         sellable = int(self._demands[:, days_on_sale, : dynamics.TOMORROW].sum(axis=(1, 2)).max())
         largest = allowed(grid.round_up(-(-sellable // PARTS)) * PARTS)
         best = cheapest_order(lambda orders: by_batch(orders).sum(axis=0), grid, largest)
-        by_the_rule = int(dynamics.decide(*rule, parts[None], np.zeros(1, np.int64))[0])
-        usual = min(allowed(round(by_the_rule / PARTS) * PARTS), largest)
+        usual = min(allowed(self.order(state, later) * PARTS), largest)
         leads = by_batch(np.array([usual, best], np.int64)) @ [1, -1]
         is_clear = leads.mean() >= _CLEAR_LEAD * leads.std(ddof=1) / math.sqrt(_BATCHES)
         return best if is_clear else usual
