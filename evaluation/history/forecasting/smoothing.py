@@ -23,6 +23,7 @@ _OUTLIER = 3.5  # In mean absolute errors.
 _LEAST_OUTLIER = 0.1  # Relative to the level.
 _LEAST_WEEKLY_VARIANCE = 0.04**2
 _LONG_GAP = 28
+_MOST_FOR_ROUNDING = 0.5
 
 
 class Smoothed(NamedTuple):
@@ -41,6 +42,18 @@ class Smoothed(NamedTuple):
     error: Reals
     roots: Reals
     tamed: Reals
+
+
+def least_error(sold: float, expected: float, scale: float) -> float:
+    """The least error, in scales, that a day which sold out can have had. ``expected`` is a root of demand.
+
+    Demand is rounded to whole units, so selling all of 5 shows only that it was above 4.5. That allowance is kept
+    under half a scale, or a shelf that sells out daily could look steady and never get more.
+    """
+    error = (math.sqrt(sold) - expected) / scale
+    if not sold.is_integer():
+        return error
+    return max((math.sqrt(sold - 0.5) - expected) / scale, error - _MOST_FOR_ROUNDING)
 
 
 def mean_above(bound: float) -> float:
@@ -154,8 +167,9 @@ def smooth(sales: Reals, sold_out: np.ndarray, weekdays: Integers) -> Smoothed:
         error = roots.item(day) - expected
         drawn = error
         if sold_out[day] and seen:
-            drawn = scale * draw_above(error / scale, day)
-            error = scale * mean_above(error / scale)
+            bound = least_error(float(sales[day]), expected, scale)
+            drawn = scale * draw_above(bound, day)
+            error = max(scale * mean_above(bound), error)
             roots[day] = expected + error
         if seen < _FIRST_DAYS:
             _start(state, roots[selling[: seen + 1]], weekdays[selling[: seen + 1]])

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from evaluation.history.forecasting.running import coefficients_before, means_before
-from evaluation.history.forecasting.smoothing import FIRST_ERROR, LOGISTIC_SCALE, Smoothed, draw_above
+from evaluation.history.forecasting.smoothing import FIRST_ERROR, LOGISTIC_SCALE, Smoothed, draw_above, least_error
 from perish_env.common.compiled import Integers, Reals
 
 SCENARIOS = 1024
@@ -59,7 +59,7 @@ class Spread:
         roots[np.flatnonzero(sales > 0)[:7]] = np.nan  # The first week's errors are those of weekdays not yet seen.
         for day in np.flatnonzero(sold_out & ~np.isnan(roots - forecast)).tolist():
             scale = smoothed.error[day] * forecast[day]
-            roots[day] = forecast[day] + scale * draw_above((roots[day] - forecast[day]) / scale, day)
+            roots[day] = forecast[day] + scale * draw_above(least_error(float(sales[day]), forecast[day], scale), day)
 
         misses = (
             np.minimum(abs(roots - forecast), _LARGEST_ERROR * smoothed.error[:count] * forecast) / forecast**_POWER

@@ -19,6 +19,7 @@ Stock = tuple[float, ...]  # From oldest to newest.
 TOLERANCE = 2 / PARTS
 # Units go missing unrecorded, so a shelf that should have this share left may well have been empty.
 _NEARLY_EMPTY = 0.08
+_LOW_DAYS_COMPARED = 20
 
 
 class Night(NamedTuple):
@@ -111,6 +112,22 @@ def by_day(figures: Reals | None, days: int) -> Reals:
     return padded
 
 
+def _may_have_been_empty(left: Reals, sold: Reals) -> np.ndarray:
+    """The days on which nothing should have been left, and unless the shelf seems to lose nothing, next to nothing.
+
+    A shelf that loses units seldom sells all that the books say it has. So where most of the latest low days did sell
+    all, a day with a little left did not sell out, and marking it would raise the forecast.
+    """
+    marks = left <= TOLERANCE
+    low_days = np.flatnonzero(((1 - _NEARLY_EMPTY) * left <= _NEARLY_EMPTY * sold + TOLERANCE) & (sold > 0))
+    emptied_before = np.append(0, np.cumsum(marks[low_days]))[:-1]
+    first_compared = np.maximum(np.arange(low_days.size) - _LOW_DAYS_COMPARED, 0)
+    compared = np.arange(low_days.size) - first_compared
+    emptied = emptied_before - emptied_before[first_compared]
+    marks[low_days] |= 2 * emptied <= compared + 1
+    return marks
+
+
 def with_leftovers(sales: Sales, item: str, left: Reals) -> Sales:
     """The item's history, marked as sold out where its shelf was empty or, as far as we have worked out, nearly so.
 
@@ -120,9 +137,8 @@ def with_leftovers(sales: Sales, item: str, left: Reals) -> Sales:
     worked_out = by_day(left, sales.days)
     if np.isnan(worked_out).all():
         return sales
-    sold = np.nan_to_num(sales.checked(item))
-    was_nearly_empty = (1 - _NEARLY_EMPTY) * worked_out <= _NEARLY_EMPTY * sold + TOLERANCE
-    marks = np.where(np.isnan(counted), was_nearly_empty, counted == 0)
+    may_have_been_empty = _may_have_been_empty(worked_out, np.nan_to_num(sales.checked(item)))
+    marks = np.where(np.isnan(counted), may_have_been_empty, counted == 0)
     if item in sales.sold_out and not sales.marks_are_guesses:
         marks |= np.asarray(sales.sold_out[item], bool)
     leftovers = np.where(np.isnan(counted), worked_out, counted)
