@@ -1,5 +1,6 @@
 """``perish order``."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -20,7 +21,7 @@ from evaluation.cli.sheet import show_sheet
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.scenario_rules import RULES
 from evaluation.history.items.settings import Settings
-from evaluation.history.ordering.answers import Answer, Question, answer_by_policy, fit_named
+from evaluation.history.ordering.answers import Answer, Question, answer_by_policy, answer_for_problem
 from evaluation.history.ordering.asked import is_saved_policy
 from evaluation.history.ordering.look_up import look_up_table
 from evaluation.history.ordering.whole_run import Extras, order_all, order_one
@@ -118,8 +119,8 @@ def order_command(
         loaded = load(saved)
         answer = answer_by_policy(question, loaded, [f"From {saved}: {loaded!r} for {loaded.problem}."])
     elif sales is None:
-        problem = resolve(instance, settings.keywords())
-        answer = answer_by_policy(question, fit_named(policy, problem), [f"For {problem}."])
+        problem = resolve(instance, dataclasses.replace(settings, fill_rate=None).keywords())
+        answer = answer_for_problem(question, problem, settings, [f"For {problem}."])
     else:
         settings = settings.with_defaults()
         settings.check()

@@ -32,6 +32,8 @@ def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: Format) -> 
     notes = [f"Orders for {rows[0]['date']}: {len(rows) - len(failed):,} of {len(rows):,} items."]
     if costs := [row["order_cost"] for row in rows if row["order_cost"] is not None]:
         notes.append(f"The {len(costs):,} with a price cost {sum(costs):,.2f} to order.")
+    if forgone := [row["target_cost_per_week"] for row in rows if row.get("target_cost_per_week") is not None]:
+        notes.append(f"The targets cost about {sum(forgone):,.2f} a week against the most profitable orders.")
     notes += [*sheet.notes, str(sales.columns)]
     if out is None or output != Format.TABLE:
         lines = [tables.as_narrow_text(sheet_columns(rows)), "", *map(tables.printable, [*_warnings(rows), *notes])]

@@ -1,6 +1,7 @@
 """A backtest: fit on the earlier days, then replay the rest as they happened."""
 
 import functools
+import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from evaluation.history.forecasting.events import Events
 from evaluation.history.forecasting.forecast import Knowledge
 from evaluation.history.forecasting.forecasters import Forecaster, Forecasting
 from evaluation.history.items.item import Item, first_replayed
-from evaluation.history.items.scenario_rules import FORECAST, RULES
+from evaluation.history.items.scenario_rules import FORECAST, MOST_PROFITABLE, RULES
 from evaluation.history.items.settings import Settings
 from evaluation.history.items.sharing import MOST_PROCESSES, share
 from evaluation.history.reading.cells import Source
@@ -28,7 +29,16 @@ from policies import Agent
 
 MOST_ITEMS_PRINTED = 20
 _EXTREMES = 3
-_BRIEF_COLUMNS = ("policy", "saving %", "fill %", "waste %", "saving a week", "profit %")
+_BRIEF_COLUMNS = (
+    "policy",
+    "saving %",
+    "asked %",
+    "fill %",
+    "waste %",
+    "saving a week",
+    "profit %",
+    "target cost a week",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +77,7 @@ class Backtest:
             f"The two forecast rows learn from {lesson}. The others keep their fit.",
             "Savings are over base stock, and ± gives 95% intervals. The externality policy is tuned.",
             *(shares if has_prices else []),
+            *self._on_the_targets(),
             "The forecast takes the sales of sold-out days as a lower bound on demand. "
             "The backtest still replays sales, which favours low orders."
             if self.sales.sold_out
@@ -74,6 +85,23 @@ class Backtest:
             *([f"The last day's sales end at {self.sales.ends_at}, and may be cut off."] if self.sales.ends_at else []),
             *([] if self.sales.columns is None else [str(self.sales.columns)]),
         ]
+
+    def _on_the_targets(self) -> list[str]:
+        """How near the forecast came, and what the row without a target is."""
+        aimed = [result for result in self.items.values() if result.fill_rate is not None]
+        rows = [row for result in aimed for row in result.to_rows() if row["policy"] == FORECAST]
+        misses = [100 * (row["fill_rate"] - row["fill_rate_target"]) for row in rows]
+        notes = []
+        if len(misses) > 1:
+            notes.append(
+                f"The fill rate of {FORECAST}, less the rate asked for, is {statistics.mean(misses):+.1f} points on "
+                f"average, and runs from {min(misses):+.1f} to {max(misses):+.1f} over the items."
+            )
+        if any(MOST_PROFITABLE in result.forecast_replays for result in aimed):
+            notes.append(
+                f"{MOST_PROFITABLE} is {FORECAST} without the target. A target's cost is the profit below that."
+            )
+        return notes
 
     def _extremes(self) -> tuple[str, tables.Columns, list[str]]:
         """The items on which the forecast saves most and least."""
@@ -181,7 +209,8 @@ def backtest(
         processes: How many cores share the items. With more than one, a script must call this under
             ``if __name__ == "__main__":``. A policy or forecaster of your own keeps all the work in this process.
         **keywords: ``Problem``'s keywords, but for demand. Without ``step``, each item gets one that suits it.
-            ``price``, ``unit_cost`` and ``salvage`` can stand for the costs.
+            ``price``, ``unit_cost`` and ``salvage`` can stand for the costs. With ``fill_rate``, such as 0.98, each
+            policy aims to meet that share of demand with the least waste, and no price or cost is needed.
 
     Returns:
         Each item's replays, with costs a day in the units of the settings.
@@ -204,7 +233,10 @@ def backtest(
     split = first_replayed(sales, replay_share)
     calendar_of(sales.start, 1, holidays)  # Refuses a bad country once, and not for each item.
     extra, named_agents = _sorted_out(policies)
-    by_item = agents_by_item(sales, {**(agents or {}), **named_agents}, taken={*catalogue.BUILT_IN, *RULES, *extra})
+    taken = {*catalogue.BUILT_IN, *RULES, *extra}
+    if any(settings.fill_rate is not None for settings in (general, *item_settings.values())):
+        taken.add(MOST_PROFITABLE)
+    by_item = agents_by_item(sales, {**(agents or {}), **named_agents}, taken)
     closed_loop = truth("closed_loop", closed_loop)
     if not isinstance(events, Events):
         events = Inputs(sales, {}, [], log_note).events(events)

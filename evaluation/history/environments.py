@@ -61,6 +61,8 @@ def sales_environments(
     """
     settings = Settings.from_keywords(keywords)
     settings.check()
+    if settings.fill_rate is not None:
+        raise ValueError("an environment's reward needs a cost for a lost sale: give a price, and leave out fill_rate")
     window = whole_number("window", window, 1)
     if not isinstance(sales, Sales):
         sales = read_sales(sales)

@@ -92,6 +92,9 @@ FITTED_GUIDE_SHARE = 0.05  # Of the usual work for tuning that rule, which only 
 
 # A backtest has many items, and its fitted demand is rough. So tuning and predicting get a share of the usual work.
 BACKTEST_SHARE = 0.1
+# With a fill rate, each fixed policy is fitted up to so many times, each with a smaller share.
+BACKTEST_FITS = 7
+BACKTEST_TARGET_SHARE = 0.01
 
 # Periods of scenarios, for each trial of one order's search, and of tuning base stock.
 SCENARIO_SEARCH_PERIODS = 8_192

@@ -8,10 +8,12 @@ from evaluation.history.forecasting.silence import Trial
 from evaluation.history.items.item import step_for_cases
 from evaluation.history.items.settings import DAYS_A_WEEK, Settings
 from perish_env.common.compiled import Reals
+from policies.scenario_targets import TargetRule
 from policies.scenarios import ScenarioBaseStock, ScenarioPolicy, ScenarioRule, trial_order
 
 FORECAST = "forecast"
 FORECAST_BASE_STOCK = "forecast-base-stock"
+MOST_PROFITABLE = "most-profitable"  # In a backtest with a target, the forecast's orders without one.
 RULES: dict[str, Callable[..., ScenarioRule]] = {
     FORECAST: functools.partial(ScenarioPolicy, w_ex="auto"),
     FORECAST_BASE_STOCK: ScenarioBaseStock,
@@ -21,7 +23,10 @@ _FEWEST_WEEKS = 2
 
 def make_rule(settings: Settings, name: str, step: float) -> ScenarioRule:
     """The named rule, which orders in multiples of ``step`` unless the settings have a step."""
-    return RULES[name](**settings.keywords_on(step_for_cases(step, settings.case_pack)))
+    keywords = settings.keywords_on(step_for_cases(step, settings.case_pack))
+    if settings.fill_rate is not None:
+        return TargetRule(settings.fill_rate, is_base_stock=name == FORECAST_BASE_STOCK, **keywords)
+    return RULES[name](**keywords)
 
 
 def days_needed(size: int, whole_weeks: bool) -> int:

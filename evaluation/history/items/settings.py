@@ -10,7 +10,7 @@ from perish_env import Problem
 from perish_env.engine.features import NO_EXPIRY
 from perish_env.engine.keywords import KeywordValues
 from perish_env.engine.weekdays import read_order_days
-from perish_env.errors import UnsupportedError, real_number, unknown, whole_number
+from perish_env.errors import UnsupportedError, checked_fill_rate, real_number, unknown, whole_number
 from perish_env.spaces.interface import DEFAULT_PROBLEM
 
 DAYS_A_WEEK = 7
@@ -33,6 +33,7 @@ class Settings:
     Attributes:
         price, unit_cost, salvage: A shop's words for ``shortage_cost``, ``purchase_cost`` and minus ``waste_cost``.
         delivery_days: ``order_days``, given as the days on which the orders arrive.
+        fill_rate: The share of demand to meet. A price or a shortage cost then only says what that target costs.
         defaulted: The names of the settings that ``with_defaults`` filled in.
     """
 
@@ -55,6 +56,7 @@ class Settings:
     unit_cost: float | None = None
     salvage: float | None = None
     delivery_days: str | tuple[bool, ...] | None = None
+    fill_rate: float | None = None
     defaulted: frozenset[str] = frozenset()
 
     @classmethod
@@ -88,20 +90,37 @@ class Settings:
         others = {name: value for name, value in general.given.items() if SHOP_WORDS.get(name, name) not in settled}
         return Settings(**self.given, **others)
 
+    @property
+    def prices_a_lost_sale(self) -> bool:
+        """Whether there is a price or a shortage cost."""
+        return self.price is not None or self.shortage_cost is not None
+
+    @property
+    def _has_only_a_target(self) -> bool:
+        return self.fill_rate is not None and not self.prices_a_lost_sale
+
     def with_defaults(self) -> "Settings":
         """These, with what a command takes for the rest."""
         has_a_cost = self.unit_cost is not None or self.salvage is not None
-        if has_a_cost and self.price is None and self.shortage_cost is None:
-            raise ValueError("a unit_cost or a salvage value needs a price too")
+        if has_a_cost and not self.prices_a_lost_sale and self.fill_rate is None:
+            raise ValueError("a unit_cost or a salvage value needs a price too, or a fill_rate")
         usual = Settings(**{name: value for name, value in DEFAULT_PROBLEM.items() if name in NAMES})
         if self.price is not None:
             usual = Settings(holding_cost=0, salvage=0).over(usual)
+        if self._has_only_a_target:
+            # What a wasted unit counts for matters only where there is another cost to weigh it against.
+            is_weighed = (self.holding_cost or self.fixed_order_cost) and not (self.unit_cost or self.purchase_cost)
+            usual = Settings(lifetime=usual.lifetime, waste_cost=1 if is_weighed else None)
         whole = self.over(usual)
         return dataclasses.replace(whole, defaulted=frozenset(whole.given.keys() - self.given.keys()))
 
     def keywords(self) -> KeywordValues:
-        """For ``Problem``. A lost sale costs the price, and with a price, salvage and holding are 0 unless given."""
-        keywords = {name: value for name, value in self.given.items() if name not in SHOP_WORDS}
+        """For ``Problem``. A lost sale costs the price, and with a price, salvage and holding are 0 unless given.
+
+        With a target and no price, a lost sale costs only the purchase that it saves, and without any cost, a wasted
+        unit counts as 1.
+        """
+        keywords = {name: value for name, value in self.given.items() if name not in (*SHOP_WORDS, "fill_rate")}
         for word, value in self._in_shop_words().items():
             if SHOP_WORDS[word] in keywords:
                 raise ValueError(f"{word} sets {SHOP_WORDS[word]}: give one of the two")
@@ -110,6 +129,9 @@ class Settings:
             if "purchase_cost" not in keywords:
                 raise ValueError("a price needs a unit_cost too")
             keywords = {"holding_cost": 0, "waste_cost": 0} | keywords
+        if self._has_only_a_target:
+            purchase = keywords.get("purchase_cost", 0)
+            keywords = {"holding_cost": 0, "waste_cost": 0 if purchase else 1, "shortage_cost": purchase} | keywords
         if self.salvage is not None and self.salvage > keywords.get("purchase_cost", 0):
             raise ValueError(f"salvage ({self.salvage:g}) must not be above unit_cost, or waste would be a profit")
         return keywords
@@ -156,6 +178,8 @@ class Settings:
     def check(self) -> None:
         """Refuse settings that no sales could make right."""
         keywords = self.keywords()
+        if self.fill_rate is not None and checked_fill_rate("fill_rate", self.fill_rate) == 1:
+            raise ValueError("fill_rate must be below 1, such as 0.99, since no forecast can promise all of demand")
         if isinstance(self.lifetime, str) and self.lifetime.strip().lower() == "none":
             raise UnsupportedError(
                 f"ordering from sales does not support {NO_EXPIRY}: give a lifetime by which all is sold, such as 14"

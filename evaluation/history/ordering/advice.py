@@ -10,7 +10,9 @@ from evaluation.history.items.scenario_rules import make_rule
 from evaluation.history.items.settings import DAYS_A_WEEK
 from evaluation.history.ordering.decisions import Decision, ForecastDecision
 from evaluation.history.ordering.outlook import Outlook
+from evaluation.history.ordering.service import Service, service_by_forecast
 from evaluation.output.tables import counted
+from policies.scenario_targets import TargetRule
 
 _ALWAYS_IN_A_ROW = ("order", "shortage_chance", "expiry_chance", "externality")
 _IN_A_ROW_IF_KNOWN = ("expected_demand", "demand_low", "demand_high", "cases", "order_cost", "margin_per_week")
@@ -31,6 +33,7 @@ class Advice:
         cases: How many cases it is.
         order_cost, margin_per_week: What it costs, and the margin on the coming week's demand.
         is_a_trial: Whether it is placed only to learn if there is demand.
+        service: How it stands to a target, if there is one.
     """
 
     decision: Decision
@@ -45,11 +48,13 @@ class Advice:
     order_cost: float | None = None
     margin_per_week: float | None = None
     is_a_trial: bool = False
+    service: Service | None = None
 
     def to_row(self) -> dict[str, float | None]:
         """The figures by name."""
         known = [name for name in _IN_A_ROW_IF_KNOWN if getattr(self, name) is not None]
-        return {name: getattr(self, name) for name in (*_ALWAYS_IN_A_ROW, *known)}
+        row = {name: getattr(self, name) for name in (*_ALWAYS_IN_A_ROW, *known)}
+        return row if self.service is None else row | self.service.to_row()
 
     def in_words(self) -> list[str]:
         """The figures as a few lines."""
@@ -64,6 +69,8 @@ class Advice:
                 f"It costs {self.order_cost:,.2f}. The coming week's demand is worth {self.margin_per_week:,.2f} "
                 "in margin, before waste and lost sales."
             )
+        if self.service is not None:
+            return [*lines, *self.service.in_words()]
         return [*lines, self._externality_in_words()]
 
     def _when(self) -> str:
@@ -109,6 +116,8 @@ def advise_by_forecast(item: Item, outlook: Outlook, rule_name: str, stock: Sequ
     advice = dataclasses.replace(advice, expected_demand=mean, demand_low=low, demand_high=high)
     if settings.case_pack:
         advice = dataclasses.replace(advice, cases=round(advice.order / settings.case_pack))
+    if isinstance(rule, TargetRule):
+        advice = dataclasses.replace(advice, service=service_by_forecast(rule, settings, outlook, stock))
     if settings.price is None:
         return advice
     unit_cost = settings.keywords()["purchase_cost"]

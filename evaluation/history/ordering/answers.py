@@ -1,18 +1,23 @@
 """One order from start to end: by the forecast where it reaches, and otherwise by a fixed policy."""
 
+import dataclasses
+import functools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from evaluation.fill_rate import meet_fill_rate
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.item import Item
 from evaluation.history.items.scenario_rules import RULES
+from evaluation.history.items.settings import Settings
 from evaluation.history.ordering.advice import Advice, advise
 from evaluation.history.ordering.asked import day_of_count, day_of_cycle, read_count, read_stock, stock_error
 from evaluation.history.ordering.decisions import FixedDecision
 from evaluation.history.ordering.one_order import Ordering, order_item
 from evaluation.history.ordering.outlook import Outlook, OutOfReachError
+from evaluation.history.ordering.service import service_by_policy
 from evaluation.history.shelves.ledger import Ledger
 from evaluation.history.shelves.this_morning import MissingStockError
 from evaluation.naming import catalogue
@@ -69,7 +74,7 @@ def answer_for_item(
     fitted = item.fitted(sales.days)
     tomorrow = None if sales.start is None else sales.start + sales.days
     notes = [f"{item.name}: {fitted.fit}.", *fitted.notes, *notes]
-    return answer_by_policy(question, fit_named(policy_name, fitted.problem), notes, tomorrow)
+    return answer_for_problem(question._replace(policy=policy_name), fitted.problem, item.settings, notes, tomorrow)
 
 
 def _answer_by_forecast(
@@ -85,6 +90,24 @@ def _answer_by_forecast(
         ledger.rewrite(item.name, ordered.rewrite)
     outlook = ordered.outlook
     return Answer(ordered.advice, [*outlook.basis, *ordered.warnings, *ordered.notes, *notes], outlook=outlook)
+
+
+def answer_for_problem(
+    question: Question, problem: Problem, settings: Settings, notes: list[str], tomorrow: np.datetime64 | None = None
+) -> Answer:
+    """``answer_by_policy`` with the policy that was asked for, fitted to the settings' target if they have one."""
+    fit = functools.partial(_fit_named, question.policy)
+    if settings.fill_rate is None:
+        return answer_by_policy(question, fit(problem), notes, tomorrow)
+    policy = meet_fill_rate(problem, fit, settings.fill_rate)
+    assert isinstance(policy, Policy), "it is what fit returned"
+    service = service_by_policy(
+        problem, policy, settings.fill_rate, fit(problem) if settings.prices_a_lost_sale else None
+    )
+    answer = answer_by_policy(question, policy, notes, tomorrow)
+    if answer.advice is None:
+        return dataclasses.replace(answer, notes=[*service.in_words(), *answer.notes])
+    return dataclasses.replace(answer, advice=dataclasses.replace(answer.advice, service=service))
 
 
 def answer_by_policy(
@@ -122,7 +145,7 @@ def _on_the_grid(stock: list[float], step: float) -> list[float]:
     return list(np.round(np.diff(totals, prepend=0) * step, 9).tolist())
 
 
-def fit_named(name: str | None, problem: Problem) -> Policy:
+def _fit_named(name: str | None, problem: Problem) -> Policy:
     """The built-in policy of that name, or with None the best quick one."""
     if name is None:
         return best_heuristic(problem)

@@ -52,6 +52,8 @@ def order_item(ordering: Ordering, item: Item, count: Count, page: Page | None) 
     advice = advise_by_forecast(marked, outlook, ordering.rule, shelf.state)
     rewrite = None if shelf.rewrite is None else shelf.rewrite.with_advice(advice.order)
     warnings = [*outlook.warnings, *item.notes, *shelf.warnings]
+    if advice.service is not None:
+        warnings += advice.service.warnings
     if advice.is_a_trial:
         warnings.append("The order is a trial: it may not sell, but only a sale can show that there is demand.")
     notes = []

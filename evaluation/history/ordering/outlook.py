@@ -149,7 +149,7 @@ class Outlook:
         elif self.days_to_last > item.lifetime:
             notes.append(f"The order expires before the next delivery, {self.days_to_last} days after it.")
         keywords = item.settings.keywords()
-        if keywords["shortage_cost"] <= keywords.get("purchase_cost", 0):
+        if item.settings.fill_rate is None and keywords["shortage_cost"] <= keywords.get("purchase_cost", 0):
             notes.append("A unit costs as much as its sale brings, so no order pays.")
         return notes
 

@@ -7,6 +7,7 @@ from evaluation.history.items.count import Count, StockFlags
 from evaluation.history.items.item import Item
 from evaluation.history.items.settings import Settings, in_words
 from evaluation.history.items.sharing import share
+from evaluation.history.ordering import service
 from evaluation.history.ordering.asked import day_of_count
 from evaluation.history.ordering.one_order import Ordered, Ordering, order_item
 from evaluation.history.ordering.outlook import OutOfReachError
@@ -82,13 +83,13 @@ def _ordered(request: Request, job: _Job) -> Ordered:
     return ordered._replace(warnings=[*ordered.warnings, *warnings_on_defaults(item.settings)])
 
 
-def _outcome(request: Request, job: _Job) -> _Outcome:
-    cells: tables.Row = dict.fromkeys(KEYS) | {"item": job.row.name, "date": job.sales.label(request.ordering.day)}
+def _outcome(request: Request, keys: tuple[str, ...], job: _Job) -> _Outcome:
+    cells: tables.Row = dict.fromkeys(keys) | {"item": job.row.name, "date": job.sales.label(request.ordering.day)}
     try:
         ordered = _ordered(request, job)
     except (ValueError, TypeError, OutOfReachError) as error:
         return _Outcome(cells | {"warning": f"No order: {error}"}, [], None)
-    cells |= {key: figure for key, figure in ordered.advice.to_row().items() if key in KEYS}
+    cells |= {key: figure for key, figure in ordered.advice.to_row().items() if key in keys}
     cells["warning"] = " ".join([*request.warnings, *ordered.warnings]) or None
     return _Outcome(cells, ordered.notes, ordered.rewrite)
 
@@ -102,7 +103,9 @@ def make_sheet(sales: Sales, rows: list[ItemRow], request: Request, ledger: Ledg
     if request.ordering.forecasting.forecaster is not None:
         processes = 1
     jobs = [_Job(row, sales.only(row.name), None if ledger is None else ledger.page(row.name)) for row in rows]
-    outcomes = share("ordering", functools.partial(_outcome, request), jobs, processes)
+    has_a_target = request.settings.fill_rate is not None or any("fill_rate" in row.settings for row in rows)
+    keys = (*KEYS, *service.KEYS) if has_a_target else KEYS
+    outcomes = share("ordering", functools.partial(_outcome, request, keys), jobs, processes)
     sheet = [outcome.cells for outcome in outcomes]
     if all(row["order"] is None for row in sheet):
         others = f" (nor have the other {len(sheet) - 1} items)" if len(sheet) > 1 else ""
@@ -117,7 +120,7 @@ def sheet_columns(rows: tables.Rows) -> tables.Columns:
     """The sheet as a table, without the columns that no row has. Warnings are marked, to be listed below it."""
 
     def cells(key: str, form: str) -> list[str]:
-        return ["-" if row[key] is None else format(row[key], form) for row in rows]
+        return ["-" if row.get(key) is None else format(row[key], form) for row in rows]
 
     columns = {
         "item": [row["item"] for row in rows],
@@ -128,6 +131,9 @@ def sheet_columns(rows: tables.Rows) -> tables.Columns:
         "runs out": cells("shortage_chance", ".0%"),
         "expires": cells("expiry_chance", ".0%"),
         "margin/week": cells("margin_per_week", ".2f"),
+        "target": cells("fill_rate_target", ".1%"),
+        "meets": cells("expected_fill_rate", ".1%"),
+        "target cost/week": cells("target_cost_per_week", ".2f"),
         "warning": ["below" if row["warning"] else "-" for row in rows],
     }
     return {name: texts for name, texts in columns.items() if name in ("item", "order") or set(texts) != {"-"}}

@@ -28,6 +28,15 @@ def number_in(text: str, mark: str, name: str, low: float = -np.inf) -> float:
     return real_number(name, value, low)
 
 
+def share_in(text: str, mark: str, name: str, may_be_percent: bool) -> float:
+    """A share, written as 0.98 or as 98%. Under a heading with a percent sign, 98 will do too."""
+    digits = text if isinstance(text, numbers.Number) else text.removesuffix("%").strip()
+    value = number_in(digits, _mark_of(digits, mark), name)
+    if "%" in text or (may_be_percent and value > 1):
+        return round(value / 100, 14)
+    return value
+
+
 def _entries_of(text: str, mark: str | None, sizes: set[int], name: str) -> list[float]:
     """The numbers of one cell, of which any of ``sizes`` would make sense.
 

@@ -11,7 +11,7 @@ from evaluation.history.reading import headings, numbers
 from evaluation.history.reading.cells import Source, named_in_errors, read_table
 from evaluation.history.reading.conditions import Condition, is_of_shops, select
 from evaluation.history.reading.header import LEADING_ROWS, filled, tidy_label
-from evaluation.history.reading.item_row import ItemRow, number_in, without_units
+from evaluation.history.reading.item_row import ItemRow, number_in, share_in, without_units
 from evaluation.history.reading.questions import Questions, ignoring, listed
 from evaluation.history.reading.table import Table
 from evaluation.history.sales import Sales, name_key, tidy_name
@@ -26,6 +26,7 @@ _HEADINGS = {
     "price": "(selling |sale |sales |retail |unit )?price",
     "unit_cost": "unit ?cost|cost|cost price|(buying|purchase) price|cost per unit",
     "salvage": "salvage( value| price)?",
+    "fill_rate": "(target )?fill ?rate( target)?",
     "case_pack": "case ?pack|(case|pack)( size)?|units per (case|pack)",
     "min_order": "min(imum)? order( quantity| qty)?|minimum|moq",
     "order_days": "order(ing)? ?days?",
@@ -53,7 +54,7 @@ Role = tuple[str, int | None]  # A setting or a list, and the entry where a colu
 
 
 def _role(heading: str) -> Role | None:
-    words = headings.words_of(re.sub(r"[(\[].*[)\]]|[$€£¥]", "", heading))
+    words = headings.words_of(re.sub(r"[(\[].*[)\]]|[$€£¥%]", "", heading))
     for pattern, name, first in _NUMBERED:
         if (match := re.fullmatch(pattern, words)) and int(match[1]) >= first:
             return name, int(match[1]) - first
@@ -119,7 +120,7 @@ def _check_headed(table: Table, header: int, line: int) -> None:
         raise ValueError("it has more cells than the header: put quotation marks round a cell such as 3;5")
 
 
-def _fill(row: ItemRow, cells: np.ndarray, roles: dict[int, Role]) -> None:
+def _fill(row: ItemRow, header: np.ndarray, cells: np.ndarray, roles: dict[int, Role]) -> None:
     mark = row.mark or "."
     for column, (name, entry) in roles.items():
         text = numbers.clean(cells[column])
@@ -132,6 +133,8 @@ def _fill(row: ItemRow, cells: np.ndarray, roles: dict[int, Role]) -> None:
             row.counted_on = text
         elif name == "stock_total":
             row.stock_total = number_in(text, mark, name, 0)
+        elif name == "fill_rate":
+            row.settings[name] = share_in(text, mark, name, may_be_percent="%" in header[column])
         elif name in _TEXTS:
             row.settings[name] = text.lower()
         elif name not in _LISTS:
@@ -171,7 +174,7 @@ def read_items(
                     raise ValueError("it has no item")
                 row.name = sales.find(name)
                 _check_headed(table, header, line)
-                _fill(row, table[line], roles)
+                _fill(row, table[header], table[line], roles)
             except ValueError as error:
                 row.error = f"line {row.line}: {str(error).partition('choose from')[0].rstrip(': ')}"
         if not rows:
@@ -190,5 +193,6 @@ def blank_items(sales: Sales, settings: KeywordValues) -> list[tables.Row]:
     lists = [f"stock_life_{days}" for days in range(1, max(settings.get("lifetime", 5), 2))]
     lists += [f"arrives_in_{days}" for days in range(max(settings.get("lead_time", 2), 1))]
     usual = ("lifetime", "lead_time", "price", "unit_cost", "salvage", "case_pack", "min_order", "order_days")
-    later = ["stock_total", "counted_on", "delivery_days"] + ([] if "issuing" in settings else [_ISSUING_HEADING])
+    issuing = "issuing" if "issuing" in settings else _ISSUING_HEADING
+    later = ("stock_total", "counted_on", "delivery_days", issuing, "fill_rate")
     return [{"item": name, **dict.fromkeys([*lists, *usual, *later]), **settings} for name in sales.items]

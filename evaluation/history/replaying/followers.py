@@ -22,7 +22,6 @@ from perish_env.engine.ordering import Luck
 from perish_env.estimation.sampling import Sample
 from perish_env.recorded.shelf import Shelf
 from policies.rule import PolicyLike, ordering_of
-from policies.scenarios import ScenarioPolicy
 
 
 class Outlook(NamedTuple):
@@ -120,8 +119,7 @@ class RuleFollower(ForecastFollower):
         self._rule_for = functools.cache(functools.partial(make_rule, settings, name))
 
     def searches(self, step: float) -> bool:
-        rule = self._rule_for(step)
-        return isinstance(rule, ScenarioPolicy) and rule.searches
+        return self._rule_for(step).searches
 
     def _units(self, number: int, outlook: Outlook) -> float:
         rule = self._rule_for(outlook.step)

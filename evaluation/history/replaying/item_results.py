@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.demand_fit import DemandFit
+from evaluation.history.items.scenario_rules import MOST_PROFITABLE
 from evaluation.history.items.settings import DAYS_A_WEEK
 from evaluation.history.replaying.replay import Replay
 from evaluation.output import tables
@@ -30,6 +31,7 @@ class ItemBacktest:
         forecast_replays: The replays of ``forecast``, ``forecast-base-stock`` and the agents that see the forecast.
         band: Three rows, with each day's expected demand and the ends of its 80% interval, as of that morning.
         price: What a unit sells for, if that was given.
+        fill_rate: The target, if there was one.
     """
 
     fit: DemandFit
@@ -41,6 +43,8 @@ class ItemBacktest:
     forecast_replays: dict[str, Replay] = field(default_factory=dict)
     band: Reals | None = None
     price: float | None = None
+    fill_rate: float | None = None
+    _untargeted: frozenset[str] = frozenset()  # The rows that do not aim for it.
 
     @property
     def all_replays(self) -> dict[str, Replay]:
@@ -50,6 +54,7 @@ class ItemBacktest:
     def to_rows(self) -> list[tables.Row]:
         """A row for each policy."""
         baseline = self.replays[BASELINE].cost
+        costs = {name: replay.cost for name, replay in self.all_replays.items()}
         return [
             {
                 "policy": name,
@@ -60,6 +65,7 @@ class ItemBacktest:
                 ),
                 **{f"{kind}_cost": float(costs.mean()) for kind, costs in replay.costs.items()},
                 **_money(replay.cost, baseline, None if self.price is None else self.price * self.demand.mean()),
+                **_service(name, costs, self.fill_rate, self._untargeted),
                 "days": int(self.days.size),
                 "demand_model": str(self.fit) if name in self.replays else "a forecast, updated every day",
             }
@@ -111,6 +117,25 @@ def _money(cost: Reals, baseline: Reals, takings: float | None) -> dict[str, flo
     }
 
 
+def _service(name: str, costs: dict[str, Reals], target: float | None, untargeted: frozenset[str]) -> tables.Row:
+    """The rate that was asked of a row, and what it gives up a week if there is a most profitable row."""
+    if target is None:
+        return {}
+    row: tables.Row = {"fill_rate_target": None if name in untargeted else target}
+    if MOST_PROFITABLE in costs:
+        row["target_cost_per_week"] = DAYS_A_WEEK * float((costs[name] - costs[MOST_PROFITABLE]).mean())
+    return row
+
+
+def _target_of_all(results: Collection[ItemBacktest]) -> float | None:
+    """The items' targets, weighted by their demand. None unless all have one."""
+    targets = [result.fill_rate for result in results if result.fill_rate is not None]
+    demands = [float(result.demand.sum()) for result in results]
+    if len(targets) < len(results):
+        return None
+    return round(float(np.average(targets, weights=demands if any(demands) else None)), 12)
+
+
 def total_rows(results: Collection[ItemBacktest]) -> list[tables.Row]:
     """A row for each policy that all items have, over the days that any of them replayed.
 
@@ -133,8 +158,16 @@ def total_rows(results: Collection[ItemBacktest]) -> list[tables.Row]:
     takings = None
     if all(result.price is not None for result in results):
         takings = sum((result.price or 0) * float(result.demand.sum()) for result in results) / days.size
+    costs = {name: summed.cost for name, (summed, _) in totals.items()}
+    target = _target_of_all(results)
+    untargeted = next(iter(results))._untargeted
     return [
-        {"policy": name, **_figures(summed, baseline, predicted), **_money(summed.cost, baseline, takings)}
+        {
+            "policy": name,
+            **_figures(summed, baseline, predicted),
+            **_money(summed.cost, baseline, takings),
+            **_service(name, costs, target, untargeted),
+        }
         for name, (summed, predicted) in totals.items()
     ]
 
@@ -146,6 +179,7 @@ def backtest_columns(rows: tables.Rows) -> tables.Columns:
         "cost a day": [tables.interval(row["average_cost"], row["half_width"], 2) for row in rows],
         "predicted": [tables.number(row["predicted_cost"], 2) for row in rows],
         "saving %": [tables.interval(row["saving_percent"], row["saving_percent_half_width"], 1) for row in rows],
+        **_asked_column(rows),
         "fill %": [tables.number(100 * row["fill_rate"], 1) for row in rows],
         "waste %": [tables.number(100 * row["waste_share"], 1) for row in rows],
         "waste a day": [tables.number(row["waste"], 2) for row in rows],
@@ -154,7 +188,16 @@ def backtest_columns(rows: tables.Rows) -> tables.Columns:
         columns["profit a week"] = [tables.number(row["profit_per_week"], 2) for row in rows]
         columns["saving a week"] = [tables.number(row["saving_per_week"], 2) for row in rows]
         columns["profit %"] = [tables.number(row["saving_percent_of_profit"], 1) for row in rows]
+    if all("target_cost_per_week" in row for row in rows):
+        columns["target cost a week"] = [tables.number(row["target_cost_per_week"], 2) for row in rows]
     return columns
+
+
+def _asked_column(rows: tables.Rows) -> tables.Columns:
+    targets = [row.get("fill_rate_target") for row in rows]
+    if not any(targets):
+        return {}
+    return {"asked %": ["-" if target is None else tables.number(100 * target, 1) for target in targets]}
 
 
 def _half_width(daily: Reals) -> float | None:

@@ -10,21 +10,18 @@ from evaluation.history.forecasting.events import Events
 from evaluation.history.forecasting.forecast import Forecast
 from evaluation.history.forecasting.forecasters import Forecasting
 from evaluation.history.items.item import Item
-from evaluation.history.items.scenario_rules import RULES
+from evaluation.history.items.scenario_rules import FORECAST, MOST_PROFITABLE, RULES
+from evaluation.history.items.settings import Settings
 from evaluation.history.replaying.closed_loop import ClosedLoop
+from evaluation.history.replaying.fixed_policies import fit_policies
 from evaluation.history.replaying.followers import FixedFollower, Follower, RuleFollower
-from evaluation.history.replaying.item_results import BASELINE, ItemBacktest
+from evaluation.history.replaying.item_results import ItemBacktest
 from evaluation.history.replaying.mornings import mornings_of, reach_for
 from evaluation.history.replaying.replay import Course, replay
 from evaluation.history.sales import day_of
 from evaluation.history.shelves.this_morning import marked_by_the_file
-from evaluation.naming import catalogue
-from perish_env import Problem, TooLargeError
-from perish_env.engine import budgets
-from perish_env.exact.solve import check_size, space_for
-from perish_env.problem import grid_of
-from policies import Agent, Optimal
-from policies.externality import roughly_tuned
+from perish_env import Problem
+from policies import Agent
 
 _WARM_UP_LIVES = 3  # Days before the split fill the shelf, so that the replay does not start empty.
 
@@ -48,47 +45,31 @@ class Plan:
     is_trading: np.ndarray
 
 
-def _affordable_optimum(problem: Problem) -> Optimal:
-    try:
-        check_size(grid_of(problem), space_for(grid_of(problem)), most_state_actions=budgets.BACKTEST_SOLVE_PAIRS)
-    except TooLargeError:
-        raise TooLargeError("it would take long; ask for it with --policy optimal, or use a larger --step") from None
-    return Optimal.fit(problem)
-
-
-def _fit_policies(problem: Problem, extra: list[str]) -> catalogue.Fitted:
-    makers = {
-        BASELINE: catalogue.BUILT_IN[BASELINE],
-        "myopic": catalogue.BUILT_IN["myopic"],
-        "externality": lambda problem, _: roughly_tuned(problem, budgets.BACKTEST_SHARE),
-        "optimal": lambda problem, _: _affordable_optimum(problem),
-    }
-    return catalogue.fit_each(
-        problem, makers | {name: catalogue.maker(name) for name in extra if name != "externality"}
-    )
-
-
 def backtest_item(item: Item, plan: Plan) -> ItemBacktest:
     """Fit on the days before the split, and replay the rest."""
     item = dataclasses.replace(item, sales=marked_by_the_file(item, plan.is_trading))
     fitted = item.fitted(plan.split)
-    problem = fitted.problem
     days = item.days(fitted, plan.split)
+    problem, fixed = fit_policies(fitted.problem, item.settings, plan.extra)
     warm_up = days.fitted[-_WARM_UP_LIVES * (problem.state_size + 1) :]
     followed = np.concatenate([warm_up, days.replayed])
     course = Course(followed, days.cycle_days[followed], days.quantities[followed], warm_up.size, fitted.fit.closed)
 
-    fixed = _fit_policies(problem, plan.extra)
     followers: dict[str, Follower] = {name: FixedFollower(problem, policy) for name, policy in fixed.policies.items()}
     forecast = plan.forecasting.of(item.sales, item.name, reach_for(problem.state_size))
     is_closed_loop = not plan.forecasting.knowledge.sales_are_demand
-    for name in RULES:
+    for row, (settings, rule) in _forecast_rows(item.settings).items():
         loop = ClosedLoop(item, plan.forecasting, forecast) if is_closed_loop else None
-        followers[name] = RuleFollower(problem, item.settings, name, loop)
+        followers[row] = RuleFollower(problem, settings, rule, loop)
     followers |= _agent_followers(item, plan, problem, course)
     replays, band = replay(problem, followers, course, forecast)
 
     notes = [*fitted.notes, *fixed.notes, *notes_on_agents(plan.agents.get(item.name, {}))]
+    if item.settings.fill_rate is not None and not item.settings.prices_a_lost_sale:
+        notes.append(
+            f"With no price, a wasted unit costs {problem.waste_cost + problem.purchase_cost:.3g}, and a lost sale "
+            f"{problem.shortage_cost:.3g}, which the target implies for base stock."
+        )
     if is_closed_loop and item.name in plan.agents:
         notes.append("An agent sees the forecast of the recorded sales, and so is not in the closed loop.")
     if plan.forecasting.knowledge.expected is not None:
@@ -104,7 +85,17 @@ def backtest_item(item: Item, plan: Plan) -> ItemBacktest:
         forecast_replays={name: replays[name] for name in replays if name not in fixed.policies},
         band=band,
         price=item.settings.price,
+        fill_rate=item.settings.fill_rate,
+        _untargeted=frozenset([MOST_PROFITABLE, *plan.agents.get(item.name, {})]),
     )
+
+
+def _forecast_rows(settings: Settings) -> dict[str, tuple[Settings, str]]:
+    """By each row's name, its settings and its rule."""
+    rows = {name: (settings, name) for name in RULES}
+    if settings.fill_rate is not None and settings.prices_a_lost_sale:
+        rows[MOST_PROFITABLE] = dataclasses.replace(settings, fill_rate=None), FORECAST
+    return rows
 
 
 def _agent_followers(item: Item, plan: Plan, problem: Problem, course: Course) -> dict[str, Follower]:

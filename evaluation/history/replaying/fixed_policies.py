@@ -1,0 +1,80 @@
+"""The policies of a backtest that are fitted once, to the fixed distribution."""
+
+import functools
+from dataclasses import dataclass
+
+from evaluation.history.items.settings import Settings
+from evaluation.history.replaying.item_results import BASELINE
+from evaluation.naming import catalogue
+from evaluation.scoring.scorer import Scorer
+from evaluation.service.search import Search
+from evaluation.service.trials import Fit, Trial, with_shortage_cost
+from perish_env import Problem, TooLargeError
+from perish_env.engine import budgets
+from perish_env.exact.solve import check_size, space_for
+from perish_env.problem import grid_of
+from policies import BaseStock, Externality, Myopic, Optimal
+from policies.engine.tuning import tuned
+from policies.externality import roughly_tuned
+from policies.rule import PolicyLike
+
+
+def _affordable_optimum(problem: Problem, _: catalogue.Settings) -> Optimal:
+    try:
+        check_size(grid_of(problem), space_for(grid_of(problem)), most_state_actions=budgets.BACKTEST_SOLVE_PAIRS)
+    except TooLargeError:
+        raise TooLargeError("it would take long; ask for it with --policy optimal, or use a larger --step") from None
+    return Optimal.fit(problem)
+
+
+def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tuple[Problem, catalogue.Fitted]:
+    """The problem to charge a replay by, and the policies, which are fitted to the settings' target if there is one.
+
+    Policies reach different rates in a replay. So that waste alone does not rank them, a target without a price
+    charges each lost sale the shortage cost that it implies for base stock.
+    """
+    asked_for = {name: catalogue.maker(name) for name in extra if name != "externality"}
+    if settings.fill_rate is None:
+        makers: dict[str, catalogue.Maker] = {
+            BASELINE: catalogue.BUILT_IN[BASELINE],
+            "myopic": catalogue.BUILT_IN["myopic"],
+            "externality": lambda problem, _: roughly_tuned(problem, budgets.BACKTEST_SHARE),
+            "optimal": _affordable_optimum,
+        }
+        return problem, catalogue.fit_each(problem, makers | asked_for)
+
+    target = _Target(problem, settings.fill_rate)
+    base_stock = target.met_by(lambda priced: BaseStock._fit(priced, budgets.BACKTEST_TARGET_SHARE))
+    makers = {
+        BASELINE: lambda *_: base_stock.policy,
+        "myopic": lambda *_: target.myopic.policy,
+        "externality": lambda *_: target.externality().policy,
+    }
+    for name, make in ({"optimal": _affordable_optimum} | asked_for).items():
+        makers[name] = functools.partial(target.policy_by, make)
+    charged = problem if settings.prices_a_lost_sale else with_shortage_cost(problem, base_stock.shortage_cost)
+    return charged, catalogue.fit_each(problem, makers)
+
+
+@dataclass(frozen=True)
+class _Target:
+    """Short searches for one fill rate. A backtest has many items, and its fitted demand is rough."""
+
+    problem: Problem
+    fill_rate: float
+
+    def met_by(self, fit: Fit) -> Trial:
+        scorer = Scorer(self.problem, share=budgets.BACKTEST_TARGET_SHARE, values=False)
+        return Search(scorer, fit).meet(self.fill_rate, budgets.BACKTEST_FITS)
+
+    def policy_by(self, make: catalogue.Maker, _: Problem, settings: catalogue.Settings) -> PolicyLike:
+        return self.met_by(lambda priced: make(priced, settings)).policy
+
+    @functools.cached_property
+    def myopic(self) -> Trial:
+        return self.met_by(Myopic.fit)
+
+    def externality(self) -> Trial:
+        """Its constant is tuned once, at the shortage cost that the target implies for the myopic policy."""
+        w_ex = tuned(with_shortage_cost(self.problem, self.myopic.shortage_cost), 0.0, budgets.BACKTEST_SHARE)
+        return self.met_by(lambda priced: Externality(priced, w_ex))
