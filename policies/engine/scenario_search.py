@@ -29,6 +29,7 @@ _FIRST_STRIDE = 8
 _PARTS_OF_A_DAY = 4
 _SLOPE_STEP = 2  # Hundredths, by which the second parameter of the damped rule lowers its slope from 1.
 _DAMPINGS = (0, 16, 32)
+_STEEP = -16  # Under LIFO, a fresh order hides the stock behind it. A slope above 1 then wastes less at a fill rate.
 _LIFETIMES_AHEAD = 3
 _MOST_LENGTHS = 6
 _BATCHES = 8
@@ -58,7 +59,7 @@ def _spans(grid: Grid) -> list[int]:
 def shapes_of_rules(grid: Grid) -> list[LaterOrders]:
     """Some rules without their first parameter, which raises their orders. Base stock comes first."""
     spans = _spans(grid) if grid.fixed else [0]
-    dampings = _DAMPINGS if grid.size else ()
+    dampings = (_STEEP, *_DAMPINGS) if grid.size else ()
     return [*(LaterOrders(False, (span,)) for span in spans), *(LaterOrders(True, (damping,)) for damping in dampings)]
 
 
