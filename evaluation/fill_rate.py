@@ -155,7 +155,7 @@ def ranked_at(searches: Searches, target: float) -> FillRateComparison:
             "gap_half_width": gap.half_width,
             "gap_to": names[0],
             "waste_at_target": mixtures[name].mean(lambda trial: trial.waste),
-            **chosen[name].to_row(),
+            **chosen[name].trial.to_row(),
         }
         if searches.by_name[name].ignores_the_cost:
             row["shortage_cost"] = None

@@ -175,17 +175,19 @@ def fit_with_standard(
     settings: Settings | None = None,
     periods: int | None = None,
     needs_values: bool = False,
+    fits: int = 1,
 ) -> Fitted:
     """The standard policies and those ``added``, less any standard one that would take minutes to score.
 
     Where the full solve is refused or slow, a capped one takes its place. Where the externality policy does not apply,
     the best simple rule follows the standard ones, and where nothing expires, capped base stock does. Where nothing is
     proved close to the optimum, ``FittedValues`` comes last if it is quick to fit, or if the caller ``needs_values``.
+    A caller that will make many ``fits`` of each policy can bear less for one.
     """
     added = list(added)
     settings = settings or Settings()
     may_be_slow = "optimal" in added or settings.optimal.get("time_limit") is not None
-    stand_in = stand_in_for_the_optimum(problem, settings.memory_limit, settings.discount, may_be_slow)
+    stand_in = stand_in_for_the_optimum(problem, settings.memory_limit, settings.discount, may_be_slow, fits)
     makers = _standard_makers(problem, stand_in, periods)
     asked_for = {name: maker(name) for name in added}
     if not effective_demand.SUPPORT.covers(grid_of(problem).features) and not set(QUICK) <= set(added):
@@ -199,7 +201,7 @@ def fit_with_standard(
         return fitted
     if stand_in is not None and stand_in.policy.is_close and not needs_values:
         return fitted
-    if needs_values or (is_quick_to_fit(problem) and not _has_slow_rules(problem)):
+    if needs_values or (fits == 1 and is_quick_to_fit(problem) and not _has_slow_rules(problem)):
         return fit_each(problem, {"fitted-values": BUILT_IN["fitted-values"]}, settings, fitted)
     fitted.advice.append("For a policy that is near optimal, and narrower intervals, add --policy fitted-values.")
     return fitted

@@ -19,10 +19,12 @@ from perish_env.common import progress
 from perish_env.engine.keywords import MAX_COST
 from perish_env.errors import UnsupportedError
 from perish_env.problem import grid_of
-from policies.rule import PolicyLike
+from policies import CappedOptimal, Optimal, Policy
+from policies.rule import PolicyLike, Rule
 
 MOST_FITS = 15
 _SEARCH_SEED = 20_210_002  # Not that of the fits. The user's own seed is kept fresh, to confirm the result.
+_LARGE_TABLE = 50_000_000  # Bytes.
 _LEAST_MARGIN = 1e-4  # Of a unit's other costs. Below it, the axis is linear in r.
 _MOST_MARGIN = 1e7
 _LONGEST_FIRST_STEP = 3.0
@@ -71,11 +73,23 @@ class Bracket(NamedTuple):
         return log_odds(self.high.fill_rate) - log_odds(self.low.fill_rate)
 
 
+def _is_large(policy: PolicyLike) -> bool:
+    kernel = policy._ordering().kernel if isinstance(policy, Optimal | CappedOptimal) else None
+    return kernel is not None and kernel.integers.nbytes > _LARGE_TABLE
+
+
+class Met(NamedTuple):
+    """A policy that meets a target, and its figures."""
+
+    policy: PolicyLike
+    trial: Trial
+
+
 class Search:
     """The policies that one ``fit`` has given so far. Simulated ones have all met the same demand."""
 
     def __init__(self, scorer: Scorer, fit: Fit) -> None:
-        if not callable(fit):
+        if isinstance(fit, Policy | Rule) or not callable(fit):
             raise TypeError(f"fit must be a function from a problem to a policy, such as Optimal.fit, not {fit!r:.60}")
         self.trials: list[Trial] = []
         self._scorer = scorer
@@ -84,13 +98,14 @@ class Search:
         self._highest = self._axis.highest
         self._too_large: TooLargeError | None = None
         self._refuted: list[Trial] = []  # On fresh demand.
+        self._policies: dict[Trial, PolicyLike] = {}
 
     @property
     def ignores_the_cost(self) -> bool:
         """Whether every fit gave the same."""
         return all(trial.is_like(self.trials[0]) for trial in self.trials)
 
-    def meet(self, target: float, most_fits: int = MOST_FITS) -> Trial:
+    def meet(self, target: float, most_fits: int = MOST_FITS) -> Met:
         """The cheapest trial that meets ``target``. If it was simulated, it has its figures on fresh demand."""
         fits = 0
         with progress.task("searching the shortage cost", most_fits) as update:
@@ -98,13 +113,17 @@ class Search:
                 while fits < most_fits and (cost := self._next_cost(target, fits == most_fits - 1)) is not None:
                     update(fits)
                     self._try(cost)
+                    self._release_large_policies(but_for=self._cheapest(target))
                     fits += 1
                 best = self._cheapest(target)
+                if best is None:
+                    raise self._too_large or self._refusal(target)
+                policy = self._policies[best] if best in self._policies else self._fitted(best.shortage_cost)
                 if not best.sample.periods:
-                    return best
-                confirmed = self._scored(best.shortage_cost, best.policy, self._scorer.seed)
+                    return Met(policy, best)
+                confirmed = self._scored(best.shortage_cost, policy, self._scorer.seed)
                 if confirmed.fill_rate >= target:
-                    return confirmed
+                    return Met(policy, confirmed)
                 self._refuted.append(best)
 
     def trace(self, targets: Sequence[float], most_fits: int = MOST_FITS) -> None:
@@ -116,10 +135,14 @@ class Search:
             if cost is None:
                 return
             self._try(cost)
+            self._release_large_policies()
+
+    def _fitted(self, shortage_cost: float) -> PolicyLike:
+        return self._fit(with_shortage_cost(self._scorer.problem, shortage_cost))
 
     def _try(self, shortage_cost: float) -> None:
         try:
-            policy = self._fit(with_shortage_cost(self._scorer.problem, shortage_cost))
+            policy = self._fitted(shortage_cost)
         except TooLargeError as error:  # More stock means more states, so a lower cost may still be solved.
             dearest = max((trial.shortage_cost for trial in self.trials), default=math.inf)
             if shortage_cost < dearest:
@@ -127,22 +150,30 @@ class Search:
             self._too_large = error
             self._highest = (self._axis.place(dearest) + self._axis.place(shortage_cost)) / 2
             return
-        self.trials.append(self._scored(shortage_cost, policy, _SEARCH_SEED + self._scorer.seed % 2**64))
+        trial = self._scored(shortage_cost, policy, _SEARCH_SEED + self._scorer.seed % 2**64)
+        self.trials.append(trial)
+        self._policies[trial] = policy
+
+    def _release_large_policies(self, but_for: Trial | None = None) -> None:
+        """A search's tables of orders may not fit in memory together. One that is wanted later is fitted again."""
+        self._policies = {
+            trial: policy for trial, policy in self._policies.items() if trial is but_for or not _is_large(policy)
+        }
 
     def _scored(self, shortage_cost: float, policy: PolicyLike, seed: int) -> Trial:
         scorer = dataclasses.replace(self._scorer, seed=seed)
         if scorer.values is None:  # A policy's own values suit the cost that it was fitted at.
             problem = with_shortage_cost(scorer.problem, shortage_cost)
             scorer = dataclasses.replace(scorer, problem=problem).with_values_from([policy])
-        return Trial(shortage_cost, policy, scorer.grid, scorer.score(scorer.ordering(policy)))
+        return Trial(shortage_cost, scorer.grid, scorer.score(scorer.ordering(policy)))
 
     def _meets(self, trial: Trial, target: float) -> bool:
         return trial.sure_fill_rate >= target - ROUND_OFF and trial not in self._refuted
 
-    def _cheapest(self, target: float) -> Trial:
+    def _cheapest(self, target: float) -> Trial | None:
         meeting = [trial for trial in self.trials if self._meets(trial, target)]
         if not meeting:
-            raise self._too_large or self._refusal(target)
+            return None
         best = min(meeting, key=lambda trial: trial.other_cost)
         return min((trial for trial in meeting if trial.is_like(best)), key=lambda trial: trial.shortage_cost)
 
@@ -200,6 +231,8 @@ class Search:
         if high.fill_rate - low.fill_rate <= noise or low.lost <= high.lost or end - start <= 3 * _NUDGE:
             return None
         is_a_plateau = any(trial.is_like(low) or trial.is_like(high) for trial in {*self.trials} - {low, high})
+        if end - start > _WIDE and not low.fill_rate:  # A policy that sells nothing gives no slope to follow.
+            return (start + end) / 2
         if end - start > _WIDE and not is_a_plateau:
             share = (log_odds(target) - log_odds(low.fill_rate)) / Bracket(low, high).width
             return start + (end - start) * min(max(share, _INNER), 1 - _INNER)

@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 from evaluation.naming import catalogue
 from evaluation.output import tables
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.search import CostAxis, Search
+from evaluation.service.search import MOST_FITS, CostAxis, Search
 from evaluation.service.trials import Fit, with_shortage_cost
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
@@ -39,7 +39,7 @@ class Searches:
     def with_standard(cls, scorer: Scorer, target: float, added: Iterable[str], settings: catalogue.Settings) -> Self:
         """For the policies that ``compare`` takes at the first shortage cost that a search for ``target`` tries."""
         first = with_shortage_cost(scorer.problem, CostAxis(scorer.problem).first_guess(target))
-        fitted = catalogue.fit_with_standard(first, added, settings, scorer.periods)
+        fitted = catalogue.fit_with_standard(first, added, settings, scorer.periods, fits=MOST_FITS)
 
         def fit(name: str, problem: Problem) -> PolicyLike:
             if problem.shortage_cost == first.shortage_cost:

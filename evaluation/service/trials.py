@@ -45,7 +45,6 @@ class Trial:
     """``grid`` is that of the problem on which ``sample`` was scored."""
 
     shortage_cost: float
-    policy: PolicyLike
     grid: Grid
     sample: Sample
 

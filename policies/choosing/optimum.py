@@ -24,9 +24,12 @@ class StandIn(NamedTuple):
 
 
 def stand_in_for_the_optimum(
-    problem: Problem, memory_limit: float, discount: float | None, may_be_slow: bool
+    problem: Problem, memory_limit: float, discount: float | None, may_be_slow: bool, fits: int = 1
 ) -> StandIn | None:
-    """None where the full solve is the better choice, or a capped one is too large as well."""
+    """None where the full solve is the better choice, or a capped one is too large as well.
+
+    ``fits`` is how many such problems the caller will solve.
+    """
     grid = grid_of(problem)
     try:
         space = space_for(grid, discount=discount or 1.0)
@@ -39,7 +42,7 @@ def stand_in_for_the_optimum(
         work = work_of_a_sweep(grid, space)
     if work is not None and (may_be_slow or work <= budgets.QUICK_SOLVE):
         return None
-    is_bearable = work is not None and work <= budgets.BEARABLE_SOLVE
+    is_bearable = work is not None and fits * work <= budgets.BEARABLE_SOLVE
     most_work = math.inf if work is None else budgets.SHARE_FOR_CAPS * work
     with contextlib.suppress(TooLargeError):
         capped = CappedOptimal._fit(problem, most_work, memory_limit, discount)

@@ -7,8 +7,8 @@ from evaluation.history.items.settings import Settings
 from evaluation.history.replaying.item_results import BASELINE
 from evaluation.naming import catalogue
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.search import Search
-from evaluation.service.trials import Fit, Trial, with_shortage_cost
+from evaluation.service.search import Met, Search
+from evaluation.service.trials import Fit, with_shortage_cost
 from perish_env import Problem, TooLargeError
 from perish_env.engine import budgets
 from perish_env.exact.solve import check_size, space_for
@@ -52,7 +52,7 @@ def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tupl
     }
     for name, make in ({"optimal": _affordable_optimum} | asked_for).items():
         makers[name] = functools.partial(target.policy_by, make)
-    charged = problem if settings.prices_a_lost_sale else with_shortage_cost(problem, base_stock.shortage_cost)
+    charged = problem if settings.prices_a_lost_sale else with_shortage_cost(problem, base_stock.trial.shortage_cost)
     return charged, catalogue.fit_each(problem, makers)
 
 
@@ -63,7 +63,7 @@ class _Target:
     problem: Problem
     fill_rate: float
 
-    def met_by(self, fit: Fit) -> Trial:
+    def met_by(self, fit: Fit) -> Met:
         scorer = Scorer(self.problem, share=budgets.BACKTEST_TARGET_SHARE, values=False)
         return Search(scorer, fit).meet(self.fill_rate, budgets.BACKTEST_FITS)
 
@@ -71,10 +71,11 @@ class _Target:
         return self.met_by(lambda priced: make(priced, settings)).policy
 
     @functools.cached_property
-    def myopic(self) -> Trial:
+    def myopic(self) -> Met:
         return self.met_by(Myopic.fit)
 
-    def externality(self) -> Trial:
+    def externality(self) -> Met:
         """Its constant is tuned once, at the shortage cost that the target implies for the myopic policy."""
-        w_ex = tuned(with_shortage_cost(self.problem, self.myopic.shortage_cost), 0.0, budgets.BACKTEST_SHARE)
+        Externality._supported_grid(self.problem)  # So that a refusal names this policy, and not the myopic one.
+        w_ex = tuned(with_shortage_cost(self.problem, self.myopic.trial.shortage_cost), 0.0, budgets.BACKTEST_SHARE)
         return self.met_by(lambda priced: Externality(priced, w_ex))
