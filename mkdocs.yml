@@ -44,6 +44,7 @@ nav:
       - fitted-values.md
   - Scoring:
       - evaluation.md
+      - fill-rates.md
       - bounds.md
       - agents.md
       - learning.md
