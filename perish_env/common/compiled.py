@@ -20,7 +20,7 @@ from numba import types
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import ThreadpoolController
 
-from perish_env.common import numba_private
+from perish_env.common import compiling, numba_private
 
 Integers = NDArray[np.int64]
 Reals = NDArray[np.float64]
@@ -66,16 +66,32 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+def _dispatcher(function: Function, options: dict[str, Any]) -> object:
+    options = options | {"error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(**options)(function)
+    compiling.watch(dispatcher)
+    return dispatcher
+
+
 def _compile(function: Function, **options: Any) -> Function:
     if not IS_COMPILED:
         return function
-    dispatcher = numba.njit(error_model="numpy", **options)(function)
+    dispatcher = _dispatcher(function, options)
     numba_private.attach_cache(dispatcher, function)
     return cast(Function, dispatcher)
 
 
+def _compile_for_inlining(function: Function, **options: Any) -> Function:
+    """It gets no entry from Python and no place in the cache, which would take a third of the time to compile it."""
+    if IS_COMPILED:
+        options |= {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": numba_private.InlineOnly}
+        compiled = _dispatcher(function, options)
+        numba_private.stand_for(function, compiled)
+    return function
+
+
 def jit(function: Function) -> Function:
-    """Compile a short function that is called often from Python, or inlined into a loop."""
+    """Compile a short function that is called often from Python."""
     return _compile(function, forceinline=True)
 
 
@@ -84,9 +100,14 @@ def jit_loop(function: Function) -> Function:
     return _compile(function, nogil=True, fastmath=_VECTOR_MATH)
 
 
+def jit_inline(function: Function) -> Function:
+    """Compile a function only into the compiled code that calls it."""
+    return _compile_for_inlining(function)
+
+
 def jit_phase(function: Function) -> Function:
-    """Compile a part of one loop, to be inlined there. It cannot allocate, and so counts no references to arrays."""
-    return _compile(function, forceinline=True, fastmath=_VECTOR_MATH, **numba_private.NO_REFERENCE_COUNTS)
+    """The same for a part of one loop. It cannot allocate, and so counts no references to arrays."""
+    return _compile_for_inlining(function, fastmath=_VECTOR_MATH, **numba_private.NO_REFERENCE_COUNTS)
 
 
 @functools.cache

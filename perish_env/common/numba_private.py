@@ -10,7 +10,7 @@ import pickle
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from numba.core import caching, serialize
+from numba.core import caching, codegen, compiler, serialize
 from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
@@ -67,6 +67,51 @@ def attach_cache(compiled: Any, function: Function) -> None:
     """Give ``function``'s dispatcher or C callback a cache, unless no folder can take one."""
     with contextlib.suppress(RuntimeError, OSError):
         compiled._cache = _ForgivingCache(function)
+
+
+def is_missing_from_cache(compiled: Any) -> bool:
+    """Whether there is a cache, and it holds no current version of this function."""
+    try:
+        return not compiled._cache._cache_file._file._load_index()
+    except Exception:  # There is no cache, or it is damaged.
+        return False
+
+
+class _NoEngine:
+    """A code generator that leaves the engine alone."""
+
+    def __init__(self, generator: object) -> None:
+        self._generator = generator
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._generator, name)
+
+    def set_env(self, *_: object) -> None:
+        """There is no machine code whose variable could be set."""
+
+
+class _ForLinking(codegen.JITCodeLibrary):
+    """Code that is optimised, and turned into machine code, only as a part of its callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class InlineOnly(compiler.Compiler):
+    """A ``pipeline_class`` for functions that only compiled code calls. Numba would finish each as a whole program."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _ForLinking(_NoEngine(self.state.targetctx.codegen()), "for linking")
+
+
+def stand_for(function: Function, compiled: Any) -> None:
+    """Make compiled code that names ``function`` call ``compiled``. Python still calls the plain function."""
+    vars(function).update(_numba_type_=compiled._numba_type_, compiled=compiled)  # The type's reference is weak.
 
 
 def cached_callback(function: Function, signature: Signature, options: Mapping[str, object]) -> CFunc:

@@ -6,6 +6,7 @@ and only under ``shown()``, so that a script's log stays clean.
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 _QUIET_SECONDS = 1.0
+_SECONDS_BETWEEN_LOOKS = 0.25
 _SECONDS_BETWEEN_LINES = 5.0
 _SECONDS_BEFORE_A_HINT = 10.0
 
@@ -36,24 +38,46 @@ class _Task:
 
 
 class _Display:
-    """The tasks under way, outermost first."""
+    """The tasks under way, outermost first. A thread of its own shows them during a step that takes long."""
 
     def __init__(self) -> None:
         self.tasks: list[_Task] = []
         self.due = time.monotonic() + _QUIET_SECONDS
         self.live: Live | None = None
+        self._drawing = threading.Lock()
+        self._is_over = threading.Event()
+        self._thread = threading.Thread(target=self._keep_refreshing, daemon=True)
+        self._thread.start()
+
+    def _keep_refreshing(self) -> None:
+        with contextlib.suppress(OSError, ValueError):  # The stream was closed.
+            while not self._is_over.wait(_SECONDS_BETWEEN_LOOKS):
+                self.refresh()
+
+    def close(self) -> None:
+        self._is_over.set()
+        self._thread.join()
+        if self.live is not None:
+            self.live.stop()
 
     def refresh(self) -> None:
-        now = time.monotonic()
-        if now < self.due:
+        if time.monotonic() >= self.due and self._drawing.acquire(blocking=False):
+            try:
+                self._draw(list(self.tasks))
+            finally:
+                self._drawing.release()
+
+    def _draw(self, tasks: list[_Task]) -> None:
+        if not tasks:
             return
-        for entry in self.tasks:
+        now = time.monotonic()
+        for entry in tasks:
             if entry.hint and now > entry.started + _SECONDS_BEFORE_A_HINT:
                 print(entry.hint, file=sys.stderr, flush=True)
                 entry.hint = ""
         if not _on_terminal():
             self.due = now + _SECONDS_BETWEEN_LINES
-            print(" > ".join(map(str, self.tasks)), file=sys.stderr, flush=True)
+            print(" > ".join(map(str, tasks)), file=sys.stderr, flush=True)
             return
         from rich.console import Console
         from rich.live import Live
@@ -67,7 +91,7 @@ class _Display:
             self.live = Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False)
             self.live.start()
         table = Table.grid(padding=(0, 1))
-        for entry in self.tasks:
+        for entry in tasks:
             table.add_row(ProgressBar(entry.total, entry.done, width=20), Text(str(entry)))
         self.live.update(table, refresh=True)
 
@@ -112,14 +136,8 @@ def task(title: str, total: float | None = None, hint: str = "") -> Iterator[Cal
     finally:
         display.tasks.pop()
         _display.reset(token)
-        if not display.tasks and display.live is not None:
-            display.live.stop()
-
-
-def refresh() -> None:
-    """Show the work under way, from within a step that takes long."""
-    if (display := _display.get()) is not None:
-        display.refresh()
+        if not display.tasks:
+            display.close()
 
 
 def each(title: str, items: Iterable[Item], total: int) -> Iterator[Item]:

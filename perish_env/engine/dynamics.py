@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_loop, jit_phase, unsigned
+from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_inline, jit_loop, jit_phase, unsigned
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "its rules are not part of a period")
@@ -83,7 +83,7 @@ class Settings(NamedTuple):
         return np.array([self.purchase, self.fixed, self.holding, self.shortage, self.waste])
 
 
-@jit
+@jit_inline
 def _unpack(packed: Reals) -> Settings:
     return Settings(
         ages=int(packed[0]),
@@ -102,7 +102,7 @@ def _unpack(packed: Reals) -> Settings:
     )
 
 
-@jit
+@jit_inline
 def allowed_order(wanted: int, position: int, settings: Settings) -> int:
     """The largest order up to ``wanted`` that may be placed, with ``position`` in stock and under way."""
     order = min(wanted, settings.max_order, settings.max_position - position)
@@ -182,16 +182,9 @@ def _give_lives(stock: Integers, row: int, lives: Lives, draw: int) -> None:
         stock[row, fresh] -= units
 
 
-@jit
+@jit_inline
 def period(
-    stock: Integers,
-    row: int,
-    wanted: int,
-    fifo: int,
-    lifo: int,
-    settings: Settings,
-    lives: Lives | None = None,
-    draw: int = 0,
+    stock: Integers, row: int, wanted: int, fifo: int, lifo: int, settings: Settings, lives: Lives | None, draw: int
 ) -> tuple[int, ...]:
     """Advance ``stock[row]`` by one period, and return its tallies. Row ``draw`` of ``lives`` serves its delivery.
 
@@ -260,13 +253,13 @@ def period_of_all(stock: Integers, orders: Integers, demands: Integers, packed: 
     settings = _unpack(packed)
     tallies = np.empty((len(stock), TALLIES), np.int64)
     for row in range(len(stock)):
-        tally = period(stock, row, orders[row], demands[row, FIFO], demands[row, LIFO], settings)
+        tally = period(stock, row, orders[row], demands[row, FIFO], demands[row, LIFO], settings, None, row)
         for kind in range(TALLIES):
             tallies[row, kind] = tally[kind]
     return tallies
 
 
-@jit
+@jit_inline
 def _report(
     stock: Integers,
     row: int,
@@ -376,7 +369,7 @@ def decide(rule: RulePointer, integers: Integers, reals: Reals, states: Integers
     return orders
 
 
-@jit
+@jit_inline
 def _running_cost(tally: tuple[int, ...], settings: Settings) -> float:
     """A period's cost, but for the purchase."""
     ordering = tally[PLACED] * settings.fixed
@@ -447,7 +440,7 @@ def look_ahead(
     settings = _unpack(packed)
     horizon = futures.shape[1]
     size = state.size
-    stock = np.zeros((1, size + 1), np.int64)
+    stock = np.empty((1, size + 1), np.int64)
     path = np.empty((horizon, size), np.int64)
     costs = np.empty(horizon)
     totals = np.zeros(orders.size)
@@ -460,7 +453,9 @@ def look_ahead(
                 stock[0, entry] = state[entry]
             order = orders[index]
             for time in range(horizon):
-                tally = period(stock, 0, order, futures[future, time, FIFO], futures[future, time, LIFO], settings)
+                fifo = futures[future, time, FIFO]
+                lifo = futures[future, time, LIFO]
+                tally = period(stock, 0, order, fifo, lifo, settings, None, time)
                 costs[time] = _running_cost(tally, settings)
                 different = int(index == 0)
                 for entry in range(size):
@@ -470,7 +465,8 @@ def look_ahead(
                     break
                 today = futures[future, time, TOMORROW]
                 order = max(rule(pointer, today, rule_integers, rule_reals), 0) if order_days[today] else 0
-            totals[index] += costs.sum()
+            for time in range(horizon):
+                totals[index] += costs[time]
     return totals
 
 
@@ -515,7 +511,7 @@ def branches(
             for lifo in range(lifo_width):
                 for entry in range(size):
                     stock[0, entry] = states[row, entry]
-                tally = period(stock, 0, orders[row], bins.fifo[day, fifo], bins.lifo[day, lifo], settings)
+                tally = period(stock, 0, orders[row], bins.fifo[day, fifo], bins.lifo[day, lifo], settings, None, row)
                 leaves_nothing = tally[HELD] == tally[WASTED]
                 if leaves_nothing and lifo == 0:
                     fifo_chance = fifo_left

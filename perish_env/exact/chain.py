@@ -56,6 +56,8 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
     """Explore outwards from the start, asking the rule once for each state that it reaches."""
     SUPPORT.check(grid.features, "exact evaluation")
     model = Model.of(grid)
+    regimes = None if grid.chain.is_cycle else model.tomorrow
+    hazards = None
     graph = new_graph(4096, grid, start)
     count = 1
     seen = waiting = reached = 0
@@ -76,10 +78,10 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
                 arriving = int((states[:, grid.lifetime - 1] if grid.lead_time else orders).max())
                 if arriving * grid.lifetime > most_nodes:
                     raise _too_large(most_states, most_nodes)
-                model = _with_hazards(model, grid, arriving if grid.life_law[1].any() else 0)
+                hazards = _widened(hazards, grid, arriving if grid.life_law[1].any() else 0)
             waves.append((nodes, orders, orders < wanted))
             while True:
-                done, waiting, count = expand(graph, model, nodes, orders, waiting, count)
+                done, waiting, count = expand(graph, model, hazards, regimes, nodes, orders, waiting, count)
                 if count + 2 <= len(graph.keys):
                     break
                 if count + 2 > most_nodes or np.count_nonzero(graph.keys[:count, STAGE] == STATE) > most_states:
@@ -102,12 +104,12 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
     return Chain(targets, chances, starts, delivered.nodes, delivered.states, days, orders, cut, shelves)
 
 
-def _with_hazards(model: Model, grid: Grid, largest: int) -> Model:
-    """With rows for deliveries up to ``largest``."""
-    if largest < len(model.hazards):
-        return model
+def _widened(hazards: Reals | None, grid: Grid, largest: int) -> Reals:
+    """The hazards of lives, with rows for deliveries up to ``largest``."""
+    if hazards is not None and largest < len(hazards):
+        return hazards
     chances = grid.life_chances(np.arange(largest + 1))
-    return model._replace(hazards=chances / np.maximum(np.cumsum(chances[:, ::-1], axis=1)[:, ::-1], 1e-300))
+    return np.asarray(chances / np.maximum(np.cumsum(chances[:, ::-1], axis=1)[:, ::-1], 1e-300))
 
 
 def _too_large(most_states: int, most_nodes: int) -> TooLargeError:

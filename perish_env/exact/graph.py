@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, jit, jit_loop, jit_phase, unsigned
+from perish_env.common.compiled import Integers, Reals, jit_loop, jit_phase, unsigned
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import Start
 
@@ -65,18 +65,17 @@ class Model(NamedTuple):
     expires: bool
     has_lifo: bool
     size: int
-    hazards: Reals  # By the size of a delivery and by life, that a unit with no less has just that. One row serves all.
 
     @classmethod
     def of(cls, grid: Grid) -> "Model":
-        """Without any hazards yet."""
+        """That of a problem."""
         fifo, lifo = (Stream(table.mass, table.cdf, table.above) for table in (grid.fifo, grid.lifo))
         chain = grid.chain
         tomorrow = Tomorrow(chain.successors, chain.chances, chain.later_chances)
-        return cls(fifo, lifo, tomorrow, grid.ages - 1, grid.expires, grid.has_lifo, grid.size, np.zeros((0, 0)))
+        return cls(fifo, lifo, tomorrow, grid.ages - 1, grid.expires, grid.has_lifo, grid.size)
 
 
-@jit
+@jit_phase
 def _find(key: np.ndarray, keys: np.ndarray, slots: np.ndarray, count: int) -> tuple[int, int]:
     """The node with this key, added if it is new, and the number of nodes."""
     code = unsigned(0)
@@ -99,21 +98,25 @@ def _find(key: np.ndarray, keys: np.ndarray, slots: np.ndarray, count: int) -> t
 
 
 @jit_loop
+def _fill_slots(keys: np.ndarray, slots: np.ndarray, count: int) -> None:
+    for node in range(count):
+        _find(keys[node], keys, slots, node)
+
+
 def _index(keys: np.ndarray, count: int) -> np.ndarray:
     """A hash table, at most half full, of the first ``count`` keys."""
     slots = np.full(2 * len(keys), -1, np.int32)
-    for node in range(count):
-        _find(keys[node], keys, slots, node)
+    _fill_slots(keys, slots, count)
     return slots
 
 
-@jit
-def _reveal_a_life(graph: Graph, model: Model, node: int, key: np.ndarray, count: int) -> int:
+@jit_phase
+def _reveal_a_life(graph: Graph, model: Model, hazards: Reals, node: int, key: np.ndarray, count: int) -> int:
     """The last column counts the questions that may still be asked: for each unit, one for each life but the last."""
     fresh = model.shelf_entries
     left = key[DEMAND]
     life = -left % fresh
-    hazard = model.hazards[key[model.size + 1], life]
+    hazard = hazards[key[model.size + 1], life]
     graph.chances[node, 0] = hazard
     graph.chances[node, 1] = 1 - hazard
     for edge in (1, 0):
@@ -137,7 +140,7 @@ def _towards_tomorrow(key: np.ndarray, tomorrow: Tomorrow, day: int, place: int)
     key[DEMAND] = 0 if is_certain else place
 
 
-@jit_loop
+@jit_phase
 def _reveal_tomorrow(graph: Graph, tomorrow: Tomorrow, node: int, key: np.ndarray, count: int) -> int:
     day = key[DAY]
     place = key[DEMAND]
@@ -155,12 +158,22 @@ def _reveal_tomorrow(graph: Graph, tomorrow: Tomorrow, node: int, key: np.ndarra
 
 @jit_loop
 def expand(
-    graph: Graph, model: Model, nodes: Integers, orders: Integers, waiting: int, count: int
+    graph: Graph,
+    model: Model,
+    hazards: Reals | None,
+    regimes: Tomorrow | None,
+    nodes: Integers,
+    orders: Integers,
+    waiting: int,
+    count: int,
 ) -> tuple[int, int, int]:
     """Give these state nodes their edges, and the demand nodes behind them theirs, until space runs short.
 
     Demand nodes from ``waiting`` on have no edges yet. Returns how many of the states are done, the new
     ``waiting``, and the number of nodes.
+
+    ``hazards`` are by the size of a delivery and by life: the chance that a unit with no less life has just that. One
+    row serves all sizes. They and ``regimes`` are None where a problem has none, so that Numba leaves that code out.
     """
     keys, slots, targets, chances = graph
     size = model.size
@@ -187,20 +200,20 @@ def expand(
         stage = key[STAGE]
         demand = key[DEMAND]
         is_lifo = stage == _LIFO
-        if stage == _TOMORROW:
-            count = _reveal_tomorrow(graph, model.tomorrow, node, key, count)
+        if regimes is not None and stage == _TOMORROW:
+            count = _reveal_tomorrow(graph, regimes, node, key, count)
             continue
-        if stage == STATE and model.hazards.size:
+        if hazards is not None and stage == STATE:
             key[size] = order
-            key[size + 1] = key[fresh] if len(model.hazards) > 1 else 0
+            key[size + 1] = key[fresh] if len(hazards) > 1 else 0
             key[STAGE] = LIVES
             key[DEMAND] = key[fresh] * fresh
             chances[node, 0] = 1.0
             chances[node, 1] = 0.0
             targets[node, 0], count = _find(key, keys, slots, count)
             continue
-        if stage == LIVES and demand:
-            count = _reveal_a_life(graph, model, node, key, count)
+        if hazards is not None and stage == LIVES and demand:
+            count = _reveal_a_life(graph, model, hazards, node, key, count)
             continue
         if stage == LIVES:
             order = key[size]
@@ -247,35 +260,53 @@ def expand(
     return done, waiting, count
 
 
-@jit_loop
 def in_order(
     keys: np.ndarray, targets: np.ndarray, chances: Reals, lap: int, first_day: int
 ) -> tuple[Integers, np.ndarray, Reals, int]:
     """Renumber the nodes by period, stage and demand, which every edge but those that end the lap increases."""
-    count = len(keys)
-    width = keys[:, DEMAND].max() + 1
-    group = np.empty(count, np.int64)
+    width = int(keys[:, DEMAND].max()) + 1
+    place = np.empty(len(keys), np.int64)
     sizes = np.zeros(lap * _STAGES * width + 1, np.int64)
-    for node in range(count):
+    _group(keys, lap, first_day, width, place, sizes)
+    starts = int(sizes[1])
+    sorted_targets = np.empty_like(targets)
+    sorted_chances = np.empty_like(chances)
+    _renumber(place, sizes.cumsum(), starts, targets, chances, sorted_targets, sorted_chances)
+    return place, sorted_targets, sorted_chances, starts
+
+
+@jit_loop
+def _group(keys: np.ndarray, lap: int, first_day: int, width: int, groups: Integers, sizes: Integers) -> None:
+    """Write each node's group, and count it in the entry of ``sizes`` after its group's."""
+    for node in range(len(keys)):
         period = (keys[node, DAY] - first_day) % lap
         stage = keys[node, STAGE]
         counter = keys[node, DEMAND]
-        group[node] = (period * _STAGES + stage) * width + (width - 1 - counter if stage == LIVES else counter)
-        sizes[group[node] + 1] += 1
-    starts = sizes[1]
-    free = np.cumsum(sizes)
-    place = group
+        groups[node] = (period * _STAGES + stage) * width + (width - 1 - counter if stage == LIVES else counter)
+        sizes[groups[node] + 1] += 1
+
+
+@jit_loop
+def _renumber(
+    place: Integers,
+    free: Integers,
+    starts: int,
+    targets: np.ndarray,
+    chances: Reals,
+    sorted_targets: np.ndarray,
+    sorted_chances: Reals,
+) -> None:
+    """Turn each node's group, in ``place``, into that group's next ``free`` number, and move its edges there."""
+    count = len(place)
     for node in range(count):
-        free[group[node]] += 1
-        place[node] = free[group[node]] - 1
-    sorted_targets = np.empty_like(targets)
-    sorted_chances = np.empty_like(chances)
+        group = place[node]
+        place[node] = free[group]
+        free[group] += 1
     for node in range(count):
         for edge in range(2):
             target = place[targets[node, edge]] if chances[node, edge] > 0 else 0
             sorted_targets[place[node], edge] = target + count if target < starts else target
             sorted_chances[place[node], edge] = chances[node, edge]
-    return place, sorted_targets, sorted_chances, starts
 
 
 def new_graph(room: int, grid: Grid, start: Start) -> Graph:

@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from perish_env.common import progress
 from perish_env.common.compiled import Reals
 from perish_env.engine.grid import Grid
 from perish_env.exact import sweep
@@ -17,7 +16,7 @@ Part = TypeVar("Part")
 Result = TypeVar("Result")
 
 _STATE_ACTIONS_A_THREAD = 200_000  # Below this, waking a thread costs more than it saves.
-_SECONDS_BETWEEN_REFRESHES = 1.0
+_SECONDS_BETWEEN_LOOKS = 1.0
 _STATE_ACTIONS_UNINTERRUPTED = 50_000_000
 
 
@@ -125,8 +124,8 @@ class Operator:
         others = [self._pool.submit(take_parts) for _ in range(self._threads - joins)]
         try:
             results = take_parts() if joins else []
-            while not joins and wait(others, _SECONDS_BETWEEN_REFRESHES).not_done:
-                progress.refresh()
+            while not joins and wait(others, _SECONDS_BETWEEN_LOOKS).not_done:
+                pass  # On Windows, Ctrl-C does not end a wait that has no limit.
             for other in others:
                 results += other.result()
         except KeyboardInterrupt:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals, jit_loop, unsigned
 from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
@@ -183,7 +182,6 @@ class RandomLives(Operator):
             )
 
         self._share(fill, list(range(self.space.largest_position, -1, -1)))
-        progress.refresh()
 
     def _sweep_day(self, day: int, mode: int, values: Reals, results: Reals) -> None:
         self._fill_q(day, values)

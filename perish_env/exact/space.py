@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 from numba import carray
 
-from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit, jit_loop, unsigned
+from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit_inline, jit_loop, unsigned
 
 _SIZE, _LARGEST_ENTRY, _LARGEST_POSITION, _STATES, _HEADER = range(5)
 _POOLED = 2
@@ -178,7 +178,7 @@ def kind_of_space(expires: bool) -> type[Space]:
     return Space if expires else PooledSpace
 
 
-@jit
+@jit_inline
 def _rank(state: Integers, sums: Integers, largest_entry: int, largest_position: int) -> int:
     """The state's place, or −1 if it is outside the space. ``sums`` is flat, since reshaping would double the time."""
     rank = 0
@@ -227,7 +227,7 @@ def _look_up_pooled(pointer: Pointer, day: int, integers: Pointer, reals: Pointe
     return int(integers[starts + integers[sums_end] + day * integers[_STATES] + rank])
 
 
-@jit
+@jit_inline
 def _advance(state: Integers, position: int, largest_entry: int, largest_position: int) -> int:
     """Make ``state`` the next one, and return its position."""
     entry = 0

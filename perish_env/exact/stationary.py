@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from perish_env.common import progress
-from perish_env.common.compiled import Integers, Reals, jit_loop
+from perish_env.common.compiled import Integers, Reals, jit_loop, unsigned
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.budgets import MAX_STATES
 from perish_env.engine.grid import Grid
@@ -29,8 +29,10 @@ _MOST_SPARSE_NODES = 1_000_000
 @jit_loop
 def _carry(targets: np.ndarray, chances: Reals, start: Reals, flow: Reals) -> None:
     """Fill ``flow`` with the probability of passing each node, and after those, of each next start."""
-    flow[: start.size] = start
-    flow[start.size :] = 0
+    for node in range(start.size):
+        flow[node] = start[node]
+    for node in range(start.size, flow.size):
+        flow[unsigned(node)] = 0
     for node in range(len(targets)):
         passing = flow[node]
         flow[targets[node, 0]] += passing * chances[node, 0]
@@ -171,7 +173,6 @@ def _discounted_flow(chain: Chain, discount: float, most_work: float) -> Reals:
         visits = visits + (1 - fading) * weight * start
         weight *= fading
         residual, _ = _iterate(chain.targets, chain.chances, start, flow, 1)
-        progress.refresh()
         if weight * residual < _RESIDUAL * max(1 - fading, 1e-3):
             visits += weight * start
             break

@@ -170,24 +170,29 @@ def _inherit_in_blocks(
 _inherit = _inherit_in_blocks if IS_COMPILED else _inherit_plainly
 
 
-@jit_loop
 def walk(work: Pass, costs: Costs, shape: Shape, share: Share) -> None:
     """One thread's share of a pass, a batch of orders at a time."""
-    root = shape.counts.shape[0] - 2
-    largest_position = shape.counts.shape[1] - 1
+    rows = len(shape.counts) - 1
     lanes = min((shape.largest_order // _BLOCK + 1) * _BLOCK, ORDERS_AT_ONCE)
     slots = _Slots(
-        costs=np.zeros((root + 1) * costs.newsvendor.size * lanes),
-        values=np.zeros((root + 1, lanes)),
-        ranks=np.zeros((root + 1, lanes), np.int64),
-        places=np.zeros(root + 1, np.int64),
+        costs=np.zeros(rows * costs.newsvendor.size * lanes),
+        values=np.zeros((rows, lanes)),
+        ranks=np.zeros((rows, lanes), np.int64),
+        places=np.zeros(rows, np.int64),
         changes=np.zeros(lanes),
-        entries=np.zeros(root + 1, np.int64),
+        entries=np.zeros(rows, np.int64),
     )
-    column = np.empty(costs.newsvendor.size)
-    rank = 0
+    _walk(work, costs, shape, share, slots, np.empty(costs.newsvendor.size))
+
+
+@jit_loop
+def _walk(work: Pass, costs: Costs, shape: Shape, share: Share, slots: _Slots, column: Reals) -> None:
+    root = shape.counts.shape[0] - 2
+    largest_position = shape.counts.shape[1] - 1
+    lanes = slots.changes.size
+    rank = int(slots.places[root])  # It is 0. For a literal 0, Numba would compile _start_batch twice.
     for first in range(0, shape.largest_order + 1, lanes):
-        if not share.shelves.any():
+        if not _has_any(share.shelves):
             return
         batch = min(lanes, shape.largest_order + 1 - first)
         rank = _start_batch(work, costs, shape, slots, column, first, batch, rank)
@@ -201,6 +206,14 @@ def walk(work: Pass, costs: Costs, shape: Shape, share: Share) -> None:
             if row.slot == root:
                 break
             _read_changes(work, costs, shape, slots, row, first, batch)
+
+
+@jit_phase
+def _has_any(flags: np.ndarray) -> bool:
+    count = 0
+    for index in range(flags.size):
+        count += flags[index]
+    return count > 0
 
 
 @jit_phase

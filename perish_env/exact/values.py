@@ -150,7 +150,6 @@ class Values:
         for part in outcomes(self.grid, states, orders, days):
             following = self._looked_up(part.states, part.days)
             totals[part.rows] += self.discount * following.reshape(part.rows.size, -1) @ part.chances
-            progress.refresh()
         return np.asarray(totals)
 
     def best_orders(self, states: Integers, days: Integers) -> Integers:

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import carray
 
-from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit, jit_loop, jit_phase, unsigned
+from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit_inline, jit_loop, jit_phase, unsigned
 from perish_env.engine.features import ADVICE_ON_LIVES, FIXED_COST, NO_EXPIRY, ONE_QUEUE, REGIMES, Support
 from perish_env.engine.grid import Grid
 
@@ -92,12 +92,12 @@ def pack(function: Callable[..., int], model: Model, rule: Rule) -> Kernel:
     return Kernel.pack(function, [header, *by_day], [costs, *tables, model.mixing])
 
 
-@jit
+@jit_inline
 def _unpack_rule(integers: Pointer) -> Rule:
     return Rule(integers[_SIZE], integers[_HIGHEST_LEVEL], carray(integers, _HEADER + integers[_DAYS])[_HEADER:])
 
 
-@jit
+@jit_inline
 def _unpack_model(integers: Pointer, reals: Pointer) -> Model:
     days = integers[_DAYS]
     width = integers[_WIDTH]
@@ -221,13 +221,13 @@ def _raise_to_floor(room: Reals, start: int, rows: int, stride: int, floor: int)
     return floor
 
 
-@jit
+@jit_inline
 def _room_for(model: Model, size: int, highest: int) -> Reals:
     """The working array for outflows up to ``highest``."""
     return np.empty(_PARTS * len(model.mixing) * (min(highest, size * model.mass.shape[1]) + 1))
 
 
-@jit_loop
+@jit_phase
 def _outflows(
     room: Reals, state: Integers, day: int, model: Model, highest: int, unsold: Reals
 ) -> tuple[_Outflow, _Outflow]:
@@ -367,7 +367,7 @@ def balancing_kernel(pointer: Pointer, day: int, integers: Pointer, reals: Point
 def marginal_kernel(pointer: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
     rule = _unpack_rule(integers)
     state = carray(pointer, rule.size)
-    position = int(state.sum())
+    position = _total(state, state.size)
     empty_order = int(rule.empty_orders[day])
     # Stock raises the level, but by no more than itself.
     low = max(position, empty_order)

@@ -2,7 +2,7 @@
 
 from numba import carray
 
-from perish_env.common.compiled import Integers, Kernel, Pointer, jit
+from perish_env.common.compiled import Integers, Kernel, Pointer, jit_inline
 from perish_env.engine.dynamics import Settings
 from policies.engine.descent import Point
 
@@ -24,7 +24,7 @@ def capped_kernel(size: int, settings: Settings, levels: Point, caps: Point) -> 
     return Kernel.pack(_up_to_cap, [size, len(levels), settings.case_pack, settings.smallest_order, levels, caps])
 
 
-@jit
+@jit_inline
 def _position(state: Pointer, integers: Pointer) -> int:
     position = 0
     for entry in range(integers[_SIZE]):
@@ -32,7 +32,7 @@ def _position(state: Pointer, integers: Pointer) -> int:
     return position
 
 
-@jit
+@jit_inline
 def _rounded_up(order: int, integers: Pointer) -> int:
     if integers[_SMALLEST_ORDER] == 1:
         return max(order, 0)

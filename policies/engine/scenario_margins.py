@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numba import carray
 
-from perish_env.common.compiled import Kernel, Pointer, Reals, jit, jit_loop, unsigned
+from perish_env.common.compiled import Kernel, Pointer, Reals, jit_inline, jit_loop, jit_phase, unsigned
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
 from policies.engine.cover import rows_of_demand
@@ -71,7 +71,7 @@ def fill_outflows(stock: Reals, lifetime: int, by_day: Reals, day: int, on_arriv
             gone[scenario] = max(min(gone[scenario] + demand[scenario], ceiling), expired)
 
 
-@jit_loop
+@jit_phase
 def _pays(level: float, on_arrival: Reals, gone: Reals, prices: Prices) -> bool:
     """Whether the cost falls over the step above ``level``."""
     expires = 0.0
@@ -101,7 +101,7 @@ def marginal_order(position: float, on_arrival: Reals, gone: Reals, prices: Pric
     return low
 
 
-@jit_loop
+@jit_phase
 def _charge(level: float, on_arrival: Reals, gone: Reals, prices: Prices) -> float:
     """The expected cost of the day of arrival, but for waste, and that of the order's own waste."""
     total = 0.0
@@ -112,7 +112,7 @@ def _charge(level: float, on_arrival: Reals, gone: Reals, prices: Prices) -> flo
     return total / gone.size
 
 
-@jit
+@jit_inline
 def _key(state: Pointer, size: int, day: int) -> int:
     """A hash, above 0, of a state and its day."""
     code = unsigned(day + 1) * unsigned(_GOLDEN_RATIO) & unsigned(_ALL_BITS)
@@ -121,7 +121,7 @@ def _key(state: Pointer, size: int, day: int) -> int:
     return int(np.int64(code >> unsigned(2))) + 1
 
 
-@jit
+@jit_inline
 def _prices_at(reals: Pointer, first: int) -> Prices:
     return Prices(reals[first], reals[first + 1], reals[first + 2], reals[first + 3])
 

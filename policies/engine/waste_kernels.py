@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import carray
 
-from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit
+from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit_inline
 from perish_env.engine.dynamics import Settings
 from perish_env.engine.grid import Grid, days_between_orders
 from policies.engine.descent import Point
@@ -77,7 +77,7 @@ def damped_kernel(grid: Grid, settings: Settings, means: Means, levels: Point, s
     return _pack(_damped_order, grid, settings, means, slope, [levels, levels])
 
 
-@jit
+@jit_inline
 def _unpack(integers: Pointer, reals: Pointer) -> _Rule:
     days = integers[0]
     lifetime = integers[1]
@@ -102,7 +102,7 @@ def _unpack(integers: Pointer, reals: Pointer) -> _Rule:
     )
 
 
-@jit
+@jit_inline
 def _take(stock: Reals, first: int, direction: int, entries: int, demand: float) -> None:
     for offset in range(entries):
         taken = min(demand, stock[first + direction * offset])
@@ -110,7 +110,7 @@ def _take(stock: Reals, first: int, direction: int, entries: int, demand: float)
         demand -= taken
 
 
-@jit
+@jit_inline
 def _estimated_waste(state: Pointer, day: int, rule: _Rule) -> float:
     stock = np.empty(rule.lifetime + rule.lead_time - 1)
     waste = 0.0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.forecasting.calendar import NO_DAY, YEAR, Calendar
-from perish_env.common.compiled import Integers, Reals, jit, jit_loop
+from perish_env.common.compiled import Integers, Reals, jit_inline, jit_loop
 
 _KEPT = 0.95  # The share of its closing days on which a shop is in fact closed.
 _HOLIDAYS = 7  # They are one more weekday.
@@ -93,7 +93,7 @@ def learn_closures(is_empty: np.ndarray, is_known: np.ndarray, calendar: Calenda
     active = np.flatnonzero(is_known & ~is_empty)
     first = int(active[0]) if active.size else count
     learned.breaks[: first + 1, -1] = 1
-    _follow(learned, np.ascontiguousarray(is_empty), np.ascontiguousarray(is_known), first)
+    _follow(learned, _Beliefs.at_first(horizon), np.ascontiguousarray(is_empty), np.ascontiguousarray(is_known), first)
     _learn_exceptions(learned, is_empty, is_known)
     return learned
 
@@ -138,20 +138,41 @@ def _follow_the_years(learned: Closures, year_before: Integers, is_telling: np.n
         precedents[telling] = telling
 
 
+class _Beliefs(NamedTuple):
+    """What is believed as the days go by.
+
+    Attributes:
+        causes: That today is closed by its weekday, as a holiday, by its date and by its occasion.
+        of_date, of_occasion: After each day, that these are closed each year. NO_DAY finds the last, which is 0.
+    """
+
+    weekly: Reals
+    breaks: Reals
+    causes: Reals
+    empty_days: Reals
+    open_days: Reals
+    of_date: Reals
+    of_occasion: Reals
+
+    @classmethod
+    def at_first(cls, horizon: int) -> "_Beliefs":
+        return cls(
+            weekly=np.append(np.full(7, _WEEKDAY[0]), _HOLIDAY[0]),
+            breaks=np.zeros(3),
+            causes=np.zeros(4),
+            empty_days=np.full(7, _FIRST_EMPTY_DAYS / 7),
+            open_days=np.full(7, _FIRST_DAYS / 7),
+            of_date=np.zeros(horizon + 1),
+            of_occasion=np.zeros(horizon + 1),
+        )
+
+
 @jit_loop
-def _follow(learned: Closures, is_empty: np.ndarray, is_known: np.ndarray, first: int) -> None:
+def _follow(learned: Closures, believed: _Beliefs, is_empty: np.ndarray, is_known: np.ndarray, first: int) -> None:
     """Fill in ``learned``, from the day ``first`` on."""
     calendar = learned.calendar
     horizon = len(learned.yearly)
-    weekly = np.full(8, _WEEKDAY[0])
-    breaks = np.zeros(3)
-    beliefs = np.zeros(4)
-    weekly[_HOLIDAYS] = _HOLIDAY[0]
-    empty_days = np.full(7, _FIRST_EMPTY_DAYS / 7)
-    open_days = np.full(7, _FIRST_DAYS / 7)
-    # After each day, the belief that its date and that its occasion are closed each year. NO_DAY finds the last, 0.
-    of_date = np.zeros(horizon + 1)
-    of_occasion = np.zeros(horizon + 1)
+    weekly, breaks, beliefs, empty_days, open_days, of_date, of_occasion = believed
     for day in range(first, horizon):
         date = of_date[day] = of_date[calendar.same_date[day]]
         occasion = of_occasion[day] = of_occasion[calendar.same_occasion[day]] * calendar.is_occasion[day]
@@ -166,7 +187,7 @@ def _follow(learned: Closures, is_empty: np.ndarray, is_known: np.ndarray, first
             beliefs[2] = max(date, _ANY_DATE) if date or not calendar.often_closed[day] else _LIKELY_DATE
             beliefs[3] = max(occasion, _ANY_DATE) if occasion else _LIKELY_DATE * calendar.is_occasion[day]
             chance = max(_pooled_chance(empty_days, open_days, weekly), _LEAST_CHANCE)
-            open_share = 1 - breaks.sum()
+            open_share = _outside_a_break(breaks)
             for belief in beliefs:
                 open_share *= 1 - _KEPT * belief
             sells = open_share * (1 - chance)
@@ -188,12 +209,18 @@ def _follow(learned: Closures, is_empty: np.ndarray, is_known: np.ndarray, first
             learned.weekly[day + 1, kind] = weekly[kind]
         for kind in range(breaks.size):
             breaks[kind] = learned.breaks[day + 1, kind] = breaks[kind] * _BREAK_LASTS[kind]
-        may_start = (1 - breaks.sum()) * is_known[day]
+        may_start = _outside_a_break(breaks) * is_known[day]
         for kind in range(breaks.size):
             breaks[kind] += may_start * _BREAK_STARTS[kind]
 
 
-@jit
+@jit_inline
+def _outside_a_break(breaks: Reals) -> float:
+    short, long, end = breaks[0], breaks[1], breaks[2]
+    return float(1 - (short + long + end))
+
+
+@jit_inline
 def _pooled_chance(empty_days: Reals, open_days: Reals, weekly: Reals) -> float:
     """The share of open days that were empty. A weekday that has since proved to be closed no longer counts."""
     empty = total = 0.0
@@ -203,7 +230,7 @@ def _pooled_chance(empty_days: Reals, open_days: Reals, weekly: Reals) -> float:
     return empty / total
 
 
-@jit
+@jit_inline
 def _fill_chances(chances: Reals, empty_days: Reals, open_days: Reals, weekly: Reals) -> None:
     """Each weekday keeps, of its difference from the pooled chance, the share that noise does not explain."""
     pooled = _pooled_chance(empty_days, open_days, weekly)
@@ -221,14 +248,14 @@ def _fill_chances(chances: Reals, empty_days: Reals, open_days: Reals, weekly: R
         chances[weekday] = pooled + (chances[weekday] - pooled) * signal / (signal + noise)
 
 
-@jit
+@jit_inline
 def _updated(belief: float, sells: float, is_empty: bool) -> float:
     """The belief in one cause after a day, which had the chance ``sells`` of selling."""
     ratio = (1 - _KEPT) / (1 - _KEPT * belief)  # How this cause changes that chance, if it holds.
     return belief * ((1 - sells * ratio) / (1 - sells) if is_empty else ratio)
 
 
-@jit
+@jit_inline
 def _drifted(belief: float, habit: tuple[float, float, float]) -> float:
     _, starts, ceases = habit
     return belief * (1 - ceases) + (1 - belief) * starts

@@ -35,18 +35,21 @@ def coefficients_before(features: Reals, targets: Reals, memory: float, prior: R
     Each coefficient has a normal prior with mean ``prior`` and standard deviation ``spread``.
     """
     coefficients = np.empty((len(features) + 1, features.shape[1]))
-    _regress(
-        np.ascontiguousarray(features), np.ascontiguousarray(targets), memory, prior.copy(), spread**-2.0, coefficients
-    )
+    room = np.zeros((2 * prior.size + 1, prior.size))
+    features = np.ascontiguousarray(features)
+    _regress(features, np.ascontiguousarray(targets), memory, prior.copy(), spread**-2.0, room, coefficients)
     return coefficients
 
 
 @jit_loop
-def _regress(features: Reals, targets: Reals, memory: float, prior: Reals, precision: Reals, results: Reals) -> None:
+def _regress(
+    features: Reals, targets: Reals, memory: float, prior: Reals, precision: Reals, room: Reals, results: Reals
+) -> None:
+    """``room`` holds zeros to work in, since allocating here would take a fifth of the time to compile."""
     size = prior.size
-    products = np.zeros((size, size))
-    evidence = np.zeros(size)
-    factor = np.zeros((size, size))
+    products = room[:size]
+    factor = room[size : 2 * size]
+    evidence = room[2 * size]
     for time in range(len(results)):
         solution = results[time]
         # Cholesky's factor of products + precision, with the forward substitution on the way.
