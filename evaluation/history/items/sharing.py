@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
 from typing import Any, Generic, TypeVar
 
-from perish_env.common import progress
+from perish_env.common import compiling, progress
 from perish_env.common.compiled import single_threaded
 
 Job = TypeVar("Job")
@@ -54,8 +54,18 @@ class _Team(Generic[Job, Result]):
         except IndexError:
             return None
 
+    def _proves_slow(self) -> bool:
+        """Wait until it has. Compiling does not count, since a helper would only compile the same again."""
+        worked = 0.0
+        while worked < _SECONDS_ALONE:
+            if self.is_over.wait(_SECONDS_BETWEEN_LOOKS):
+                return False
+            if not compiling.is_compiling():
+                worked += _SECONDS_BETWEEN_LOOKS
+        return True
+
     def keep_a_helper_busy(self) -> None:
-        if self.is_over.wait(_SECONDS_ALONE) or not self.waiting:
+        if not self._proves_slow() or not self.waiting:
             return
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
