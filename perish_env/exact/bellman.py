@@ -1,5 +1,7 @@
 """The Bellman operator T of one problem over one space, shared among threads."""
 
+import functools
+import itertools
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +14,8 @@ from perish_env.exact import sweep
 from perish_env.exact.operator import Operator
 from perish_env.exact.space import Space
 
+_PARTS_A_THREAD = 4
+
 
 class Bellman(Operator):
     """T by the walk of ``sweep``, where every unit arrives fresh."""
@@ -22,9 +26,7 @@ class Bellman(Operator):
         shelf_entries = grid.lifetime - 1
         self._shape = sweep.Shape(space.counts, space.largest_entry, shelf_entries, space.largest_entry, space.size)
         self._all_orders = self._shape._replace(largest_order=min(space.largest_entry, grid.largest_allowed))
-        self._has_lifo_pass = grid.has_lifo and shelf_entries > 0
-        self._averaged = np.empty(space.states if self._has_lifo_pass else 0)
-        self._mirror = space.ranks_in(space, shelf_entries) if self._has_lifo_pass else np.zeros(0, np.int64)
+        self._lifo = _LifoPass(grid, space, self._threads) if grid.has_lifo and shelf_entries else None
 
         shelf = np.arange(min(space.largest_position, (grid.lifetime + 1) * space.largest_entry) + 1, dtype=np.int64)
         within = np.minimum(shelf, grid.width - 1)
@@ -38,8 +40,6 @@ class Bellman(Operator):
             sweep.Costs(fifo_cdf[day], newsvendor[day], grid.overage * lifo_cdf[day], ordering, 1e-14 * self.scale)
             for day in range(grid.days)
         ]
-        free = np.zeros(shelf.size)
-        self._lifo_costs = [sweep.Costs(cdf, free, free, 0 * ordering, 0.0) for cdf in lifo_cdf]
 
     def extend(self, values: Reals, largest_order: int) -> Iterator[None]:
         """From a lap's first values where no entry is above ``largest_order``, find all others' under orders up to it.
@@ -61,24 +61,52 @@ class Bellman(Operator):
     def _sweep_day(self, day: int, mode: int, values: Reals, results: Reals, shape: sweep.Shape | None = None) -> None:
         choices = self.table[day]
         shape = shape or self._all_orders
-        if self._has_lifo_pass:
-            average = sweep.Pass(sweep.AVERAGE, values, self._averaged, choices, self._mirror)
-            self._walk(average, self._lifo_costs[day], self._shape)
-            values = self._averaged
+        if self._lifo is not None:
+            self._share(functools.partial(self._lifo.average, day, values), self._lifo.parts)
+            values = self._lifo.results
         if not self.grid.order_days[day]:
             shape = shape._replace(largest_order=0)
-        work = sweep.Pass(mode, values, results, choices, self._mirror)
+        work = sweep.Pass(mode, values, results, choices)
         if self.space.size == 0:
             _solve_newsvendor(work, self._costs[day], shape.largest_order)
         else:
-            self._walk(work, self._costs[day], shape)
-
-    def _walk(self, work: sweep.Pass, costs: sweep.Costs, shape: sweep.Shape) -> None:
-        self._share(lambda share: sweep.walk(work, costs, shape, share), self._shares)
+            self._share(lambda share: sweep.walk(work, self._costs[day], shape, share), self._shares)
 
     def _stop(self) -> None:
         for share in self._shares:  # A walk that is left with nothing of its own ends at once.
             share.rows[:] = share.shelves[:] = False
+        if self._lifo is not None:
+            self._lifo.is_going[0] = False
+
+
+class _LifoPass:
+    """W, the expected value after LIFO demand. Each of its ``parts`` is a range of the sets of orders under way."""
+
+    def __init__(self, grid: Grid, space: Space, threads: int) -> None:
+        shelf_entries = grid.lifetime - 1
+        under_way = Space(space.size - shelf_entries, space.largest_entry, space.largest_position)
+        self._budgets = space.largest_position - under_way.positions().astype(np.int64)
+        shelves = space.counts[shelf_entries, self._budgets]
+        self._starts = shelves.cumsum() - shelves
+        count = 1 if threads == 1 else _PARTS_A_THREAD * threads
+        edges = np.unique(np.searchsorted(self._starts, np.linspace(0, space.states, count + 1)))
+        self.parts = [slice(*pair) for pair in itertools.pairwise(edges.tolist())]
+        self.results = np.empty(space.states)
+        self.is_going = np.ones(1, bool)
+
+        totals = min(space.largest_position, shelf_entries * space.largest_entry) + 1
+        padding = ((0, 0), (0, max(totals - grid.width, 0)))
+        mass = np.pad(grid.lifo.mass, padding)[:, :totals]
+        at_least = mass + np.pad(grid.lifo.above, padding)[:, :totals]
+        sums = space.counts[:shelf_entries].cumsum(axis=1)
+        self._days = [
+            sweep.Lifo(mass[day].copy(), at_least[day], sums, space.largest_entry, self.is_going)
+            for day in range(grid.days)
+        ]
+
+    def average(self, day: int, values: Reals, part: slice) -> None:
+        """Write this part of ``results``."""
+        sweep.average(self._days[day], values, self.results, self._starts[part], self._budgets[part])
 
 
 def _solve_newsvendor(work: sweep.Pass, costs: sweep.Costs, largest_order: int) -> None:

@@ -111,9 +111,9 @@ class Space:
         """The place of each row of ``states``, or −1 if it is outside."""
         return _rank_each(np.ascontiguousarray(states), self._sums.ravel(), self.largest_entry, self.largest_position)
 
-    def ranks_in(self, other: "Space", reversed_entries: int = 0) -> Integers:
-        """For each state, its rank in a space that holds it, after its oldest few entries are put in reverse."""
-        return _ranks(self.largest_entry, self.largest_position, self.states, other._sums, reversed_entries)
+    def ranks_in(self, other: "Space") -> Integers:
+        """For each state, its rank in a space that holds it."""
+        return _ranks(self.largest_entry, self.largest_position, self.states, other._sums)
 
 
 @dataclass(frozen=True)
@@ -262,16 +262,13 @@ def _positions(size: int, largest_entry: int, largest_position: int, states: int
 
 
 @jit_loop
-def _ranks(largest_entry: int, largest_position: int, states: int, sums: Integers, reversed_entries: int) -> Integers:
+def _ranks(largest_entry: int, largest_position: int, states: int, sums: Integers) -> Integers:
     size = len(sums) - 1
     position = 0
     flat_sums = sums.ravel()
     ranks = np.zeros(states, np.int64)
     state = np.zeros(size, np.int64)
-    turned = np.zeros(size, np.int64)
     for rank in range(1, states):
         position = _advance(state, position, largest_entry, largest_position)
-        for entry in range(size):
-            turned[entry] = state[reversed_entries - 1 - entry if entry < reversed_entries else entry]
-        ranks[rank] = _rank(turned, flat_sums, largest_entry, sums.shape[1] - 1)
+        ranks[rank] = _rank(state, flat_sums, largest_entry, sums.shape[1] - 1)
     return ranks

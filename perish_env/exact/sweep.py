@@ -13,8 +13,13 @@ Call u without its order a row: the states (z, row) lie side by side. A depth-fi
 small matrix, by shelf total and order, that each row inherits from its parent and updates in place. It reads W
 in one sequential stream for each order, and writes V(z, row) = min Q once and in sequence.
 
-W(u) = E V(u after LIFO demand) obeys the same recursion with the shelf read backwards, no costs, and z = 0.
-Hence one walk serves FIFO, LIFO and mixed issuing, with any lead time.
+Under LIFO or mixed issuing, a pass of its own first finds W(u) = E V(u after LIFO demand). Let u⁻ now be u less its
+newest unit on the shelf, and T(k, u) = Σ_d P(D = k + d)·V(u less its d newest units). Then W(u) = T(0, u), and
+
+    T(k, u) = P(D = k)·V(u) + T(k + 1, u⁻),    T(k, u) = P(D ≥ k)·V(u) where the shelf is empty.
+
+That pass walks over the shelves for each set of orders under way, and keeps T as a small matrix, by k plus the shelf
+total and by the oldest entry. States that differ only in that entry lie side by side, so it reads and writes in runs.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,7 +35,7 @@ from numba.extending import intrinsic
 
 from perish_env.common.compiled import IS_COMPILED, Integers, Reals, jit_loop, jit_phase, unsigned
 
-MINIMISE, CHOOSE, AVERAGE = range(3)
+MINIMISE, CHOOSE = range(2)
 ORDERS_AT_ONCE = 64  # Keeps the matrix in the processor's cache.
 FORBIDDEN = 1e200  # The cost of an order that is not allowed.
 _BLOCK = 8
@@ -40,14 +45,12 @@ class Pass(NamedTuple):
     """What a walk reads and writes, by the rank of a state.
 
     MINIMISE writes min Q to ``results``. CHOOSE also writes the smallest of the best orders to ``choices``.
-    AVERAGE is the LIFO pass, which reads and writes through ``mirror``: the rank with the shelf in reverse.
     """
 
     mode: int
     values: Reals
     results: Reals
     choices: Integers
-    mirror: Integers
 
 
 class Costs(NamedTuple):
@@ -200,8 +203,6 @@ def _walk(work: Pass, costs: Costs, shape: Shape, share: Share, slots: _Slots, c
         while True:
             is_mine = share.rows[slots.entries[root - 1] if root else 0]
             _update_row(work, costs, shape, share, slots, row, first, batch, is_mine)
-            if work.mode == AVERAGE and is_mine and share.shelves[row.shelf]:
-                _store_averages(work, costs, slots, row, batch)
             row = _next_row(shape, slots, row, first, is_mine)
             if row.slot == root:
                 break
@@ -227,7 +228,7 @@ def _start_batch(
     previous = slots.values[root, lanes - 1]
     for lane in range(batch):
         order = first + lane
-        value = work.values[work.mirror[rank] if work.mode == AVERAGE else rank]
+        value = work.values[rank]
         if order and shape.shelf_entries > root:
             change = value - previous - costs.expiry[order - 1]
             for z in range(column.size - order):
@@ -263,8 +264,8 @@ def _update_row(
     totals = costs.newsvendor.size
     on_shelf = row.slot < shape.shelf_entries
     place = slots.places[row.slot]
-    oldest = 0 if work.mode == AVERAGE else shape.largest_entry
-    last_written = min(oldest, row.budget) if is_mine and work.mode != AVERAGE else -1
+    oldest = shape.largest_entry
+    last_written = min(oldest, row.budget) if is_mine else -1
     # Only the shelf totals that this row or its descendants will read.
     reach = min(row.slot + 1, shape.shelf_entries, root) * shape.largest_entry
     if on_shelf:
@@ -283,15 +284,6 @@ def _update_row(
                 while slots.costs[to + lane] > best + costs.tie:
                     lane += 1
                 work.choices[place + z] = first + lane
-
-
-@jit_phase
-def _store_averages(work: Pass, costs: Costs, slots: _Slots, row: _Row, batch: int) -> None:
-    """Write W for this row under each order, which is Q at z = 0."""
-    start = (row.slot * costs.newsvendor.size + row.shelf) * slots.changes.size
-    for lane in range(min(batch, row.budget + 1)):
-        rank = unsigned(slots.ranks[unsigned(row.slot), unsigned(lane)])
-        work.results[unsigned(work.mirror[rank])] = slots.costs[unsigned(start + lane)]
 
 
 @jit_phase
@@ -328,13 +320,141 @@ def _read_changes(work: Pass, costs: Costs, shape: Shape, slots: _Slots, row: _R
     for index in range(min(batch, row.budget + 1)):
         lane = unsigned(index)
         rank = unsigned(slots.ranks[parent, lane] + shape.counts[slot, unsigned(row.budget + 1 - index)])
-        value = work.values[unsigned(work.mirror[rank]) if work.mode == AVERAGE else rank]
+        value = work.values[rank]
         expiry = 0.0
         if row.slot < shape.shelf_entries:
             expiry = costs.expiry[unsigned(row.shelf - 1 + (first + index) * order_on_shelf)]
         slots.changes[lane] = value - slots.values[parent, lane] - expiry
         slots.values[slot, lane] = value
         slots.ranks[slot, lane] = rank
+
+
+class Lifo(NamedTuple):
+    """What the LIFO pass needs.
+
+    Attributes:
+        mass, at_least: P(D = k) and P(D ≥ k), for every total of the shelf.
+        sums: The space's N(j, 0) + … + N(j, b), for each entry j that is on the shelf.
+        is_going: One flag, which another thread clears to end the pass.
+    """
+
+    mass: Reals
+    at_least: Reals
+    sums: Integers
+    largest_entry: int
+    is_going: np.ndarray
+
+
+class _Shelves(NamedTuple):
+    """What shelves hand down. Slot j is the latest shelf's whose newest units are in entry j.
+
+    A lane is one value of the oldest entry, in the batch under way.
+
+    Attributes:
+        sums: T, flat, by slot, k plus the units in the other entries, and lane.
+        column: T by k, for a shelf that has only its oldest entry.
+        run: V for the shelf at hand, by lane.
+        entries: The shelf at hand, but for its oldest entry.
+    """
+
+    sums: Reals
+    column: Reals
+    run: Reals
+    entries: Integers
+
+
+def average(lifo: Lifo, values: Reals, results: Reals, starts: Integers, budgets: Integers) -> None:
+    """Write W for some sets of orders under way. Each has a first rank, and leaves a budget for the shelf."""
+    entries = len(lifo.sums)
+    lanes = min((lifo.largest_entry // _BLOCK + 1) * _BLOCK, ORDERS_AT_ONCE)
+    totals = lifo.mass.size
+    room = _Shelves(np.zeros(entries * totals * lanes), np.zeros(totals), np.zeros(lanes), np.zeros(entries, np.int64))
+    _average(lifo, values, results, starts, budgets, room)
+
+
+@jit_loop
+def _average(lifo: Lifo, values: Reals, results: Reals, starts: Integers, budgets: Integers, room: _Shelves) -> None:
+    lanes = room.run.size
+    for block in range(starts.size):
+        oldest = min(lifo.largest_entry, budgets[block])
+        for first in range(0, oldest + 1, lanes):
+            batch = min(lanes, oldest + 1 - first)
+            _average_oldest(lifo, values, results, room, starts[block], budgets[block], first, batch)
+            _average_others(lifo, values, results, room, starts[block], budgets[block], first, batch)
+
+
+@jit_phase
+def _average_oldest(
+    lifo: Lifo, values: Reals, results: Reals, room: _Shelves, start: int, budget: int, first: int, batch: int
+) -> None:
+    """The shelves that have only their oldest entry. They fill slot 0, and ``column`` carries on between batches."""
+    lanes = room.run.size
+    column = room.column
+    reach = (room.entries.size - 1) * lifo.largest_entry
+    for lane in range(batch):
+        oldest = first + lane
+        value = values[start + oldest]
+        count = min(budget, reach + lifo.largest_entry) - oldest + 1
+        if oldest:
+            for k in range(unsigned(count)):
+                column[k] = lifo.mass[k] * value + column[k + unsigned(1)]
+        else:
+            for k in range(unsigned(count)):
+                column[k] = lifo.at_least[k] * value
+        for k in range(min(count, reach + 1)):
+            room.sums[unsigned(k * lanes + lane)] = column[unsigned(k)]
+        results[start + oldest] = column[0]
+
+
+@jit_phase
+def _average_others(
+    lifo: Lifo, values: Reals, results: Reals, room: _Shelves, start: int, budget: int, first: int, batch: int
+) -> None:
+    """Every other shelf, each after the one that lacks its newest unit."""
+    entries = room.entries
+    newest = entries.size - 1
+    lanes = room.run.size
+    totals = room.column.size
+    held = 0
+    while lifo.is_going[0]:
+        slot = newest
+        while slot and (entries[slot] == lifo.largest_entry or first + held == budget):
+            held -= entries[slot]
+            entries[slot] = 0
+            slot -= 1
+        if slot == 0:
+            return
+        parent = slot
+        while parent and entries[parent] == 0:
+            parent -= 1
+        entries[slot] += 1
+        held += 1
+
+        spare = budget - first - held
+        count = min(batch, spare + 1)
+        place = unsigned(start + first + _rank_of_run(lifo.sums, entries, slot, budget))
+        for lane in range(unsigned(count)):
+            room.run[lane] = values[place + lane]
+        to = (slot * totals + held) * lanes
+        source = (parent * totals + held) * lanes
+        # Only the k that this shelf or its descendants will read.
+        reach = (newest - slot + 1) * lifo.largest_entry - entries[slot]
+        for k in range(min(spare, reach) + 1):
+            chance = lifo.mass[unsigned(k)]
+            _inherit(room.sums, to + k * lanes, source + k * lanes, room.run, chance, min(batch, spare - k + 1))
+        for lane in range(unsigned(count)):
+            results[place + lane] = room.sums[unsigned(to) + lane]
+
+
+@jit_phase
+def _rank_of_run(sums: Integers, entries: Integers, newest: int, budget: int) -> int:
+    """The rank of a shelf with no oldest stock, among those with its orders under way."""
+    rank = 0
+    for entry in range(newest, 0, -1):
+        left = budget - entries[unsigned(entry)]
+        rank += sums[unsigned(entry), unsigned(budget)] - sums[unsigned(entry), unsigned(left)]
+        budget = left
+    return rank
 
 
 @jit_loop
