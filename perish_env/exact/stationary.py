@@ -16,6 +16,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
 from perish_env.errors import TooLargeError
+from perish_env.exact import recent
 from perish_env.exact.chain import Chain, build
 
 _KEY_BYTES = 2_000_000_000
@@ -24,6 +25,7 @@ _DAMPING = 0.8
 _MOST_PASSES = 3_000
 _MOST_DENSE_STATES = 4_000
 _MOST_SPARSE_NODES = 1_000_000
+_WORTH_KEEPING = 0.005 * budgets.SECOND
 
 
 @jit_loop
@@ -122,8 +124,11 @@ def _by_factors(chain: Chain, start: Reals, epsilon: float, repeats: int) -> Rea
     edges.eliminate_zeros()
     factors = splu(sparse.eye_array(count, format="csc") - edges)
     for _ in range(repeats):
+        before = start
         start = np.maximum(factors.solve(np.pad(start, (0, count - chain.starts)))[: chain.starts], 0)
         start /= start.sum()
+        if np.abs(start - before).sum() < _RESIDUAL:
+            break
     return start
 
 
@@ -197,8 +202,11 @@ def discounted_visits(grid: Grid, chain: Chain, discount: float, start: Start) -
 
 def explore(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES, start: Start | None = None) -> Chain:
     """The rule's chain, or TooLargeError as soon as it passes ``most_states`` or the nodes that fit them."""
-    most_nodes = min(max(16 * most_states, 1_000_000), _KEY_BYTES // (4 * (grid.size + 3)) // 4)
-    return build(grid, ordering, most_states, most_nodes, start or Start())
+    return build(grid, ordering, most_states, _most_nodes(grid, most_states), start or Start())
+
+
+def _most_nodes(grid: Grid, most_states: int) -> int:
+    return min(max(16 * most_states, 1_000_000), _KEY_BYTES // (4 * (grid.size + 3)) // 4)
 
 
 def _tallies(grid: Grid, chain: Chain, of_states: Reals, of_shelves: Reals) -> Reals:
@@ -225,12 +233,35 @@ def _within_budget(grid: Grid, ordering: Ordering, budget: float, start: Start) 
 
 def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -> tuple[Reals, float]:
     """The exact long-run mean of each tally, and the work that it took. Past ``budget`` it raises TooLargeError."""
+    if (known := _from_a_recent_chain(grid, ordering, budget)) is not None:
+        return known
     chain, building = _within_budget(grid, ordering, budget, Start())
-    flow, work = _long_run_flow(chain, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
-    tallies = _tallies(grid, chain, flow[chain.state_nodes], flow[chain.delivered.nodes])
+    most_work = budgets.LONG_RUN_DISTRIBUTION * max(budget, building)
+    flow, work = _long_run_flow(chain, most_work)
+    shares = flow[chain.state_nodes]
+    tallies = _tallies(grid, chain, shares, flow[chain.delivered.nodes])
     # A unit sold at age j was held j times, and a wasted one `lifetime` times.
     tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.ages * tallies[dynamics.WASTED], 0)
+    if building + work >= _WORTH_KEEPING and work <= most_work:
+        nodes = len(chain.targets)
+        recent.keep(recent.Solved(grid, chain.states, chain.days, chain.orders, shares, tallies.copy(), nodes, work))
     return tallies, building + work
+
+
+def _from_a_recent_chain(grid: Grid, ordering: Ordering, budget: float) -> tuple[Reals, float] | None:
+    """Just what ``long_run_tallies`` would find and count, so that no result depends on what came before."""
+    solved = None if ordering.kernel is None else recent.with_the_chain_of(grid, ordering.kernel)
+    if solved is None:
+        return None
+    most_states = budgets.affordable_states(ordering.effort, ordering.states, budget)
+    building = budgets.chain(len(solved.states), solved.nodes, ordering.effort, grid.size, grid.days)
+    fits = len(solved.states) <= most_states and solved.nodes + 2 <= _most_nodes(grid, most_states)
+    if not fits or solved.work > budgets.LONG_RUN_DISTRIBUTION * max(budget, building):
+        return None
+    tallies = solved.tallies.copy()
+    is_cut = solved.orders < ordering.orders(solved.states.astype(np.int64), solved.days)
+    tallies[dynamics.CUT] = solved.shares[is_cut].sum()
+    return tallies, building + solved.work
 
 
 def discounted_cost(grid: Grid, ordering: Ordering, discount: float, start: Start, budget: float = math.inf) -> float:
