@@ -241,9 +241,11 @@ def _score_all(scorer: Scorer, policies: dict[str, PolicyLike]) -> dict[str, Sco
     orderings = {name: scorer.ordering(policy) for name, policy in policies.items()}
     samples = {}
     with progress.task("scoring", len(policies) + 1) as update:
+        tried = scorer.exactly_side_by_side(orderings)
         for done, (name, ordering) in enumerate(orderings.items()):
             update(done, tables.printable(name))
-            if (exact := scorer.exactly(ordering)) is not None:
+            exact = tried[name] if name in tried else scorer.exactly(ordering)
+            if exact is not None:
                 samples[name] = exact
         update(len(policies))
         unsolved = [name for name in policies if name not in samples]

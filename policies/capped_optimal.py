@@ -63,15 +63,17 @@ class CappedOptimal(Policy):
         return cls._fit(problem, math.inf, memory_limit, discount)
 
     @classmethod
-    def _fit(cls, problem: Problem, most_work: float, memory_limit: float, discount: float | None) -> Self:
-        """``fit``, within a further limit on the work of its solves."""
+    def _fit(
+        cls, problem: Problem, most_work: float, memory_limit: float, discount: float | None, needs_room: bool = False
+    ) -> Self:
+        """``fit``, within a further limit on the work of its solves, and perhaps only under caps that leave room."""
         cls._supported_grid(problem)
         weight = checked_discount(discount) or 1.0
         solves = CappedSolves(problem, weight, real_number("memory_limit", memory_limit, 0), most_work)
         best = None
         lower_bound = 0.0
         with progress.task("solving under caps"):
-            for capped in solves.ever_wider():
+            for capped in solves.ever_wider(needs_room):
                 if best is None:
                     lower_bound = proved_bound(problem, budgets.PROVED_BOUND, budgets.DEMAND_SUMS, weight)
                 low, high = capped.bounds

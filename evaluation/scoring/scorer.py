@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from perish_env import Problem, TooLargeError
+from perish_env.common.threads import side_by_side
 from perish_env.engine import budgets
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
@@ -28,6 +29,9 @@ METHODS = ("auto", "exact", "simulate")
 MAX_PERIODS = 10**10
 _MARGIN = 1.3  # On the periods that a precision seems to need, since a half-width is itself an estimate.
 _MOST_GROWTH = 50
+# A chain that is too large takes up to a gigabyte before that shows, and more if its states are long.
+_MOST_CHAINS_AT_ONCE = 2
+_LARGEST_STATE_ON_A_THREAD = 12
 
 StartOption: TypeAlias = Mapping[str, ArrayLike]  # The "stock" and the "day" that a discounted cost is from.
 
@@ -138,6 +142,14 @@ class Scorer:
             if is_insisted:
                 raise
             return None
+
+    def exactly_side_by_side(self, orderings: Mapping[str, Ordering]) -> dict[str, Sample | None]:
+        """``exactly``, for those that are safe on a thread: compiled rules whose chains have a budget."""
+        if self.method != "auto" or self.grid.size > _LARGEST_STATE_ON_A_THREAD:
+            return {}
+        names = [name for name, ordering in orderings.items() if ordering.kernel is not None and not ordering.states]
+        samples = side_by_side(lambda name: self.exactly(orderings[name]), names, _MOST_CHAINS_AT_ONCE)
+        return dict(zip(names, samples, strict=True))
 
     def simulated(self, orderings: Sequence[Ordering]) -> list[Sample]:
         """The simulated figures of each.

@@ -48,8 +48,11 @@ class CappedSolves:
         except TooLargeError:
             self._whole = None
 
-    def ever_wider(self) -> Iterator[Optimal]:
-        """The optimum under the first caps, and then under ever higher ones."""
+    def ever_wider(self, needs_room: bool) -> Iterator[Optimal]:
+        """The optimum under the first caps, and then under ever higher ones.
+
+        If it ``needs_room``, there is none where nothing can be proved and the position cannot pass base stock's.
+        """
         grid = self._grid
         mean_under_way = math.floor(grid.average_demand * grid.lead_time)
         if self._work(_Caps(caps.ample_order(grid), mean_under_way)) > self._most_work:
@@ -58,9 +61,14 @@ class CappedSolves:
         levels = best_levels(family, grid)
         bound = proved_bound(self._problem, budgets.BOUND_FOR_A_NOTE, budgets.DEMAND_SUMS)
         budget = self._most_work
-        if family.cost(ROUGH)(levels) > _PROMISING * bound:
+        is_promising = family.cost(ROUGH)(levels) <= _PROMISING * bound
+        if not is_promising:
             budget = min(budget, budgets.CAPPED_SOLVES)
-        limits = self._first_caps(max(levels) + grid.smallest_order - 1, budgets.FIRST_CAPPED_SHARE * budget)
+        lowest = max(levels) + grid.smallest_order - 1
+        limits = self._first_caps(lowest, budgets.FIRST_CAPPED_SHARE * budget)
+        is_cramped = limits.position < min(lowest + self._position_step, caps.ample_position(grid))
+        if needs_room and is_cramped and not is_promising:
+            return
         while (work := self._work(limits)) <= budget:
             problem, space = self._with(limits)
             sweep = work / budgets.USUAL_SWEEPS

@@ -14,6 +14,7 @@ from policies.capped_optimal import CappedOptimal
 from policies.engine.effective_demand import SUPPORT
 from policies.engine.tuning import tuned
 from policies.externality import Externality
+from policies.fitted.policy import can_be_fitted, is_quick_to_fit
 
 
 class StandIn(NamedTuple):
@@ -45,7 +46,9 @@ def stand_in_for_the_optimum(
     is_bearable = work is not None and fits * work <= budgets.BEARABLE_SOLVE
     most_work = math.inf if work is None else budgets.SHARE_FOR_CAPS * work
     with contextlib.suppress(TooLargeError):
-        capped = CappedOptimal._fit(problem, most_work, memory_limit, discount)
+        # Under cramped caps the optimum is a poor policy, and FittedValues is both better and quicker.
+        needs_room = can_be_fitted(problem) and is_quick_to_fit(problem)
+        capped = CappedOptimal._fit(problem, most_work, memory_limit, discount, needs_room)
         if capped.is_close or not is_bearable:
             return StandIn(capped, is_only_slow=work is not None)
     return None

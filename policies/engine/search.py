@@ -4,14 +4,13 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from perish_env import TooLargeError
-from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals, default_threads
+from perish_env.common.threads import side_by_side
 from perish_env.engine import budgets
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
@@ -95,14 +94,9 @@ class Family(Generic[Parameters]):
             return
         orderings = [self.make(parameters) for parameters in wanted]
         self._periods_for(orderings[0], method)  # The first sets them for all, whichever thread starts first.
-
-        def quietly(ordering: Ordering) -> _Trial:
-            with progress.shown(False):
-                return self._measure(ordering, method)
-
-        with ThreadPoolExecutor(default_threads()) as pool:
-            for parameters, trial in zip(wanted, pool.map(quietly, orderings), strict=True):
-                self._known[parameters, method] = trial
+        trials = side_by_side(lambda ordering: self._measure(ordering, method), orderings)
+        for parameters, trial in zip(wanted, trials, strict=True):
+            self._known[parameters, method] = trial
 
     def _periods_for(self, ordering: Ordering, method: str) -> int:
         periods = budgets.affordable_periods(ordering.period_effort, self._budgets[method])
