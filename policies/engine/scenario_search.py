@@ -214,17 +214,26 @@ class ScenarioRun:
         def allowed(wanted: int) -> int:
             return int(dynamics.allowed_orders(parts[None], np.array([wanted], np.int64), packed)[0]) // PARTS
 
-        def by_batch(orders: Integers) -> Reals:
-            def total(futures: Integers) -> Reals:
-                return dynamics.look_ahead(*rule, parts, orders * PARTS, futures, packed, self._order_days)
+        known: dict[int, Reals] = {}
 
-            return np.array([sum(map(total, batch)) for batch in batches])
+        def by_batch(orders: Integers) -> Reals:
+            new = np.setdiff1d(orders, list(known))
+
+            def total(futures: Integers) -> Reals:
+                return dynamics.look_ahead(*rule, parts, new * PARTS, futures, packed, self._order_days)
+
+            if new.size:
+                costs = np.array([sum(map(total, batch)) for batch in batches])
+                known.update(zip(new.tolist(), costs.T, strict=True))
+            return np.reshape([known[order] for order in orders.tolist()], (-1, _BATCHES)).T
 
         days_on_sale = np.arange(grid.lead_time, grid.size + 1)
         sellable = int(self._demands[:, days_on_sale, : dynamics.TOMORROW].sum(axis=(1, 2)).max())
         largest = allowed(grid.round_up(-(-sellable // PARTS)) * PARTS)
         best = cheapest_order(lambda orders: by_batch(orders).sum(axis=0), grid, largest)
         usual = min(allowed(self.order(state, later) * PARTS), largest)
+        if usual == best:
+            return best
         leads = by_batch(np.array([usual, best], np.int64)) @ [1, -1]
         is_clear = leads.mean() >= _CLEAR_LEAD * leads.std(ddof=1) / math.sqrt(_BATCHES)
         return best if is_clear else usual

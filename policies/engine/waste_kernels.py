@@ -1,17 +1,24 @@
 """Level rules that allow for the stock that mean demand would leave to expire, compiled."""
 
+import ctypes
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray
+from llvmlite import ir
+from numba import carray, types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.extending import intrinsic
 
-from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit_inline
+from perish_env.common.compiled import IS_COMPILED, Integers, Kernel, Pointer, Reals, jit_inline
 from perish_env.engine.dynamics import Settings
 from perish_env.engine.grid import Grid, days_between_orders
 from policies.engine.descent import Point
 
+_LONGEST_STATE = 2 * 365
 _WHOLE = 100  # A slope is in hundredths.
 
 
@@ -61,6 +68,7 @@ class Means(NamedTuple):
 def _pack(
     function: Callable[..., int], grid: Grid, settings: Settings, means: Means, constant: int, by_day: list[Point]
 ) -> Kernel:
+    assert grid.size <= _LONGEST_STATE, "the limits of size keep a state within the room for it"
     days = len(means.fifo)
     header = [days, grid.ages, grid.lead_time, constant, settings.case_pack, settings.smallest_order]
     levels = [np.resize(each, days) for each in by_day]
@@ -102,6 +110,26 @@ def _unpack(integers: Pointer, reals: Pointer) -> _Rule:
     )
 
 
+def _room_on_the_heap() -> Pointer:
+    return (ctypes.c_double * _LONGEST_STATE)()
+
+
+_intrinsic: Any = intrinsic  # Numba supplies the first argument, which a type checker cannot see.
+
+
+@_intrinsic
+def _room_on_the_stack(typing: BaseContext) -> tuple[Signature, Callable[..., ir.Value]]:
+    """Allocating an array would take as long as the rest of the order."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: object) -> ir.Value:
+        return cgutils.alloca_once(builder, ir.DoubleType(), size=_LONGEST_STATE)
+
+    return types.CPointer(types.float64)(), generate
+
+
+_room_for_a_state = _room_on_the_stack if IS_COMPILED else _room_on_the_heap
+
+
 @jit_inline
 def _take(stock: Reals, first: int, direction: int, entries: int, demand: float) -> None:
     for offset in range(entries):
@@ -112,7 +140,7 @@ def _take(stock: Reals, first: int, direction: int, entries: int, demand: float)
 
 @jit_inline
 def _estimated_waste(state: Pointer, day: int, rule: _Rule) -> float:
-    stock = np.empty(rule.lifetime + rule.lead_time - 1)
+    stock = carray(_room_for_a_state(), rule.lifetime + rule.lead_time - 1)
     waste = 0.0
     for entry in range(stock.size):
         stock[entry] = state[entry]
