@@ -92,6 +92,7 @@ FITTED_GUIDE_SHARE = 0.05  # Of the usual work for tuning that rule, which only 
 
 # A backtest has many items, and its fitted demand is rough. So tuning and predicting get a share of the usual work.
 BACKTEST_SHARE = 0.1
+BACKTEST_BASELINE_SHARE = 0.3  # Base stock's simulations keep their full length, and only its largest chains give way.
 # With a fill rate, each fixed policy is fitted up to so many times, each with a smaller share.
 BACKTEST_FITS = 7
 BACKTEST_TARGET_SHARE = 0.01

@@ -36,7 +36,7 @@ def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tupl
     asked_for = {name: catalogue.maker(name) for name in extra if name != "externality"}
     if settings.fill_rate is None:
         makers: dict[str, catalogue.Maker] = {
-            BASELINE: catalogue.BUILT_IN[BASELINE],
+            BASELINE: lambda problem, _: BaseStock._fit(problem, budgets.BACKTEST_BASELINE_SHARE),
             "myopic": catalogue.BUILT_IN["myopic"],
             "externality": lambda problem, _: roughly_tuned(problem, budgets.BACKTEST_SHARE),
             "optimal": _affordable_optimum,
