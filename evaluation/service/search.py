@@ -20,7 +20,7 @@ from perish_env.engine.keywords import MAX_COST
 from perish_env.errors import UnsupportedError
 from perish_env.problem import grid_of
 from policies import CappedOptimal, Optimal, Policy
-from policies.rule import PolicyLike, Rule
+from policies.rule import PolicyLike, Rule, ordering_of
 
 MOST_FITS = 15
 _SEARCH_SEED = 20_210_002  # Not that of the fits. The user's own seed is kept fresh, to confirm the result.
@@ -74,7 +74,7 @@ class Bracket(NamedTuple):
 
 
 def _is_large(policy: PolicyLike) -> bool:
-    kernel = policy._ordering().kernel if isinstance(policy, Optimal | CappedOptimal) else None
+    kernel = ordering_of(policy, policy.problem).kernel if isinstance(policy, Optimal | CappedOptimal) else None
     return kernel is not None and kernel.integers.nbytes > _LARGE_TABLE
 
 

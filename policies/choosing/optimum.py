@@ -54,9 +54,9 @@ def stand_in_for_the_optimum(
     return None
 
 
-def quick_base_stock(problem: Problem) -> BaseStock:
-    """``BaseStock.fit`` with shorter trials, for a row beside a capped optimum that is proved close."""
-    return BaseStock._fit(problem, budgets.TUNING_BESIDE_CAPS)
+def quick_base_stock(problem: Problem, share: float = budgets.TUNING_BESIDE_CAPS) -> BaseStock:
+    """``BaseStock.fit`` with shorter trials, by default for a row beside a capped optimum that is proved close."""
+    return BaseStock._fit(problem, share)
 
 
 def quick_externality(problem: Problem) -> Externality:

@@ -13,7 +13,9 @@ from perish_env import Problem, TooLargeError
 from perish_env.engine import budgets
 from perish_env.exact.solve import check_size, space_for
 from perish_env.problem import grid_of
-from policies import BaseStock, Externality, Myopic, Optimal
+from policies import Externality, Myopic, Optimal
+from policies.choosing.optimum import quick_base_stock
+from policies.engine.effective_demand import SUPPORT
 from policies.engine.tuning import tuned
 from policies.externality import roughly_tuned
 from policies.rule import PolicyLike
@@ -36,7 +38,7 @@ def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tupl
     asked_for = {name: catalogue.maker(name) for name in extra if name != "externality"}
     if settings.fill_rate is None:
         makers: dict[str, catalogue.Maker] = {
-            BASELINE: lambda problem, _: BaseStock._fit(problem, budgets.BACKTEST_BASELINE_SHARE),
+            BASELINE: lambda problem, _: quick_base_stock(problem, budgets.BACKTEST_BASELINE_SHARE),
             "myopic": catalogue.BUILT_IN["myopic"],
             "externality": lambda problem, _: roughly_tuned(problem, budgets.BACKTEST_SHARE),
             "optimal": _affordable_optimum,
@@ -44,7 +46,7 @@ def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tupl
         return problem, catalogue.fit_each(problem, makers | asked_for)
 
     target = _Target(problem, settings.fill_rate)
-    base_stock = target.met_by(lambda priced: BaseStock._fit(priced, budgets.BACKTEST_TARGET_SHARE))
+    base_stock = target.met_by(lambda priced: quick_base_stock(priced, budgets.BACKTEST_TARGET_SHARE))
     makers = {
         BASELINE: lambda *_: base_stock.policy,
         "myopic": lambda *_: target.myopic.policy,
@@ -76,6 +78,6 @@ class _Target:
 
     def externality(self) -> Met:
         """Its constant is tuned once, at the shortage cost that the target implies for the myopic policy."""
-        Externality._supported_grid(self.problem)  # So that a refusal names this policy, and not the myopic one.
+        SUPPORT.check(grid_of(self.problem).features, "Externality")  # Or else the myopic policy would refuse for it.
         w_ex = tuned(with_shortage_cost(self.problem, self.myopic.trial.shortage_cost), 0.0, budgets.BACKTEST_SHARE)
         return self.met_by(lambda priced: Externality(priced, w_ex))
