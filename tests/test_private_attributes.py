@@ -39,6 +39,28 @@ def test_numba_loads_a_callback_from_that_cache(tmp_path, monkeypatch):
     assert [callback.cache_hits for callback in callbacks] == [0, 1], mend("numba_private.py", "CFunc has changed")
 
 
+def test_numba_says_what_its_cache_lacks(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    compiled = numba.njit(twice)
+    assert not numba_private.is_missing_from_cache(compiled)
+    numba_private.attach_cache(compiled, twice)
+    assert numba_private.is_missing_from_cache(compiled), mend("numba_private.py", "Numba's cache index has changed")
+    compiled(2)
+    assert not numba_private.is_missing_from_cache(compiled)
+
+
+def test_numba_links_a_function_that_has_no_machine_code_of_its_own():
+    def thrice(number):
+        return 3 * number
+
+    inner = numba.njit(no_cpython_wrapper=True, pipeline_class=numba_private.InlineOnly)(thrice)
+    numba_private.stand_for(thrice, inner)
+    assert (numba.njit(lambda number: thrice(number) + 1)(2), thrice("a")) == (7, "aaa")
+    (result,) = inner.overloads.values()
+    address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    assert not address, mend("numba_private.py", "Numba's CodeLibrary has changed")
+
+
 def test_numba_can_compile_without_reference_counts():
     def allocate(size):
         return np.zeros(size).sum()

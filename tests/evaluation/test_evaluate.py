@@ -1,6 +1,7 @@
 import gc
 import math
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy import stats
 from evaluation import evaluate
 from perish_env import TooLargeError
 from perish_env.engine import budgets
-from perish_env.exact import stationary
+from perish_env.exact import recent, stationary
 from perish_env.problem import grid_of
 from policies import BaseStock, Optimal, Policy, Rule
 from tests.reference import Model
@@ -82,6 +83,28 @@ def test_a_chain_too_slow_to_iterate_is_still_solved(make, lifetime):
     problem = make(lifetime=lifetime, demand="poisson(2)")
     result = evaluate(problem, BaseStock(problem, 60), "exact")
     assert result.average_cost == pytest.approx(58 + 5 * (60 / lifetime - 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("arrival_life", [None, [0.2, 0.3, 0.5]])
+def test_rules_that_share_a_chain_solve_it_once_and_get_what_each_would_alone(make, monkeypatch, arrival_life):
+    monkeypatch.setattr(stationary, "_WORTH_KEEPING", 0)
+    keywords = {"lead_time": 1, "demand": "poisson(6)", "max_position": 9, "arrival_life": arrival_life}
+    levels = [9, 12, 8, 30, 8]
+    alone = [evaluate(problem := make(**keywords), BaseStock(problem, level), "exact") for level in levels]
+    problem = make(**keywords)
+    with mock.patch.object(stationary, "build", wraps=stationary.build) as build:
+        assert [evaluate(problem, BaseStock(problem, level), "exact") for level in levels] == alone
+    assert build.call_count == 2
+    assert alone[0].average_cost != alone[2].average_cost
+
+
+def test_a_remembered_chain_is_still_too_large_for_a_smaller_budget(make):
+    problem = make(lead_time=1, demand="poisson(20)")
+    ordering = BaseStock(problem, 50)._ordering()
+    stationary.long_run_tallies(grid_of(problem), ordering)
+    assert recent.with_the_chain_of(grid_of(problem), ordering.kernel) is not None
+    with pytest.raises(TooLargeError):
+        stationary.long_run_tallies(grid_of(problem), ordering, budget=0)
 
 
 def test_a_slow_chain_matches_the_reference():

@@ -1,7 +1,6 @@
 """A target for the fill rate, and the frontier."""
 
 import dataclasses
-import gc
 import json
 import weakref
 from pathlib import Path
@@ -166,7 +165,6 @@ def test_a_search_holds_one_large_table_of_orders_at_a_time(monkeypatch):
     made = []
 
     def fit(problem):
-        gc.collect()
         assert sum(policy() is not None for policy in made) <= 1
         policy = Optimal.fit(problem)
         made.append(weakref.ref(policy))

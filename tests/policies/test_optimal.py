@@ -1,6 +1,7 @@
 import itertools
 import re
 
+import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -10,7 +11,7 @@ from evaluation import evaluate
 from perish_env import TooLargeError
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError
-from perish_env.exact import operator, solve, sweep
+from perish_env.exact import bellman, operator, solve, sweep
 from perish_env.exact.space import Space
 from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Myopic, Optimal
@@ -209,3 +210,23 @@ def test_a_long_solve_suggests_a_position_that_costs_very_little(make, monkeypat
     (position,) = re.findall(r"max_position=(\d+) would make", capsys.readouterr().err)
     assert int(position) == stats.poisson.ppf(10 / 11, 30)
     assert Optimal.fit(make(lead_time=2, max_position=int(position))).bounds == pytest.approx(free.bounds, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("lifetime", "lead_time", "entry", "position"), [(2, 0, 150, 300), (3, 0, 70, 100), (3, 1, 66, 70), (6, 2, 2, 7)]
+)
+def test_the_lifo_pass_is_the_plain_sum_over_demand(make, lifetime, lead_time, entry, position):
+    grid = grid_of(make(lifetime=lifetime, lead_time=lead_time, demand=f"geometric({entry / 8})", issuing="lifo"))
+    space = Space.within(grid.size, entry, position)
+    values = np.random.default_rng(0).random(space.states)
+    lifo = bellman._LifoPass(grid, space, threads=2)
+    for part in lifo.parts:
+        lifo.average(0, values, part)
+    expected = np.zeros(space.states)
+    states = space.all_states()
+    for chance in grid.lifo.mass[0]:
+        expected += chance * values[space.ranks(states)]
+        has_stock = states[:, : lifetime - 1] > 0
+        newest = lifetime - 2 - has_stock[:, ::-1].argmax(axis=1)
+        states[np.arange(len(states)), newest] -= has_stock.any(axis=1)
+    assert np.abs(lifo.results - expected).max() < 1e-12
