@@ -97,7 +97,7 @@ def memory_needed(grid: Grid, space: Space, keep_values: bool = False, discount:
     if grid.days > 1:
         arrays += 1
     if grid.has_lifo:
-        arrays += 2
+        arrays += 1
     if discount < 1:
         arrays += 2
     if grid.life_law is None or isinstance(space, PooledSpace):
