@@ -14,7 +14,7 @@ from pathlib import Path
 HERE = Path(__file__).parents[1]
 COMMAND = "import sys; from evaluation.cli import main; assert main(sys.argv[1:]) == 0"
 SUITE = "import perish_env, policies; [policies.Optimal.fit(entry.problem) for entry in perish_env.suite('temizoz')]"
-REPEATS = int(os.environ.get("REPEATS", "3"))
+REPEATS = 3
 LONG_SECONDS = 60
 
 

@@ -1,5 +1,7 @@
 """The ``perish`` command. Results go to stdout and progress to stderr; bad input exits 2 with one line."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -14,6 +16,8 @@ from perish_env import __version__
 from perish_env.common import progress
 from perish_env.errors import MissingExtraError, NotConvergedError
 from policies.engine import head_start
+
+atexit.register(gc.freeze)  # A last search of Numba's objects for garbage would add half a second to every command.
 
 app = typer.Typer(
     help="Order perishable stock: fit policies, and score them on long-run average cost.",
