@@ -100,6 +100,11 @@ def jit_loop(function: Function) -> Function:
     return _compile(function, nogil=True, fastmath=_VECTOR_MATH)
 
 
+def jit_in_place(function: Function) -> Function:
+    """The same for a loop that neither allocates nor returns an array, and so counts no references to arrays."""
+    return _compile(function, nogil=True, fastmath=_VECTOR_MATH, **numba_private.NO_REFERENCE_COUNTS)
+
+
 def jit_inline(function: Function) -> Function:
     """Compile a function only into the compiled code that calls it."""
     return _compile_for_inlining(function)

@@ -99,17 +99,26 @@ class Operator:
             values = results
         return table
 
-    def relax(self, values: Reals, swept: Reals, damping: float) -> list[tuple[float, float]]:
-        """Take a damped step that keeps each row's empty shelf at zero. Returns each row's range of TV − V."""
-        return [self._relax_row(values[row], swept[row], damping) for row in range(len(values))]
+    def relax(self, values: Reals, swept: Reals, damping: float, steps: np.ndarray | None) -> list[tuple[float, float]]:
+        """Take a damped step that keeps each row's empty shelf at zero. Returns each row's range of TV − V.
 
-    def _relax_row(self, values: Reals, swept: Reals, damping: float) -> tuple[float, float]:
+        ``steps`` gets the step before its damping.
+        """
+        rows = range(len(values))
+        return [
+            self._relax_row(values[row], swept[row], damping, None if steps is None else steps[row]) for row in rows
+        ]
+
+    def _relax_row(self, values: Reals, swept: Reals, damping: float, steps: np.ndarray | None) -> tuple[float, float]:
         shift = swept[0] - values[0]
         if self._threads == 1:
-            return sweep.relax(values, swept, damping, shift)
+            return sweep.relax(values, swept, damping, shift, steps)
+
+        def relax_part(part: slice) -> tuple[float, float]:
+            return sweep.relax(values[part], swept[part], damping, shift, None if steps is None else steps[part])
+
         edges = [values.size * part // self._threads for part in range(self._threads + 1)]
-        parts = [slice(*pair) for pair in itertools.pairwise(edges)]
-        ranges = self._share(lambda part: sweep.relax(values[part], swept[part], damping, shift), parts)
+        ranges = self._share(relax_part, [slice(*pair) for pair in itertools.pairwise(edges)])
         return min(low for low, _ in ranges), max(high for _, high in ranges)
 
     def _share(self, work: Callable[[Part], Result], parts: list[Part]) -> list[Result]:

@@ -45,6 +45,7 @@ from perish_env.errors import NotConvergedError, TooLargeError, UnsupportedError
 from perish_env.exact import sweep
 from perish_env.exact.bellman import Bellman
 from perish_env.exact.drift import Drift
+from perish_env.exact.extrapolation import Extrapolation
 from perish_env.exact.operator import Operator
 from perish_env.exact.pooled import Pooled
 from perish_env.exact.random_lives import RandomLives, lanes_of
@@ -58,6 +59,8 @@ _DAMPING = 0.8  # Undamped iteration never settles on a periodic chain, which LI
 _CORE_SUPPORT = Support(CLASSIC - {FIXED_COST} | {REGIMES})  # A fixed cost makes orders large.
 _HINT_SUPPORT = Support(ONE_QUEUE)  # Under LIFO the suggested limit has cost up to 0.5%.
 _PAIRS_WORTH_A_CORE = 20_000_000
+_LIFO_PAIRS_WORTH_A_CORE = 5_000_000
+_LEAST_LIFO_CORE = 1.5  # Its largest order, in days of mean demand.
 _MOST_CORE_SWEEPS = 2_000
 _MOST_LAYERS_AT_ONCE = 4  # The layers of random lives shrink quickly, so more threads add little memory.
 
@@ -212,6 +215,7 @@ def _iterate(
     """Improve ``values`` in place, starting with a sweep in ``mode``."""
     grid = bellman.grid
     drift = Drift(bellman.scale)
+    extrapolation = Extrapolation(values, _DAMPING, is_wanted=grid.has_lifo and isinstance(bellman, Bellman))
     weights = grid.chain.weights_of_a_lap(bellman.discount).tolist()
     laps = sum(weights)
     offset = _purchases_of_demand(grid, bellman.discount)
@@ -222,7 +226,7 @@ def _iterate(
     gap = math.inf
     with progress.task("sweep") as update:
         for sweeps in range(1, MAX_SWEEPS + 1):
-            ranges = bellman.relax(values, bellman.apply(values, mode), damping)
+            ranges = bellman.relax(values, bellman.apply(values, mode), damping, extrapolation.room_for_the_step())
             low = sum(weight * least for weight, (least, _) in zip(weights, ranges, strict=True))
             # The widest range stands for every regime's, so that a rare one is solved as well as any.
             high = low + laps * max(most - least for least, most in ranges)
@@ -240,6 +244,7 @@ def _iterate(
                 mode = sweep.CHOOSE
             else:
                 mode = sweep.MINIMISE
+                extrapolation.follow(values, high - low)
                 drift.follow(values, sweeps, high - low)
     raise NotConvergedError(
         f"after {MAX_SWEEPS:,} sweeps the optimum is only known to lie between {low + offset:.9g} and "
@@ -249,10 +254,22 @@ def _iterate(
 
 def _likely_core(grid: Grid, space: Space) -> Space | None:
     """A far smaller space that a good policy probably never leaves, if the solve is large enough to gain by it."""
-    if space.state_actions * grid.days < _PAIRS_WORTH_A_CORE or not _CORE_SUPPORT.covers(grid.features):
+    fewest_pairs = _LIFO_PAIRS_WORTH_A_CORE if grid.has_lifo else _PAIRS_WORTH_A_CORE
+    if space.state_actions * grid.days < fewest_pairs or not _CORE_SUPPORT.covers(grid.features):
         return None
-    core = Space.within(grid.size, caps.likely_order(grid), space.largest_position)
-    return core if core.state_actions * 10 <= space.state_actions else None
+    likely = caps.likely_order(grid)
+    core = Space.within(grid.size, likely, space.largest_position)
+    if core.state_actions * 10 <= space.state_actions:
+        return core
+    if not grid.has_lifo:
+        return None
+    # Under LIFO good orders stay near the mean demand, so a core that is a little too small still gives a good start.
+    least = math.ceil(_LEAST_LIFO_CORE * grid.mean_demand.max())
+    for largest_entry in range(min(likely, space.largest_entry), least - 1, -1):
+        core = Space.within(grid.size, largest_entry, space.largest_position)
+        if core.state_actions * 5 <= space.state_actions:
+            return core
+    return None
 
 
 def _extend(bellman: Bellman, values: Reals, core: Space, core_values: Reals, deadline: float) -> None:

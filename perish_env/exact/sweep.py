@@ -33,7 +33,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from perish_env.common.compiled import IS_COMPILED, Integers, Reals, jit_loop, jit_phase, unsigned
+from perish_env.common.compiled import IS_COMPILED, Integers, Reals, jit_in_place, jit_loop, jit_phase, unsigned
 
 MINIMISE, CHOOSE = range(2)
 ORDERS_AT_ONCE = 64  # Keeps the matrix in the processor's cache.
@@ -188,7 +188,7 @@ def walk(work: Pass, costs: Costs, shape: Shape, share: Share) -> None:
     _walk(work, costs, shape, share, slots, np.empty(costs.newsvendor.size))
 
 
-@jit_loop
+@jit_in_place
 def _walk(work: Pass, costs: Costs, shape: Shape, share: Share, slots: _Slots, column: Reals) -> None:
     root = shape.counts.shape[0] - 2
     largest_position = shape.counts.shape[1] - 1
@@ -372,7 +372,7 @@ def average(lifo: Lifo, values: Reals, results: Reals, starts: Integers, budgets
     _average(lifo, values, results, starts, budgets, room)
 
 
-@jit_loop
+@jit_in_place
 def _average(lifo: Lifo, values: Reals, results: Reals, starts: Integers, budgets: Integers, room: _Shelves) -> None:
     lanes = room.run.size
     for block in range(starts.size):
@@ -432,9 +432,8 @@ def _average_others(
 
         spare = budget - first - held
         count = min(batch, spare + 1)
-        place = unsigned(start + first + _rank_of_run(lifo.sums, entries, slot, budget))
-        for lane in range(unsigned(count)):
-            room.run[lane] = values[place + lane]
+        place = start + first + _rank_of_run(lifo.sums, entries, slot, budget)
+        _copy(values, place, room.run, 0, count)
         to = (slot * totals + held) * lanes
         source = (parent * totals + held) * lanes
         # Only the k that this shelf or its descendants will read.
@@ -442,8 +441,15 @@ def _average_others(
         for k in range(min(spare, reach) + 1):
             chance = lifo.mass[unsigned(k)]
             _inherit(room.sums, to + k * lanes, source + k * lanes, room.run, chance, min(batch, spare - k + 1))
-        for lane in range(unsigned(count)):
-            results[place + lane] = room.sums[unsigned(to) + lane]
+        _copy(room.sums, to, results, place, count)
+
+
+@jit_phase
+def _copy(source: Reals, first: int, target: Reals, to: int, count: int) -> None:
+    # The compiler would vectorise a `for`, whose set-up takes longer than so short a run.
+    while count:
+        count -= 1
+        target[unsigned(to + count)] = source[unsigned(first + count)]
 
 
 @jit_phase
@@ -458,8 +464,11 @@ def _rank_of_run(sums: Integers, entries: Integers, newest: int, budget: int) ->
 
 
 @jit_loop
-def relax(values: Reals, swept: Reals, damping: float, shift: float) -> tuple[float, float]:
-    """Move ``values`` towards ``swept`` − ``shift``. Returns the least and greatest of swept − values."""
+def relax(values: Reals, swept: Reals, damping: float, shift: float, steps: np.ndarray | None) -> tuple[float, float]:
+    """Move ``values`` towards ``swept`` − ``shift``. Returns the least and greatest of swept − values.
+
+    ``steps`` gets the distance that each had to go.
+    """
     low = 1e300
     high = -1e300
     for rank in range(values.size):
@@ -467,4 +476,6 @@ def relax(values: Reals, swept: Reals, damping: float, shift: float) -> tuple[fl
         low = min(low, change)
         high = max(high, change)
         values[rank] += damping * (change - shift)
+        if steps is not None:
+            steps[rank] = change - shift
     return low, high

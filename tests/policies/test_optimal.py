@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from evaluation import evaluate
-from perish_env import TooLargeError
+from perish_env import TooLargeError, instance
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError
 from perish_env.exact import bellman, operator, solve, sweep
@@ -230,3 +230,16 @@ def test_the_lifo_pass_is_the_plain_sum_over_demand(make, lifetime, lead_time, e
         newest = lifetime - 2 - has_stock[:, ::-1].argmax(axis=1)
         states[np.arange(len(states)), newest] -= has_stock.any(axis=1)
     assert np.abs(lifo.results - expected).max() < 1e-12
+
+
+def test_extrapolation_and_a_small_core_save_sweeps_under_lifo_and_change_no_cost(monkeypatch):
+    problem = instance("temizoz/m4-l2-v9-lifo")
+    extrapolated = Optimal.fit(problem)
+    monkeypatch.setattr("perish_env.exact.solve._LIFO_PAIRS_WORTH_A_CORE", 0)
+    from_a_core = Optimal.fit(problem)
+    monkeypatch.undo()
+    monkeypatch.setattr("perish_env.exact.extrapolation._MOST_VALUES", 0)
+    plain = Optimal.fit(problem)
+    for quick in (extrapolated, from_a_core):
+        assert quick.bounds == pytest.approx(plain.bounds, rel=1e-8)
+        assert quick._solution.sweeps < 0.75 * plain._solution.sweeps
