@@ -203,5 +203,8 @@ class Myopic(Externality):
 
 
 def roughly_tuned(problem: Problem, share: float) -> Externality:
-    """``Externality.fit`` with ``tune``, where each trial gets ``share`` of the usual work."""
-    return Externality(problem, tuned(problem, Externality.fit(problem, tune=False).w_ex, share))
+    """``Externality.fit`` with ``tune``, where each trial gets ``share`` of the usual work, and so does its start."""
+    Externality._supported_grid(problem)
+    preprocessing = Preprocessing._rough(problem, share)
+    start = Externality.fit(problem, tune=False, preprocessing=preprocessing).w_ex
+    return Externality(problem, tuned(problem, start, share))

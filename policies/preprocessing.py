@@ -61,6 +61,13 @@ class Preprocessing:
         """
         return cls(problem)
 
+    @classmethod
+    def _rough(cls, problem: Problem, share: float) -> "Preprocessing":
+        """One whose trials get ``share`` of the usual work."""
+        rough = cls(problem)
+        rough._family = level_family(rough._grid, share)
+        return rough
+
     def expectations(self, level: Levels) -> Expectations:
         """The four expectations at a base-stock level, in real units.
 
