@@ -14,6 +14,12 @@ from pathlib import Path
 HERE = Path(__file__).parents[1]
 COMMAND = "import sys; from evaluation.cli import main; assert main(sys.argv[1:]) == 0"
 SUITE = "import perish_env, policies; [policies.Optimal.fit(entry.problem) for entry in perish_env.suite('temizoz')]"
+# The rows that 246a0d2 gave by default. The command has since gained a fit of FittedValues.
+SAME_ROWS = """
+from evaluation import compare; from perish_env import instance; from policies import BaseStock, BSPLowEW
+problem = instance("challenge/long-life")
+compare(problem, {"base-stock": BaseStock.fit(problem), "bsp-low-ew": BSPLowEW.fit(problem)})
+"""
 REPEATS = 3
 LONG_SECONDS = 60
 
@@ -33,6 +39,7 @@ def waits(yaz):
         "backtest-fifo": (False, [COMMAND, *backtest]),
         "backtest-lifo": (False, [COMMAND, *backtest, "--issuing", "lifo"]),
         "long-life": (False, [COMMAND, "compare", "--instance", "challenge/long-life"]),
+        "long-life-same-rows": (False, [SAME_ROWS]),
         "tight-position": (False, [COMMAND, "compare", *tight]),
         "temizoz": (False, [SUITE]),
     }
