@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 HERE = Path(__file__).parents[1]
-COMMAND = "import sys; from evaluation.cli import main; assert main(sys.argv[1:]) == 0"
+COMMAND = "import runpy; runpy.run_module('evaluation.cli', run_name='__main__')"
 SUITE = "import perish_env, policies; [policies.Optimal.fit(entry.problem) for entry in perish_env.suite('temizoz')]"
 # The rows that 246a0d2 gave by default. The command has since gained a fit of FittedValues.
 SAME_ROWS = """

@@ -1,6 +1,5 @@
 """The ``perish`` command. Results go to stdout and progress to stderr; bad input exits 2 with one line."""
 
-import atexit
 import gc
 import os
 import sys
@@ -12,12 +11,11 @@ import typer
 
 from evaluation.cli import backtest, challenge, check, compare, order, reproduce, sheet, study, train
 from evaluation.cli.options import say
+from evaluation.naming import references
 from perish_env import __version__
 from perish_env.common import progress
 from perish_env.errors import MissingExtraError, NotConvergedError
 from policies.engine import head_start
-
-atexit.register(gc.freeze)  # A last search of Numba's objects for garbage would add half a second to every command.
 
 app = typer.Typer(
     help="Order perishable stock: fit policies, and score them on long-run average cost.",
@@ -90,3 +88,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         say(f"error: {' '.join(error.format_message().split())}")
         return 2
+
+
+def run() -> int:
+    """``main``, for a process that ends with it."""
+    status = main()
+    # Python's last search for garbage takes half a second. Only a user's own code may need it, to flush its files.
+    if not references.imported:
+        gc.freeze()
+    return status

@@ -1,4 +1,4 @@
-from evaluation.cli import main
+from evaluation.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run())

@@ -16,6 +16,7 @@ from policies.rule import RuleFunction
 _DOTTED = r"[^\W\d][\w.]*"
 _REFERENCE = re.compile(rf"({_DOTTED}|.+\.py):({_DOTTED})")
 _COMMON_NAMES = ("policies", "evaluation")
+imported: set[str] = set()  # The modules and files whose code this process has run.
 
 
 def is_reference(name: str) -> bool:
@@ -26,6 +27,7 @@ def is_reference(name: str) -> bool:
 def load(name: str) -> tuple[ModuleType, RuleFunction]:
     """The module and the object that a reference names. The current folder comes first, as with ``python -m``."""
     place, _, attributes = name.rpartition(":")
+    imported.add(place)
     try:
         module = _import(place, attributes.partition(".")[0])
         found = functools.reduce(getattr, attributes.split("."), module)

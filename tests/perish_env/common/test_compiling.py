@@ -64,3 +64,9 @@ def test_a_drill_reaches_the_function_that_marks_it_as_done(drill, monkeypatch):
     monkeypatch.setattr(head_start.dynamics, marker.__name__, lambda *given: calls.append(1) or marker(*given))
     drill()
     assert calls
+
+
+def test_a_file_that_a_users_rule_left_open_is_flushed_when_the_command_ends(tmp_path):
+    (tmp_path / "mine.py").write_text('log = open("log", "w")\ndef rule(state):\n    return log.write("x")\n')
+    python("-m", "evaluation.cli", "compare", "--policy", "mine.py:rule", "--periods", "100", cwd=tmp_path)
+    assert len((tmp_path / "log").read_text()) >= 100
