@@ -59,7 +59,7 @@ _DAMPING = 0.8  # Undamped iteration never settles on a periodic chain, which LI
 _CORE_SUPPORT = Support(CLASSIC - {FIXED_COST} | {REGIMES})  # A fixed cost makes orders large.
 _HINT_SUPPORT = Support(ONE_QUEUE)  # Under LIFO the suggested limit has cost up to 0.5%.
 _PAIRS_WORTH_A_CORE = 20_000_000
-_LIFO_PAIRS_WORTH_A_CORE = 5_000_000
+_LIFO_SLOWNESS = 4  # Of a whole solve, against FIFO.
 _LEAST_LIFO_CORE = 1.5  # Its largest order, in days of mean demand.
 _MOST_CORE_SWEEPS = 2_000
 _MOST_LAYERS_AT_ONCE = 4  # The layers of random lives shrink quickly, so more threads add little memory.
@@ -254,7 +254,7 @@ def _iterate(
 
 def _likely_core(grid: Grid, space: Space) -> Space | None:
     """A far smaller space that a good policy probably never leaves, if the solve is large enough to gain by it."""
-    fewest_pairs = _LIFO_PAIRS_WORTH_A_CORE if grid.has_lifo else _PAIRS_WORTH_A_CORE
+    fewest_pairs = _PAIRS_WORTH_A_CORE // (_LIFO_SLOWNESS if grid.has_lifo else 1)
     if space.state_actions * grid.days < fewest_pairs or not _CORE_SUPPORT.covers(grid.features):
         return None
     likely = caps.likely_order(grid)

@@ -235,7 +235,7 @@ def test_the_lifo_pass_is_the_plain_sum_over_demand(make, lifetime, lead_time, e
 def test_extrapolation_and_a_small_core_save_sweeps_under_lifo_and_change_no_cost(monkeypatch):
     problem = instance("temizoz/m4-l2-v9-lifo")
     extrapolated = Optimal.fit(problem)
-    monkeypatch.setattr("perish_env.exact.solve._LIFO_PAIRS_WORTH_A_CORE", 0)
+    monkeypatch.setattr("perish_env.exact.solve._PAIRS_WORTH_A_CORE", 0)
     from_a_core = Optimal.fit(problem)
     monkeypatch.undo()
     monkeypatch.setattr("perish_env.exact.extrapolation._MOST_VALUES", 0)

@@ -216,8 +216,7 @@ def _follow(learned: Closures, believed: _Beliefs, is_empty: np.ndarray, is_know
 
 @jit_inline
 def _outside_a_break(breaks: Reals) -> float:
-    short, long, end = breaks[0], breaks[1], breaks[2]
-    return float(1 - (short + long + end))
+    return float(1 - (breaks[0] + breaks[1] + breaks[2]))
 
 
 @jit_inline
