@@ -5,6 +5,7 @@ import resource
 import sys
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import numba
 import numpy as np
@@ -136,6 +137,7 @@ def evaluation():
         print(f"{name}: evaluation takes {scoring / solving:.2f} of the solve's {solving:.4f} s", flush=True)
 
 
+@mock.patch.object(solve, "_likely_core", mock.Mock(return_value=None))  # Only counted sweeps then take time.
 def scaling():
     figure = new_figure(8, 3.2)
     time_axes, memory_axes = figure.subplots(1, 2)
