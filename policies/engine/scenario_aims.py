@@ -90,7 +90,7 @@ def marginal_aim(grid: Grid, future: Future, target: float) -> Aim:
         return prices(notch), Aim(prices(notch), fill_rate(notch), other_cost, most)
 
     prices, myopic = set_for(0.0)
-    w_ex = tuned_w_ex(grid, future.demand, prices)
+    w_ex = tuned_w_ex(grid, future.demand, prices, runs)
     return _best([myopic, set_for(w_ex)[1]]) if w_ex else myopic
 
 

@@ -212,11 +212,14 @@ class MarginalRuns:
         return 1 - self.cost(prices, Prices(0.0, 1.0, 0.0)) / demand if demand else 1.0
 
 
-def tuned_w_ex(grid: Grid, scenarios: Reals, prices: Prices) -> float:
-    """The constant of least cost: a scan, and then ever closer to the best. Cost is a step function of it."""
+def tuned_w_ex(grid: Grid, scenarios: Reals, prices: Prices, made: MarginalRuns | None = None) -> float:
+    """The constant of least cost: a scan, and then ever closer to the best. Cost is a step function of it.
+
+    ``made`` are the affordable runs of this grid and these scenarios, if the caller has them already.
+    """
     if grid.lifetime == 1 or prices.overage <= 0 or prices.underage <= 0:
         return 0.0
-    runs = MarginalRuns.affordable(grid, scenarios)
+    runs = made or MarginalRuns.affordable(grid, scenarios)
     cost = functools.cache(lambda w_ex: runs.cost(prices._replace(w_ex=w_ex), prices))
     # Where waste is dear, few units are at risk, and their effect on each other is as much smaller.
     scale = min(3 * (prices.underage + prices.holding) / prices.overage, 1.0)
