@@ -231,12 +231,17 @@ def _within_budget(grid: Grid, ordering: Ordering, budget: float, start: Start) 
     return chain, budgets.chain(len(chain.states), len(chain.targets), ordering.effort, grid.size, grid.days)
 
 
+def _work_for_the_flow(budget: float, building: float) -> float:
+    """The most that finding a chain's distribution may take, after so much work on ``building`` it."""
+    return budgets.LONG_RUN_DISTRIBUTION * max(budget, building)
+
+
 def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -> tuple[Reals, float]:
     """The exact long-run mean of each tally, and the work that it took. Past ``budget`` it raises TooLargeError."""
     if (known := _from_a_recent_chain(grid, ordering, budget)) is not None:
         return known
     chain, building = _within_budget(grid, ordering, budget, Start())
-    most_work = budgets.LONG_RUN_DISTRIBUTION * max(budget, building)
+    most_work = _work_for_the_flow(budget, building)
     flow, work = _long_run_flow(chain, most_work)
     shares = flow[chain.state_nodes]
     tallies = _tallies(grid, chain, shares, flow[chain.delivered.nodes])
@@ -256,7 +261,7 @@ def _from_a_recent_chain(grid: Grid, ordering: Ordering, budget: float) -> tuple
     most_states = budgets.affordable_states(ordering.effort, ordering.states, budget)
     building = budgets.chain(len(solved.states), solved.nodes, ordering.effort, grid.size, grid.days)
     fits = len(solved.states) <= most_states and solved.nodes + 2 <= _most_nodes(grid, most_states)
-    if not fits or solved.work > budgets.LONG_RUN_DISTRIBUTION * max(budget, building):
+    if not fits or solved.work > _work_for_the_flow(budget, building):
         return None
     tallies = solved.tallies.copy()
     is_cut = solved.orders < ordering.orders(solved.states.astype(np.int64), solved.days)
@@ -267,7 +272,7 @@ def _from_a_recent_chain(grid: Grid, ordering: Ordering, budget: float) -> tuple
 def discounted_cost(grid: Grid, ordering: Ordering, discount: float, start: Start, budget: float = math.inf) -> float:
     """The expected cash cost from ``start``, with weights 1, γ, γ², ... Past ``budget`` it raises TooLargeError."""
     chain, building = _within_budget(grid, ordering, budget, start)
-    flow = _discounted_flow(chain, discount**grid.chain.lap, budgets.LONG_RUN_DISTRIBUTION * max(budget, building))
+    flow = _discounted_flow(chain, discount**grid.chain.lap, _work_for_the_flow(budget, building))
     of_states = flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
     of_shelves = flow[chain.delivered.nodes] * _weights(grid, chain.delivered.days, discount, start)
     return float(_tallies(grid, chain, of_states, of_shelves) @ grid.prices)
