@@ -87,11 +87,12 @@ class _LifoPass:
         under_way = Space(space.size - shelf_entries, space.largest_entry, space.largest_position)
         self._budgets = space.largest_position - under_way.positions().astype(np.int64)
         shelves = space.counts[shelf_entries, self._budgets]
-        self._starts = shelves.cumsum() - shelves
+        self._edges = np.append(0, shelves.cumsum())
         count = 1 if threads == 1 else _PARTS_A_THREAD * threads
-        edges = np.unique(np.searchsorted(self._starts, np.linspace(0, space.states, count + 1)))
+        edges = np.unique(np.searchsorted(self._edges, np.linspace(0, space.states, count + 1)))
         self.parts = [slice(*pair) for pair in itertools.pairwise(edges.tolist())]
-        self.results = np.empty(space.states)
+        self._room = sweep.room_for_averages(space.states)
+        self.results = self._room[: space.states]
         self.is_going = np.ones(1, bool)
 
         totals = min(space.largest_position, shelf_entries * space.largest_entry) + 1
@@ -106,7 +107,8 @@ class _LifoPass:
 
     def average(self, day: int, values: Reals, part: slice) -> None:
         """Write this part of ``results``."""
-        sweep.average(self._days[day], values, self.results, self._starts[part], self._budgets[part])
+        edges = self._edges[part.start : part.stop + 1]
+        sweep.average(self._days[day], values, self._room, edges, self._budgets[part])
 
 
 def _solve_newsvendor(work: sweep.Pass, costs: sweep.Costs, largest_order: int) -> None:

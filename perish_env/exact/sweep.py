@@ -353,47 +353,53 @@ class _Shelves(NamedTuple):
     Attributes:
         sums: T, flat, by slot, k plus the units in the other entries, and lane.
         column: T by k, for a shelf that has only its oldest entry.
-        run: V for the shelf at hand, by lane.
         entries: The shelf at hand, but for its oldest entry.
     """
 
     sums: Reals
     column: Reals
-    run: Reals
     entries: Integers
 
 
-def average(lifo: Lifo, values: Reals, results: Reals, starts: Integers, budgets: Integers) -> None:
-    """Write W for some sets of orders under way. Each has a first rank, and leaves a budget for the shelf."""
+def room_for_averages(states: int) -> Reals:
+    """An array for the ``results`` of ``average``, which reads whole blocks and so passes the last state."""
+    return np.zeros(states + _BLOCK)
+
+
+def average(lifo: Lifo, values: Reals, results: Reals, edges: Integers, budgets: Integers) -> None:
+    """Write W for some sets of orders under way. Each lies between two ranks, and leaves a budget for the shelf."""
     entries = len(lifo.sums)
     lanes = min((lifo.largest_entry // _BLOCK + 1) * _BLOCK, ORDERS_AT_ONCE)
     totals = lifo.mass.size
-    room = _Shelves(np.zeros(entries * totals * lanes), np.zeros(totals), np.zeros(lanes), np.zeros(entries, np.int64))
-    _average(lifo, values, results, starts, budgets, room)
+    room = _Shelves(np.zeros(entries * totals * lanes), np.zeros(totals), np.zeros(entries, np.int64))
+    _average(lifo, values, results, edges, budgets, room, lanes)
 
 
 @jit_in_place
-def _average(lifo: Lifo, values: Reals, results: Reals, starts: Integers, budgets: Integers, room: _Shelves) -> None:
-    lanes = room.run.size
-    for block in range(starts.size):
+def _average(
+    lifo: Lifo, values: Reals, results: Reals, edges: Integers, budgets: Integers, room: _Shelves, lanes: int
+) -> None:
+    for block in range(budgets.size):
+        # The walk jumps about, and would wait on memory for each run. This copy brings them all into the cache.
+        for rank in range(unsigned(edges[block]), unsigned(edges[block + 1])):
+            results[rank] = values[rank]
         oldest = min(lifo.largest_entry, budgets[block])
         for first in range(0, oldest + 1, lanes):
             batch = min(lanes, oldest + 1 - first)
-            _average_oldest(lifo, values, results, room, starts[block], budgets[block], first, batch)
-            _average_others(lifo, values, results, room, starts[block], budgets[block], first, batch)
+            _average_oldest(lifo, results, room, lanes, edges[block], budgets[block], first, batch)
+            _average_others(lifo, results, room, lanes, edges[block], budgets[block], first, batch)
 
 
 @jit_phase
 def _average_oldest(
-    lifo: Lifo, values: Reals, results: Reals, room: _Shelves, start: int, budget: int, first: int, batch: int
+    lifo: Lifo, results: Reals, room: _Shelves, lanes: int, start: int, budget: int, first: int, batch: int
 ) -> None:
     """The shelves that have only their oldest entry. They fill slot 0, and ``column`` carries on between batches."""
-    lanes = room.run.size
     column = room.column
     reach = (room.entries.size - 1) * lifo.largest_entry
     for lane in range(batch):
         oldest = first + lane
-        value = values[start + oldest]
+        value = results[start + oldest]
         count = min(budget, reach + lifo.largest_entry) - oldest + 1
         if oldest:
             for k in range(unsigned(count)):
@@ -408,12 +414,11 @@ def _average_oldest(
 
 @jit_phase
 def _average_others(
-    lifo: Lifo, values: Reals, results: Reals, room: _Shelves, start: int, budget: int, first: int, batch: int
+    lifo: Lifo, results: Reals, room: _Shelves, lanes: int, start: int, budget: int, first: int, batch: int
 ) -> None:
     """Every other shelf, each after the one that lacks its newest unit."""
     entries = room.entries
     newest = entries.size - 1
-    lanes = room.run.size
     totals = room.column.size
     held = 0
     while lifo.is_going[0]:
@@ -433,14 +438,14 @@ def _average_others(
         spare = budget - first - held
         count = min(batch, spare + 1)
         place = start + first + _rank_of_run(lifo.sums, entries, slot, budget)
-        _copy(values, place, room.run, 0, count)
+        run = results[unsigned(place) :]
         to = (slot * totals + held) * lanes
         source = (parent * totals + held) * lanes
         # Only the k that this shelf or its descendants will read.
         reach = (newest - slot + 1) * lifo.largest_entry - entries[slot]
         for k in range(min(spare, reach) + 1):
             chance = lifo.mass[unsigned(k)]
-            _inherit(room.sums, to + k * lanes, source + k * lanes, room.run, chance, min(batch, spare - k + 1))
+            _inherit(room.sums, to + k * lanes, source + k * lanes, run, chance, min(batch, spare - k + 1))
         _copy(room.sums, to, results, place, count)
 
 
