@@ -61,6 +61,7 @@ _HINT_SUPPORT = Support(ONE_QUEUE)  # Under LIFO the suggested limit has cost up
 _PAIRS_WORTH_A_CORE = 20_000_000
 _LIFO_SLOWNESS = 4  # Of a whole solve, against FIFO.
 _LEAST_LIFO_CORE = 1.5  # Its largest order, in days of mean demand.
+_LIFO_CORE_SHRINKING = 3  # It has so many times fewer pairs of state and order, at least.
 _MOST_CORE_SWEEPS = 2_000
 _MOST_LAYERS_AT_ONCE = 4  # The layers of random lives shrink quickly, so more threads add little memory.
 
@@ -267,7 +268,7 @@ def _likely_core(grid: Grid, space: Space) -> Space | None:
     least = math.ceil(_LEAST_LIFO_CORE * grid.mean_demand.max())
     for largest_entry in range(min(likely, space.largest_entry), least - 1, -1):
         core = Space.within(grid.size, largest_entry, space.largest_position)
-        if core.state_actions * 5 <= space.state_actions:
+        if core.state_actions * _LIFO_CORE_SHRINKING <= space.state_actions:
             return core
     return None
 
