@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_inline, jit_loop, jit_phase, unsigned
+from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_in_place, jit_inline, jit_loop, jit_phase, unsigned
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "its rules are not part of a period")
@@ -49,6 +49,10 @@ REPORT = (
     "cost",
 )
 GUIDE_CELLS = 1024
+_DEMANDS_A_STATE = 4
+_FEW_WAITING = 32
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15
+_ALL_BITS = 2**64 - 1
 
 
 class Settings(NamedTuple):
@@ -468,6 +472,71 @@ def look_ahead(
             for time in range(horizon):
                 totals[index] += costs[time]
     return totals
+
+
+@jit_phase
+def _mark(row: Integers, marks: np.ndarray) -> bool:
+    """Set the bit of this row's hash, and say whether it was clear. The size of ``marks`` is a power of two."""
+    code = unsigned(0)
+    for column in range(row.size):
+        code = (code + unsigned(row[column])) * unsigned(_GOLDEN_RATIO) & unsigned(_ALL_BITS)
+    byte = code >> unsigned(32) & unsigned(marks.size - 1)
+    bit = 1 << np.int64(code >> unsigned(61))
+    was_clear = marks[byte] & bit == 0
+    marks[byte] |= bit
+    return bool(was_clear)
+
+
+@jit_in_place
+def count_states(
+    rule: RulePointer,
+    integers: Integers,
+    reals: Reals,
+    stack: Integers,
+    demands: Integers,
+    packed: Reals,
+    order_days: np.ndarray,
+    marks: np.ndarray,
+    room: Integers,
+    enough: int,
+) -> int:
+    """The search of ``perish_env.exact.probe``, from the first row of ``stack``. Returns the bits that it set.
+
+    A row is a state and its day, and ``room`` has two to work in. ``demands`` has rows by day, which are taken in turn.
+    A state is counted but not followed if the stack is full, or if the rule has no answer there.
+    """
+    settings = _unpack(packed)
+    size = stack.shape[1] - 1
+    following = room[0]
+    state = room[1]
+    found = 0
+    draw = 0
+    height = 1
+    while height and found < enough:
+        height -= 1
+        for column in range(size + 1):
+            state[column] = stack[height, column]
+        day = state[size]
+        order = rule(state.ctypes, day, integers.ctypes, reals.ctypes)
+        if order < 0:
+            continue
+        # While few states wait, more demands keep the search from ending by bad luck.
+        for _ in range(_DEMANDS_A_STATE if height > _FEW_WAITING else _FEW_WAITING):
+            draw = draw + 1 if draw + 1 < demands.shape[1] else 0
+            for entry in range(size):
+                following[entry] = state[entry]
+            fifo = demands[day, draw, FIFO]
+            lifo = demands[day, draw, LIFO]
+            period(room, 0, order * order_days[day], fifo, lifo, settings, None, draw)
+            following[size] = demands[day, draw, TOMORROW]
+            if not _mark(following, marks):
+                continue
+            found += 1
+            if height < len(stack):
+                for column in range(size + 1):
+                    stack[height, column] = following[column]
+                height += 1
+    return found
 
 
 class Bins(NamedTuple):

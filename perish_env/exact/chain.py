@@ -7,11 +7,13 @@ import numpy as np
 
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
+from perish_env.engine import budgets
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
 from perish_env.errors import TooLargeError
+from perish_env.exact import probe
 from perish_env.exact.graph import DAY, DEMAND, LIVES, STAGE, STATE, Model, expand, grown, in_order, new_graph
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, 'use method="simulate"')
@@ -63,10 +65,15 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
     seen = waiting = reached = 0
     waves: list[tuple[Integers, Integers, np.ndarray]] = []
     batch = max(min(int(_NANOSECONDS_A_CALL / ordering.effort), _ENTRIES_A_CALL // (grid.size + 1)), 1)
+    needs_a_probe = probe.is_worthwhile(grid, ordering, most_states)
     with progress.task("finding the states that the policy reaches") as update:
         while (nodes := seen + np.flatnonzero(graph.keys[seen:count, STAGE] == STATE)).size:
             if reached + nodes.size > most_states:
                 raise _too_large(most_states, most_nodes)
+            if needs_a_probe and reached + nodes.size > budgets.STATES_BEFORE_A_PROBE:
+                needs_a_probe = False
+                if probe.states_found(grid, ordering, start, most_states + 1) > most_states:
+                    raise _too_large(most_states, most_nodes)
             nodes = nodes[:batch]
             seen = int(nodes[-1]) + 1
             reached += nodes.size
