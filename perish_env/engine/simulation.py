@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -162,16 +163,51 @@ def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: i
     if burn_in is None:
         burn_in = budgets.burn_in(periods, grid.size)
     edges = batch_edges(grid, periods)
-    chunk = periods_a_call(ordering)
     generator = np.random.default_rng(seed)
     run = Run(grid, ordering, seed)
-    totals = np.zeros((BATCHES + 1, dynamics.TALLIES))
-    with progress.task("simulating", burn_in + periods) as update:
-        for batch, (start, end) in enumerate(itertools.pairwise([0, *(burn_in + edges).tolist()])):
+    totals = _batch_totals(run, burn_in, edges, lambda start, end: grid.draw(generator, end - start, run.day))
+    return batch_means(totals, edges)
+
+
+def _batch_totals(run: Run, burn_in: int, edges: Integers, demands: Callable[[int, int], Integers]) -> Reals:
+    """A row of summed tallies for each batch. ``demands`` gives the rows from one period up to another, in turn."""
+    chunk = periods_a_call(run.ordering)
+    ends = (burn_in + edges).tolist()
+    totals = np.zeros((len(ends), dynamics.TALLIES))
+    with progress.task("simulating", ends[-1]) as update:
+        for batch, (start, end) in enumerate(itertools.pairwise([0, *ends])):
             for time in range(start, end, chunk):
-                totals[batch] += run.advance(grid.draw(generator, min(chunk, end - time), run.day))
+                totals[batch] += run.advance(demands(time, min(time + chunk, end)))
                 update(time)
-    return batch_means(totals[1:], edges)
+    return totals[1:]
+
+
+class DemandPath:
+    """The demand that ``simulate`` would meet, drawn once for the many trials of a search."""
+
+    def __init__(self, grid: Grid, periods: int, seed: int) -> None:
+        self.periods = periods
+        self._grid = grid
+        self._seed = seed
+        self._burn_in = budgets.burn_in(periods, grid.size)
+        self._demands = grid.draw(np.random.default_rng(seed), self._burn_in + periods)
+
+    def work(self, ordering: Ordering) -> float:
+        """Of one trial, as ``budgets`` counts it."""
+        return budgets.simulation(self.periods, ordering.period_effort, self._grid.size)
+
+    def mean_tallies(self, ordering: Ordering) -> Reals:
+        """Those of a period."""
+        return np.asarray(self._totals(ordering, np.array([0, self.periods], np.int64))[0] / self.periods)
+
+    def batch_tallies(self, ordering: Ordering) -> Reals:
+        """Just what ``simulate`` returns."""
+        edges = batch_edges(self._grid, self.periods)
+        return batch_means(self._totals(ordering, edges), edges)
+
+    def _totals(self, ordering: Ordering, edges: Integers) -> Reals:
+        run = Run(self._grid, ordering, self._seed)
+        return _batch_totals(run, self._burn_in, edges, lambda start, end: self._demands[start:end])
 
 
 def discounted_runs(ordering: Ordering, discount: float, periods: int) -> tuple[int, int]:

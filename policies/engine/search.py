@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from perish_env.common.threads import side_by_side
 from perish_env.engine import budgets
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import half_width, simulate
+from perish_env.engine.simulation import DemandPath, half_width
 from perish_env.errors import UnsupportedError
 from perish_env.exact.stationary import long_run_tallies
 from policies.engine.descent import Point, descend
@@ -75,7 +75,7 @@ class Family(Generic[Parameters]):
         self._budgets = {method: share * work for method, work in _TRIAL.items()}
         self._screened: dict[Parameters, Reals] = {}
         self._known: dict[tuple[Parameters, str], _Trial] = {}
-        self._periods: dict[str, int] = {}
+        self._paths: dict[str, DemandPath] = {}
 
     def tallies(self, parameters: Parameters, method: str) -> Reals:
         """The mean tallies by one method. EXACT raises TooLargeError where the chain is not affordable."""
@@ -87,26 +87,29 @@ class Family(Generic[Parameters]):
             raise TooLargeError("the chain is too large to evaluate exactly")
         return tallies
 
-    def prepare(self, several: Iterable[Parameters], method: str) -> None:
-        """Simulate these parameters side by side, on threads, ahead of being asked for them."""
+    def prepare(self, several: Iterable[Parameters], method: str, allowance: Allowance) -> None:
+        """Simulate these parameters side by side, ahead of being asked for them, if ``allowance`` covers them all."""
         wanted = [parameters for parameters in dict.fromkeys(several) if (parameters, method) not in self._known]
-        if method != SIMULATED or default_threads() == 1 or not wanted:
+        if method == EXACT or default_threads() == 1 or not wanted:
             return
         orderings = [self.make(parameters) for parameters in wanted]
-        self._periods_for(orderings[0], method)  # The first sets them for all, whichever thread starts first.
+        path = self._path_for(orderings[0], method)  # The first sets its length, whichever thread starts first.
+        if sum(path.work(ordering) for ordering in orderings) > allowance.left:
+            return
         trials = side_by_side(lambda ordering: self._measure(ordering, method), orderings)
         for parameters, trial in zip(wanted, trials, strict=True):
             self._known[parameters, method] = trial
 
-    def _periods_for(self, ordering: Ordering, method: str) -> int:
-        periods = budgets.affordable_periods(ordering.period_effort, self._budgets[method])
-        return self._periods.setdefault(method, periods)
+    def _path_for(self, ordering: Ordering, method: str) -> DemandPath:
+        if method not in self._paths:
+            periods = budgets.affordable_periods(ordering.period_effort, self._budgets[method])
+            self._paths[method] = DemandPath(self.grid, periods, FITTING_SEED)
+        return self._paths[method]
 
     def _measure(self, ordering: Ordering, method: str) -> _Trial:
         if method != EXACT:
-            periods = self._periods_for(ordering, method)
-            tallies = simulate(self.grid, ordering, periods, FITTING_SEED).mean(axis=0)
-            return _Trial(tallies, budgets.simulation(periods, ordering.period_effort, self.grid.size))
+            path = self._path_for(ordering, method)
+            return _Trial(path.mean_tallies(ordering), path.work(ordering))
         try:
             return _Trial(*long_run_tallies(self.grid, ordering, self._budgets[EXACT]))
         except (TooLargeError, UnsupportedError):
@@ -139,20 +142,20 @@ class Family(Generic[Parameters]):
         for parameters in (best, trial):
             if parameters not in self._screened:
                 ordering = self.make(parameters)
-                periods = self._periods_for(ordering, SCREENING)
-                self._screened[parameters] = simulate(self.grid, ordering, periods, FITTING_SEED)
+                self._screened[parameters] = self._path_for(ordering, SCREENING).batch_tallies(ordering)
         weights = self.grid.prices if prices is None else prices
         extra = (self._screened[trial] - self._screened[best]) @ weights
-        doubt = 2 * half_width(extra) + _UNSEEN_EVENTS * weights.max() / self._periods[SCREENING]
+        doubt = 2 * half_width(extra) + _UNSEEN_EVENTS * weights.max() / self._paths[SCREENING].periods
         return bool(extra.mean() > doubt)
 
-    def best(self: "Family[Point]", candidates: Iterable[Point], stride: int, prices: Reals | None = None) -> Point:
+    def best(self: "Family[Point]", candidates: Sequence[Point], stride: int, prices: Reals | None = None) -> Point:
         """Descend from the best of ``candidates`` by short simulations, then finish by the best method.
 
         In a long cycle, days of like demand first move together, and then one by one for as long as the work lasts.
         """
         allowance = Allowance()
         rough = self.cost(ROUGH, prices, allowance)
+        self.prepare(candidates, ROUGH, allowance)
         start = min(candidates, key=rough)
         groups = _groups(self.grid, len(start))
         start = descend(rough, start, stride, groups)
@@ -160,9 +163,9 @@ class Family(Generic[Parameters]):
         def finish(method: str) -> Point:
             cost = self.cost(method, prices, allowance)
             # With a level for each day there are many neighbours to try, and most are plainly worse.
-            is_hopeless = (
-                functools.partial(self._is_hopeless, method, prices) if groups is None and len(start) > 1 else None
-            )
+            is_hopeless = None
+            if groups is None and len(start) > 1:
+                is_hopeless = functools.partial(self._is_hopeless, method, prices)
             best = descend(cost, start, 2, groups, is_hopeless)
             allowance.warn_if_cut("the rule's levels")
             # One day's level among so many moves the cost by less than a simulation can tell.

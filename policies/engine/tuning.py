@@ -68,8 +68,7 @@ def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
                 while centre != best and not allowance.has_refused:
                     centre = best
                     trials = [round(max(centre + offset * spacing, LOWEST_W_EX), 12) for offset in (-1, 1, -2, 2)]
-                    if allowance.left > len(trials) * trial_work:
-                        family.prepare([centre, *trials], method)
+                    family.prepare([centre, *trials], method, allowance)
                     for trial in trials:
                         if is_lower(cost(trial), cost(best)):
                             best = trial
