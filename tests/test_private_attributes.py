@@ -61,6 +61,13 @@ def test_numba_links_a_function_that_has_no_machine_code_of_its_own():
     assert not address, mend("numba_private.py", "Numba's CodeLibrary has changed")
 
 
+def test_numba_compiles_one_version_for_all_constants():
+    inner = numba.njit(twice)
+    numba_private.ignore_literals(inner)
+    assert numba.njit(lambda number: inner(1) + inner(2) + inner(number))(3) == 12
+    assert len(inner.signatures) == 1, mend("numba_private.py", "Numba's get_call_template has changed")
+
+
 def test_numba_can_compile_without_reference_counts():
     def allocate(size):
         return np.zeros(size).sum()

@@ -69,6 +69,7 @@ def one_blas_thread() -> Iterator[None]:
 def _dispatcher(function: Function, options: dict[str, Any]) -> object:
     options = options | {"error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(**options)(function)
+    numba_private.ignore_literals(dispatcher)
     compiling.watch(dispatcher)
     return dispatcher
 

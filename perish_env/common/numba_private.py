@@ -7,10 +7,10 @@ written is not. Numba has no public switch for that.
 import contextlib
 import hashlib
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from numba.core import caching, codegen, compiler, serialize
+from numba.core import caching, codegen, compiler, serialize, types
 from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
@@ -107,6 +107,16 @@ class InlineOnly(compiler.Compiler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.library = _ForLinking(_NoEngine(self.state.targetctx.codegen()), "for linking")
+
+
+def ignore_literals(compiled: Any) -> None:
+    """Compile one version for all whole numbers. Numba would compile another for each constant that a caller passes."""
+    template_for = compiled.get_call_template
+
+    def template_for_any_value(arguments: Sequence[types.Type], keywords: Mapping[str, types.Type]) -> Any:
+        return template_for(tuple(map(types.unliteral, arguments)), keywords)
+
+    compiled.get_call_template = template_for_any_value
 
 
 def stand_for(function: Function, compiled: Any) -> None:

@@ -19,7 +19,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_in_place, jit_inline, jit_loop, jit_phase, unsigned
+from perish_env.common.compiled import (
+    Integers,
+    Reals,
+    RulePointer,
+    jit,
+    jit_in_place,
+    jit_inline,
+    jit_loop,
+    jit_phase,
+    unsigned,
+)
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "its rules are not part of a period")
@@ -115,17 +125,21 @@ def allowed_order(wanted: int, position: int, settings: Settings) -> int:
     return order if order >= settings.smallest_order else 0
 
 
-@jit
 def allowed_orders(states: Integers, wanted: Integers, packed: Reals) -> Integers:
     """``allowed_order`` for each row of states."""
-    settings = _unpack(packed)
     orders = np.empty(len(states), np.int64)
+    _allow_each(states, wanted, packed, orders)
+    return orders
+
+
+@jit_in_place
+def _allow_each(states: Integers, wanted: Integers, packed: Reals, orders: Integers) -> None:
+    settings = _unpack(packed)
     for row in range(len(states)):
         position = 0
         for entry in range(states.shape[1]):
             position += states[row, entry]
         orders[row] = allowed_order(wanted[row], position, settings)
-    return orders
 
 
 class Lives(NamedTuple):
@@ -251,16 +265,21 @@ def packed_period(
     return period(stock, row, wanted, fifo, lifo, _unpack(packed), lives, 0)
 
 
-@jit_loop
 def period_of_all(stock: Integers, orders: Integers, demands: Integers, packed: Reals) -> Integers:
     """``period`` for every row. Returns a row of tallies for each."""
-    settings = _unpack(packed)
     tallies = np.empty((len(stock), TALLIES), np.int64)
+    tally_each(stock, orders, demands, packed, tallies)
+    return tallies
+
+
+@jit_in_place
+def tally_each(stock: Integers, orders: Integers, demands: Integers, packed: Reals, tallies: Integers) -> None:
+    """``period_of_all``, into ``tallies``."""
+    settings = _unpack(packed)
     for row in range(len(stock)):
         tally = period(stock, row, orders[row], demands[row, FIFO], demands[row, LIFO], settings, None, row)
         for kind in range(TALLIES):
             tallies[row, kind] = tally[kind]
-    return tallies
 
 
 @jit_inline
@@ -364,13 +383,19 @@ def invert(uniforms: Reals, cdf: Reals, guide: Integers, transitions: Reals | No
     return demands
 
 
-@jit_loop
 def decide(rule: RulePointer, integers: Integers, reals: Reals, states: Integers, days: Integers) -> Integers:
     """A compiled rule's order in each state."""
     orders = np.empty(len(states), np.int64)
+    _decide_each(rule, integers, reals, states, days, orders)
+    return orders
+
+
+@jit_in_place
+def _decide_each(
+    rule: RulePointer, integers: Integers, reals: Reals, states: Integers, days: Integers, orders: Integers
+) -> None:
     for row in range(len(states)):
         orders[row] = rule(states[row].ctypes, days[row], integers.ctypes, reals.ctypes)
-    return orders
 
 
 @jit_inline
@@ -425,7 +450,14 @@ def run(
     return len(demands)
 
 
-@jit_loop
+class _Paths(NamedTuple):
+    """The shelf that is being followed, and by period, the last path's states and costs."""
+
+    stock: Integers
+    states: Integers
+    costs: Reals
+
+
 def look_ahead(
     rule: RulePointer,
     integers: Integers,
@@ -441,13 +473,31 @@ def look_ahead(
     ``futures`` has a row of demand by future and period. Once a path meets the previous order's path, the rest
     is the same and is not run again. Where the rule has no answer, nothing is ordered.
     """
+    horizon = futures.shape[1]
+    stock = np.empty((1, state.size + 1), np.int64)
+    paths = _Paths(stock, np.empty((horizon, state.size), np.int64), np.empty(horizon))
+    totals = np.zeros(orders.size)
+    _look_ahead(rule, integers, reals, state, orders, futures, packed, order_days, paths, totals)
+    return totals
+
+
+@jit_in_place
+def _look_ahead(
+    rule: RulePointer,
+    integers: Integers,
+    reals: Reals,
+    state: Integers,
+    orders: Integers,
+    futures: Integers,
+    packed: Reals,
+    order_days: np.ndarray,
+    paths: _Paths,
+    totals: Reals,
+) -> None:
     settings = _unpack(packed)
     horizon = futures.shape[1]
     size = state.size
-    stock = np.empty((1, size + 1), np.int64)
-    path = np.empty((horizon, size), np.int64)
-    costs = np.empty(horizon)
-    totals = np.zeros(orders.size)
+    stock, path, costs = paths
     pointer = stock.ctypes
     rule_integers = integers.ctypes
     rule_reals = reals.ctypes
@@ -471,7 +521,6 @@ def look_ahead(
                 order = max(rule(pointer, today, rule_integers, rule_reals), 0) if order_days[today] else 0
             for time in range(horizon):
                 totals[index] += costs[time]
-    return totals
 
 
 @jit_phase

@@ -193,7 +193,7 @@ def _walk(work: Pass, costs: Costs, shape: Shape, share: Share, slots: _Slots, c
     root = shape.counts.shape[0] - 2
     largest_position = shape.counts.shape[1] - 1
     lanes = slots.changes.size
-    rank = int(slots.places[root])  # It is 0. For a literal 0, Numba would compile _start_batch twice.
+    rank = 0
     for first in range(0, shape.largest_order + 1, lanes):
         if not _has_any(share.shelves):
             return

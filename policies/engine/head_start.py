@@ -42,7 +42,7 @@ def ordering() -> None:
 
 
 # Once one of its last functions is in the cache, a drill has little left to do.
-_LAST_COMPILED = {scoring: dynamics.expect, ordering: dynamics.period_of_all}
+_LAST_COMPILED = {scoring: dynamics.expect, ordering: dynamics.tally_each}
 
 
 @contextlib.contextmanager
