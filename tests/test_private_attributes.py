@@ -35,7 +35,10 @@ def test_numba_loads_from_the_cache_that_we_attach(tmp_path, monkeypatch):
 def test_numba_loads_a_callback_from_that_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     callbacks = [numba_private.cached_callback(twice, numba.int64(numba.int64), {}) for _ in range(2)]
+    for callback in callbacks:
+        callback.compile()
     assert callbacks[1].ctypes(4) == 8
+    assert numba_private.cache_folder(callbacks[1]).parent == tmp_path
     assert [callback.cache_hits for callback in callbacks] == [0, 1], mend("numba_private.py", "CFunc has changed")
 
 

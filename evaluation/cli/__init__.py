@@ -92,6 +92,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def run() -> int:
     """``main``, for a process that ends with it."""
+    gc.freeze()  # Modules are never garbage, and each search through them takes a tenth of a second.
     status = main()
     # Python's last search for garbage takes half a second. Only a user's own code may need it, to flush its files.
     if not references.imported:

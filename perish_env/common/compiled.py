@@ -119,7 +119,9 @@ def jit_phase(function: Function) -> Function:
 @functools.cache
 def _compile_rule(function: Callable[..., int]) -> numba_private.CFunc:
     options = {"error_model": "numpy", "fastmath": _VECTOR_MATH}
-    return numba_private.cached_callback(function, types.int64(*_RULE_ARGUMENTS), options)
+    callback = numba_private.cached_callback(function, types.int64(*_RULE_ARGUMENTS), options)
+    compiling.compile_callback(callback)
+    return callback
 
 
 def _plain_rule(function: Callable[..., int]) -> RulePointer:

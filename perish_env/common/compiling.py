@@ -8,7 +8,9 @@ from collections.abc import Iterator
 
 from numba.core import event
 
-from perish_env.common import progress
+from perish_env.common import locks, numba_private, progress
+
+_LONGEST_WAIT = 10  # Seconds, for another process.
 
 
 @contextlib.contextmanager
@@ -34,15 +36,21 @@ class _Watcher(event.Listener):
 
     def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"] in self.ours:
-            self.depth += 1
-            if self.depth == 1:
-                self._stack.enter_context(_compiling())
+            self.enter()
 
     def on_end(self, ended: event.Event) -> None:
         if ended.data["dispatcher"] in self.ours:
-            self.depth -= 1
-            if self.depth == 0:
-                self._stack.close()
+            self.leave()
+
+    def enter(self) -> None:
+        self.depth += 1
+        if self.depth == 1:
+            self._stack.enter_context(_compiling())
+
+    def leave(self) -> None:
+        self.depth -= 1
+        if self.depth == 0:
+            self._stack.close()
 
 
 _watcher = _Watcher()
@@ -57,3 +65,17 @@ def is_compiling() -> bool:
 def watch(dispatcher: object) -> None:
     """Count this compiled function as ours."""
     _watcher.ours.add(dispatcher)
+
+
+def compile_callback(callback: numba_private.CFunc) -> None:
+    """Load or compile it. Numba announces no such compile, so it is followed here.
+
+    If another process is compiling the same one, waiting for its result is quicker than starting again.
+    """
+    with numba_private.COMPILER_LOCK, contextlib.ExitStack() as stack:
+        if numba_private.is_missing_from_cache(callback):
+            _watcher.enter()
+            stack.callback(_watcher.leave)
+            lock_path = numba_private.cache_folder(callback) / f"{callback.__name__}.lock"
+            stack.enter_context(locks.in_turn(lock_path, _LONGEST_WAIT))
+        callback.compile()

@@ -8,16 +8,19 @@ import contextlib
 import hashlib
 import pickle
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from numba.core import caching, codegen, compiler, serialize, types
 from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing import Signature
 
 Function = Callable[..., Any]
 NO_REFERENCE_COUNTS = {"_nrt": False}  # An option of `njit`.
+COMPILER_LOCK = global_compiler_lock  # Only the thread that holds it may compile.
 
 
 class _CheckedFile:
@@ -77,6 +80,11 @@ def is_missing_from_cache(compiled: Any) -> bool:
         return False
 
 
+def cache_folder(compiled: Any) -> Path:
+    """Where its cache is, if it has one."""
+    return Path(compiled._cache.cache_path)
+
+
 class _NoEngine:
     """A code generator that leaves the engine alone."""
 
@@ -125,8 +133,7 @@ def stand_for(function: Function, compiled: Any) -> None:
 
 
 def cached_callback(function: Function, signature: Signature, options: Mapping[str, object]) -> CFunc:
-    """``numba.cfunc``, which would compile before a cache could be attached."""
+    """``numba.cfunc``, with a cache and not yet compiled."""
     callback = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(options))
     attach_cache(callback, function)
-    callback.compile()
     return callback

@@ -1,7 +1,7 @@
 """Compiling on a second core, in a process that leaves its results in the cache.
 
 The helper runs a drill on a tiny problem, and so compiles what a command needs last, while the command compiles what it
-needs first. The command never waits for it, and compiles for itself whatever it does not find.
+needs first. The command waits only for a rule that is under way, and compiles whatever else it does not find.
 """
 
 import contextlib
@@ -21,7 +21,10 @@ from perish_env.common import numba_private, progress
 from perish_env.common.compiled import default_threads
 from perish_env.engine import dynamics
 from perish_env.engine.keywords import KeywordValues
-from policies import BaseStock, Externality, Optimal, ScenarioPolicy
+from perish_env.problem import grid_of
+from policies import BaseStock, Externality, Optimal
+from policies.engine import scenario_margins
+from policies.engine.scenario_search import LaterOrders, ScenarioRun
 
 _COSTS: KeywordValues = {"holding_cost": 1.0, "shortage_cost": 10.0, "waste_cost": 5.0}
 
@@ -35,10 +38,13 @@ def scoring() -> None:
 
 
 def ordering() -> None:
-    """Compile the simulator, and the search for an order on scenarios."""
-    scenarios = np.arange(28.0).reshape(4, 7) % 5
-    policy = ScenarioPolicy(lifetime=2, case_pack=2, **_COSTS)
-    policy.chances([0], scenarios, policy.order([0], scenarios))
+    """Compile the rule that most orders need after their forecast, and then the search that the others need."""
+    scenario_margins.compile_the_rule()
+    grid = grid_of(Problem(lifetime=2, demand="poisson(2)", **_COSTS))
+    run = ScenarioRun(grid, np.arange(28.0).reshape(4, 7) % 5, np.ones(7, bool), periods=1)
+    level_rule = LaterOrders(is_damped=False, parameters=(0,))
+    run.best_order(np.zeros(1), level_rule)
+    run.chances(np.zeros(1), 1, level_rule)
 
 
 # Once one of its last functions is in the cache, a drill has little left to do.

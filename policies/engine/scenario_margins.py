@@ -158,6 +158,11 @@ def _order_and_charge(state: Pointer, day: int, integers: Pointer, reals: Pointe
     return int(integers[_KEYS + _MEMO_SLOTS + slot]) * PARTS
 
 
+def compile_the_rule() -> None:
+    """Do now what the first ``MarginalRuns`` would."""
+    Kernel.pack(_order_and_charge, [0]).arguments()
+
+
 class MarginalRuns:
     """Runs of the rule on one path of demand, drawn from the ``count`` scenarios that it orders by."""
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.forecasting.calendar import NO_DAY, YEAR, Calendar
-from perish_env.common.compiled import Integers, Reals, jit_in_place, jit_inline
+from perish_env.common.compiled import Integers, Reals, jit_in_place, jit_phase
 
 _KEPT = 0.95  # The share of its closing days on which a shop is in fact closed.
 _HOLIDAYS = 7  # They are one more weekday.
@@ -214,12 +214,12 @@ def _follow(learned: Closures, believed: _Beliefs, is_empty: np.ndarray, is_know
             breaks[kind] += may_start * _BREAK_STARTS[kind]
 
 
-@jit_inline
+@jit_phase
 def _outside_a_break(breaks: Reals) -> float:
     return float(1 - (breaks[0] + breaks[1] + breaks[2]))
 
 
-@jit_inline
+@jit_phase
 def _pooled_chance(empty_days: Reals, open_days: Reals, weekly: Reals) -> float:
     """The share of open days that were empty. A weekday that has since proved to be closed no longer counts."""
     empty = total = 0.0
@@ -229,7 +229,7 @@ def _pooled_chance(empty_days: Reals, open_days: Reals, weekly: Reals) -> float:
     return empty / total
 
 
-@jit_inline
+@jit_phase
 def _fill_chances(chances: Reals, empty_days: Reals, open_days: Reals, weekly: Reals) -> None:
     """Each weekday keeps, of its difference from the pooled chance, the share that noise does not explain."""
     pooled = _pooled_chance(empty_days, open_days, weekly)
@@ -247,14 +247,14 @@ def _fill_chances(chances: Reals, empty_days: Reals, open_days: Reals, weekly: R
         chances[weekday] = pooled + (chances[weekday] - pooled) * signal / (signal + noise)
 
 
-@jit_inline
+@jit_phase
 def _updated(belief: float, sells: float, is_empty: bool) -> float:
     """The belief in one cause after a day, which had the chance ``sells`` of selling."""
     ratio = (1 - _KEPT) / (1 - _KEPT * belief)  # How this cause changes that chance, if it holds.
     return belief * ((1 - sells * ratio) / (1 - sells) if is_empty else ratio)
 
 
-@jit_inline
+@jit_phase
 def _drifted(belief: float, habit: tuple[float, float, float]) -> float:
     _, starts, ceases = habit
     return belief * (1 - ceases) + (1 - belief) * starts

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, jit, jit_in_place
+from perish_env.common.compiled import Integers, Reals, jit_in_place, jit_phase
 
 LEVEL_RATES = np.array([0.12, 1.0, 0.4, 0.03, 0.008, 0.0])  # The weight of the newest day. The first is the base.
 INDEX_RATES = np.array([0.06, 0.25, 0.01])  # The same for a weekday's index.
@@ -99,10 +99,15 @@ def _start(state: _State, roots: Reals, weekdays: Integers) -> None:
     errors = np.abs(roots / means[weekdays] - 1) * np.sqrt(repeats / np.maximum(repeats - 1, 1))
     weight = _FIRST_ERROR_WEIGHT + np.count_nonzero(repeats > 1)
     state.error[:] = (FIRST_ERROR * _FIRST_ERROR_WEIGHT + errors.sum()) / weight, weight
-    _shrink_indices(state)
     state.levels[:] = state.level_weights[:] = 0
-    for root, weekday in zip(roots.tolist(), weekdays.tolist(), strict=True):
-        _add_to_levels(state, root, weekday)
+    _add_first_days(state, roots, weekdays)
+
+
+@jit_in_place
+def _add_first_days(state: _State, roots: Reals, weekdays: Integers) -> None:
+    _shrink_indices(state)
+    for day in range(roots.size):
+        _add_to_levels(state, roots[day], weekdays[day])
 
 
 @jit_in_place
@@ -117,7 +122,7 @@ def _add(state: _State, root: float, weekday: int, error: float) -> None:
     _shrink_indices(state)
 
 
-@jit
+@jit_phase
 def _add_to_levels(state: _State, root: float, weekday: int) -> None:
     index = state.indices[0, weekday]
     for kind in range(LEVEL_RATES.size):
@@ -125,7 +130,7 @@ def _add_to_levels(state: _State, root: float, weekday: int) -> None:
         state.levels[kind] += index * (root - state.levels[kind] * index) / weight
 
 
-@jit
+@jit_phase
 def _shrink_indices(state: _State) -> None:
     """Keep of each weekday's difference the share that noise does not explain."""
     noise = math.pi / 2 * state.error[0] ** 2
