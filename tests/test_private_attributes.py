@@ -71,6 +71,15 @@ def test_numba_compiles_one_version_for_all_constants():
     assert len(inner.signatures) == 1, mend("numba_private.py", "Numba's get_call_template has changed")
 
 
+def test_our_quick_flags_read_as_numbas_own():
+    flags = numba.core.compiler.Flags()
+    flags.fastmath = {"contract"}
+    flags.nrt = True
+    quick = numba_private.QuickFlags(flags)
+    assert quick.values() == flags.values() != numba.core.compiler.Flags().values(), mend("numba_private.py", "Flags")
+    assert numba.njit(pipeline_class=numba_private.Pipeline)(twice)(2) == 4
+
+
 def test_numba_can_compile_without_reference_counts():
     def allocate(size):
         return np.zeros(size).sum()

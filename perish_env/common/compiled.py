@@ -67,8 +67,8 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def _dispatcher(function: Function, options: dict[str, Any]) -> object:
-    options = options | {"error_model": "numpy", "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(**options)(function)
+    usual = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": numba_private.Pipeline}
+    dispatcher = numba.njit(**usual | options)(function)
     numba_private.ignore_literals(dispatcher)
     compiling.watch(dispatcher)
     return dispatcher

@@ -109,7 +109,25 @@ class _ForLinking(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class InlineOnly(compiler.Compiler):
+_DEFAULT_FLAGS = compiler.Flags().values()
+
+
+class QuickFlags(compiler.Flags):
+    """Numba compares its flags for each operator that it types, and reads them one by one to do so."""
+
+    def values(self) -> dict[str, object]:
+        return dict(_DEFAULT_FLAGS, **self._values)
+
+
+class Pipeline(compiler.Compiler):
+    """The ``pipeline_class`` of all our functions. It gives the same code as Numba's own, in a tenth less time."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.flags = QuickFlags(self.state.flags)
+
+
+class InlineOnly(Pipeline):
     """A ``pipeline_class`` for functions that only compiled code calls. Numba would finish each as a whole program."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -134,6 +152,7 @@ def stand_for(function: Function, compiled: Any) -> None:
 
 def cached_callback(function: Function, signature: Signature, options: Mapping[str, object]) -> CFunc:
     """``numba.cfunc``, with a cache and not yet compiled."""
-    callback = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(options))
+    parts = (signature.args, signature.return_type)
+    callback = CFunc(function, parts, locals={}, options=dict(options), pipeline_class=Pipeline)
     attach_cache(callback, function)
     return callback
