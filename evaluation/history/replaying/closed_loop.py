@@ -41,7 +41,7 @@ class ClosedLoop:
         # What the real shelf had left says nothing of this one.
         counted = np.where(np.isnan(left), by_day(recorded.leftovers.get(name), len(left)), np.nan)
         sales = dataclasses.replace(recorded, quantities={name: self._sold.copy()}, leftovers={name: counted})
-        history = with_leftovers(sales, name, left)
+        history = with_leftovers(sales, name, left, has_a_target=self._item.settings.fill_rate is not None)
         if self._told is None or not _go_alike(self._told, history, name):
             self._told = history
             self._forecast = self._forecasting.of(history, name, self._horizon)

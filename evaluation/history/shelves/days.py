@@ -112,14 +112,18 @@ def by_day(figures: Reals | None, days: int) -> Reals:
     return padded
 
 
-def _may_have_been_empty(left: Reals, sold: Reals) -> np.ndarray:
-    """The days on which nothing should have been left, and unless the shelf seems to lose nothing, next to nothing.
+def _may_have_been_empty(left: Reals, sold: Reals, has_a_target: bool) -> np.ndarray:
+    """The days on which nothing should have been left, or next to nothing.
 
-    A shelf that loses units seldom sells all that the books say it has. So where most of the latest low days did sell
-    all, a day with a little left did not sell out, and marking it would raise the forecast.
+    A false mark costs next to no profit, and a missed one lowers every later order. But false marks make orders pass
+    a fill-rate target. So with a target, a day with a little left is marked only while the shelf seems to lose units:
+    such a shelf seldom sells all that the books say it has.
     """
+    is_low = (1 - _NEARLY_EMPTY) * left <= _NEARLY_EMPTY * sold + TOLERANCE
+    if not has_a_target:
+        return is_low
     marks = left <= TOLERANCE
-    low_days = np.flatnonzero(((1 - _NEARLY_EMPTY) * left <= _NEARLY_EMPTY * sold + TOLERANCE) & (sold > 0))
+    low_days = np.flatnonzero(is_low & (sold > 0))
     emptied_before = np.append(0, np.cumsum(marks[low_days]))[:-1]
     first_compared = np.maximum(np.arange(low_days.size) - _LOW_DAYS_COMPARED, 0)
     compared = np.arange(low_days.size) - first_compared
@@ -128,7 +132,7 @@ def _may_have_been_empty(left: Reals, sold: Reals) -> np.ndarray:
     return marks
 
 
-def with_leftovers(sales: Sales, item: str, left: Reals) -> Sales:
+def with_leftovers(sales: Sales, item: str, left: Reals, has_a_target: bool) -> Sales:
     """The item's history, marked as sold out where its shelf was empty or, as far as we have worked out, nearly so.
 
     ``left`` is NaN where unknown. A figure of the file's own is taken as it stands.
@@ -137,7 +141,7 @@ def with_leftovers(sales: Sales, item: str, left: Reals) -> Sales:
     worked_out = by_day(left, sales.days)
     if np.isnan(worked_out).all():
         return sales
-    may_have_been_empty = _may_have_been_empty(worked_out, np.nan_to_num(sales.checked(item)))
+    may_have_been_empty = _may_have_been_empty(worked_out, np.nan_to_num(sales.checked(item)), has_a_target)
     marks = np.where(np.isnan(counted), may_have_been_empty, counted == 0)
     if item in sales.sold_out and not sales.marks_are_guesses:
         marks |= np.asarray(sales.sold_out[item], bool)

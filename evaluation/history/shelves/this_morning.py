@@ -49,7 +49,11 @@ def sold_by_day(item: Item, days: int, is_trading: np.ndarray) -> Reals:
 def marked_by_the_file(item: Item, is_trading: np.ndarray) -> Sales:
     """The item's history, with the days that its deliveries or leftovers show to have sold out."""
     sold = sold_by_day(item, item.sales.days, is_trading)
-    return with_leftovers(item.sales, item.name, _walk(item, sold).left)
+    return _marked(item, _walk(item, sold).left)
+
+
+def _marked(item: Item, left: Reals) -> Sales:
+    return with_leftovers(item.sales, item.name, left, has_a_target=item.settings.fill_rate is not None)
 
 
 def _walk(item: Item, sold: Reals) -> Walk:
@@ -63,15 +67,14 @@ def this_morning(item: Item, day: int, count: Count, is_trading: np.ndarray, pag
     notes: list[str] = []
     if page is None:
         stock, under_way = _as_counted(item, day, count, walk, notes)
-        return ThisMorning([*stock, *under_way], with_leftovers(item.sales, item.name, walk.left), notes)
+        return ThisMorning([*stock, *under_way], _marked(item, walk.left), notes)
     rewrite = _carried(item, count, page, sold, walk, is_trading, notes)
     today = rewrite.entries[-1]
     left = np.concatenate([page.left[: rewrite.start], [entry.really_left for entry in rewrite.entries[:-1]]])
     from_both = walk.left.copy()
     known = min(len(left), len(from_both))
     from_both[len(from_both) - known :] = left[len(left) - known :]
-    marked = with_leftovers(item.sales, item.name, from_both)
-    return ThisMorning([*today.stock, *today.under_way], marked, notes, rewrite)
+    return ThisMorning([*today.stock, *today.under_way], _marked(item, from_both), notes, rewrite)
 
 
 def _as_counted(item: Item, day: int, count: Count, walk: Walk, notes: list[str]) -> tuple[Stock, Stock]:

@@ -169,13 +169,16 @@ def test_an_environment_needs_a_cost():
         sales_environments(history(), lifetime=2, fill_rate=0.9)
 
 
-def test_a_nearly_empty_shelf_counts_as_sold_out_only_while_units_seem_to_go_missing():
-    sales = Sales({"loaf": np.full(60, 100.0)}, MONDAY)
+def test_with_a_target_a_nearly_empty_shelf_counts_as_sold_out_only_while_units_seem_to_go_missing():
+    def marks(left, has_a_target=True):
+        return with_leftovers(Sales({"loaf": np.full(60, 100.0)}, MONDAY), "loaf", left, has_a_target).sold_out["loaf"]
+
     exact = np.resize([0, 0, 3, 40.0], 60)
-    assert not with_leftovers(sales, "loaf", exact).sold_out["loaf"][6::4].any()
+    assert not marks(exact)[6::4].any()
+    assert (marks(exact, has_a_target=False) == (exact < 40)).all()
     losing = np.resize([5, 5, 7, 40.0], 60)
-    assert (with_leftovers(sales, "loaf", losing).sold_out["loaf"] == (losing < 40)).all()
-    assert with_leftovers(sales, "loaf", np.append(exact[:30], losing[30:])).sold_out["loaf"][-4:-1].all()
+    assert (marks(losing) == (losing < 40)).all()
+    assert marks(np.append(exact[:30], losing[30:]))[-4:-1].all()
 
 
 def test_selling_all_of_a_few_whole_units_does_not_inflate_the_forecast():

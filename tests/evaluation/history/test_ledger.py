@@ -103,6 +103,15 @@ def test_following_the_orders_does_not_lower_them():
     assert 17 <= np.mean(orders[-30:]) <= 23
 
 
+def test_a_shelf_that_loses_a_unit_on_some_days_is_ordered_for_as_if_we_knew_when_it_sold_out():
+    sold = np.random.default_rng(0).poisson(20, 56).astype(float)
+    for lost in [0, 0, 1, 0, 1] * 4 + [0]:
+        order = order_sheet(Sales({"loaf": sold}, MONDAY), ledger="ledger.csv", lifetime=1, **PRICES)[0]["order"]
+        sold = np.append(sold, order - lost)
+    marked = Sales({"loaf": sold[:-1]}, MONDAY, sold_out={"loaf": np.arange(76) >= 56})
+    assert order == order_sheet(marked, lifetime=1, **PRICES)[0]["order"]
+
+
 def test_a_corrected_order_export_stock_and_mark_each_carry_on():
     assert [morning(sold)["order"] for sold in ([], [4], [4, 7])] == [10, 4, 7]
     correct(0, placed=15)
