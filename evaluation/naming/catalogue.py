@@ -33,11 +33,17 @@ from policies import (
     load,
 )
 from policies.choosing.heuristic import best_heuristic
-from policies.choosing.optimum import StandIn, quick_base_stock, quick_externality, stand_in_for_the_optimum
+from policies.choosing.optimum import (
+    StandIn,
+    is_fitted_unasked,
+    quick_base_stock,
+    quick_externality,
+    stand_in_for_the_optimum,
+)
 from policies.choosing.valued import ValuesOption, check_values
 from policies.engine import effective_demand
 from policies.engine.tuning import is_slow_to_score
-from policies.fitted.policy import can_be_fitted, is_quick_to_fit
+from policies.fitted.policy import can_be_fitted
 from policies.rule import PolicyLike, RuleFunction
 from policies.storage import KINDS
 
@@ -201,7 +207,7 @@ def fit_with_standard(
         return fitted
     if stand_in is not None and stand_in.policy.is_close and not needs_values:
         return fitted
-    if needs_values or (fits == 1 and is_quick_to_fit(problem) and not _has_slow_rules(problem)):
+    if needs_values or (fits == 1 and is_fitted_unasked(problem)):
         return fit_each(problem, {"fitted-values": BUILT_IN["fitted-values"]}, settings, fitted)
     fitted.advice.append("For a policy that is near optimal, and narrower intervals, add --policy fitted-values.")
     return fitted
@@ -226,12 +232,6 @@ def _standard_makers(problem: Problem, stand_in: StandIn | None, periods: int | 
 
 def _too_slow(problem: Problem, settings: Settings) -> PolicyLike:
     raise TooLargeError("the full solve is slow on this problem: add optimal by name and wait")
-
-
-def _has_slow_rules(problem: Problem) -> bool:
-    """Then the search for the quick rule that guides ``FittedValues`` takes long too."""
-    grid = grid_of(problem)
-    return effective_demand.SUPPORT.covers(grid.features) and is_slow_to_score(grid)
 
 
 def _if_quick(name: str, make: Maker, periods: int | None, problem: Problem, settings: Settings) -> PolicyLike:

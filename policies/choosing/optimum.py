@@ -12,7 +12,7 @@ from perish_env.problem import grid_of
 from policies.base_stock import BaseStock
 from policies.capped_optimal import CappedOptimal
 from policies.engine.effective_demand import SUPPORT
-from policies.engine.tuning import tuned
+from policies.engine.tuning import is_slow_to_score, tuned
 from policies.externality import Externality
 from policies.fitted.policy import can_be_fitted, is_quick_to_fit
 
@@ -47,11 +47,16 @@ def stand_in_for_the_optimum(
     most_work = math.inf if work is None else budgets.SHARE_FOR_CAPS * work
     with contextlib.suppress(TooLargeError):
         # Under cramped caps the optimum is a poor policy, and FittedValues is both better and quicker.
-        needs_room = can_be_fitted(problem) and is_quick_to_fit(problem)
+        needs_room = fits == 1 and is_fitted_unasked(problem)
         capped = CappedOptimal._fit(problem, most_work, memory_limit, discount, needs_room)
         if capped.is_close or not is_bearable:
             return StandIn(capped, is_only_slow=work is not None)
     return None
+
+
+def is_fitted_unasked(problem: Problem) -> bool:
+    """Whether ``FittedValues`` is quick enough for a default row. It starts with a search for the best quick rule."""
+    return can_be_fitted(problem) and is_quick_to_fit(problem) and not is_slow_to_score(grid_of(problem))
 
 
 def quick_base_stock(problem: Problem, share: float = budgets.TUNING_BESIDE_CAPS) -> BaseStock:
