@@ -99,7 +99,7 @@ class _LifoPass:
         padding = ((0, 0), (0, max(totals - grid.width, 0)))
         mass = np.pad(grid.lifo.mass, padding)[:, :totals]
         at_least = mass + np.pad(grid.lifo.above, padding)[:, :totals]
-        sums = space.counts[:shelf_entries].cumsum(axis=1)
+        sums = space.sums[:shelf_entries]
         self._days = [
             sweep.Lifo(mass[day].copy(), at_least[day], sums, space.largest_entry, self.is_going)
             for day in range(grid.days)

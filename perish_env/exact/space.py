@@ -74,7 +74,7 @@ class Space:
         return counts
 
     @cached_property
-    def _sums(self) -> Integers:
+    def sums(self) -> Integers:
         """N(j, 0) + … + N(j, b)."""
         return self.counts.cumsum(axis=1)
 
@@ -86,7 +86,7 @@ class Space:
         return head._replace(integers=integers), integers[head.integers.size :].reshape(days, self.states)
 
     def _rule_without_table(self) -> Kernel:
-        return Kernel.pack(_look_up, [self.size, self.largest_entry, self.largest_position, self.states, self._sums])
+        return Kernel.pack(_look_up, [self.size, self.largest_entry, self.largest_position, self.states, self.sums])
 
     def limited_entries(self, states: Integers) -> Integers:
         """The columns of ``states`` to which ``largest_entry`` applies, as a view."""
@@ -109,11 +109,11 @@ class Space:
 
     def ranks(self, states: Integers) -> Integers:
         """The place of each row of ``states``, or −1 if it is outside."""
-        return _rank_each(np.ascontiguousarray(states), self._sums.ravel(), self.largest_entry, self.largest_position)
+        return _rank_each(np.ascontiguousarray(states), self.sums.ravel(), self.largest_entry, self.largest_position)
 
     def ranks_in(self, other: "Space") -> Integers:
         """For each state, its rank in a space that holds it."""
-        return _ranks(self.largest_entry, self.largest_position, self.states, other._sums)
+        return _ranks(self.largest_entry, self.largest_position, self.states, other.sums)
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class PooledSpace(Space):
 
     def _rule_without_table(self) -> Kernel:
         header = [self.size, self.largest_entry, self.largest_position, self.states]
-        return Kernel.pack(_look_up_pooled, [header, self.under_way._sums, self.starts.size, self.starts])
+        return Kernel.pack(_look_up_pooled, [header, self.under_way.sums, self.starts.size, self.starts])
 
     def limited_entries(self, states: Integers) -> Integers:
         return states[:, _POOLED:]
