@@ -57,6 +57,7 @@ def seconds(checkout, is_cold, arguments):
 if __name__ == "__main__":
     checkouts = [Path(sys.argv[1]).resolve(), HERE]
     print("wait | earlier, s | now, s | ratio")
+    seconds_now = {}
     for name, wait in waits(sys.argv[2]).items():
         if sys.argv[3:] and name not in sys.argv[3:]:
             continue
@@ -67,3 +68,6 @@ if __name__ == "__main__":
                 least[checkout] = min(least[checkout] or taken, taken)
         earlier, now = least.values()
         print(f"{name} | {earlier:.1f} | {now:.1f} | {now / earlier:.2f}", flush=True)
+        seconds_now[name] = now
+    if {"backtest-fifo", "backtest-lifo"} <= seconds_now.keys():
+        print(f"LIFO against FIFO, now: {seconds_now['backtest-lifo'] / seconds_now['backtest-fifo']:.2f}")
