@@ -67,7 +67,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def _dispatcher(function: Function, options: dict[str, Any]) -> object:
-    usual = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": numba_private.Pipeline}
+    usual: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": numba_private.Pipeline}
     dispatcher = numba.njit(**usual | options)(function)
     numba_private.ignore_literals(dispatcher)
     compiling.watch(dispatcher)

@@ -1,13 +1,15 @@
 """What a user sees while waiting, and the helper that compiles on a second core."""
 
+import contextlib
 import gc
 import time
 from pathlib import Path
 
+import filelock
 import numba
 import pytest
 
-from perish_env.common import progress
+from perish_env.common import compiling, numba_private, progress
 from perish_env.common.compiled import jit_inline
 from policies.engine import head_start
 from tests.processes import python
@@ -28,6 +30,10 @@ print(len(dynamics.invert.signatures))
 """
 
 
+def twice(number):
+    return 2 * number
+
+
 def test_compiling_is_shown_and_leaves_the_collector_on_even_if_it_fails(monkeypatch):
     titles = []
     task = progress.task
@@ -39,6 +45,38 @@ def test_compiling_is_shown_and_leaves_the_collector_on_even_if_it_fails(monkeyp
     with pytest.raises(numba.TypingError):
         numba.njit(lambda number: broken(number))(2)
     assert gc.isenabled()
+
+
+@pytest.mark.parametrize("is_held_elsewhere", [False, True])
+def test_a_rule_compiles_in_sight_even_if_another_process_never_frees_its_lock(
+    monkeypatch, tmp_path, is_held_elsewhere
+):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(compiling, "_LONGEST_WAIT", 0.1)
+    titles = []
+    task = progress.task
+    monkeypatch.setattr(progress, "task", lambda title: titles.append(title) or task(title))
+    callbacks = [numba_private.cached_callback(twice, numba.int64(numba.int64), {}) for _ in range(2)]
+    lock = filelock.FileLock(numba_private.cache_folder(callbacks[0]) / "twice.lock")
+    with lock if is_held_elsewhere else contextlib.nullcontext():
+        for callback in callbacks:
+            compiling.compile_callback(callback)
+    assert [(callback.ctypes(2), callback.cache_hits) for callback in callbacks] == [(4, 0), (4, 1)]
+    assert (len(titles), gc.isenabled(), compiling.is_compiling()) == (1, True, False)
+
+
+def test_a_rule_that_another_process_is_compiling_is_loaded_when_that_is_done(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    theirs, ours = (numba_private.cached_callback(twice, numba.int64(numba.int64), {}) for _ in range(2))
+
+    @contextlib.contextmanager
+    def once_they_are_done(*_):
+        theirs.compile()
+        yield
+
+    monkeypatch.setattr(compiling.locks, "in_turn", once_they_are_done)
+    compiling.compile_callback(ours)
+    assert (ours.ctypes(2), ours.cache_hits) == (4, 1)
 
 
 def test_a_step_that_never_reports_is_shown_all_the_same(monkeypatch, capsys):
