@@ -73,15 +73,18 @@ def page() -> str:
     seeds = {"instance": REPEATED} | {labels[policy]: [spread(name, policy) for name in REPEATED] for policy in REWARDS}
     return f"""# PPO against the heuristic
 
-Written by `python benchmarks/learning.py`. Gaps are exact, in percent of the optimal cost. PPO trains for 1M steps
-with the default [recipe](learning.md#the-recipe), and its last policy is scored. "Expected" rewards use the demand
-model, and "sampled" ones do not. Times are processor seconds on one core of an AMD EPYC, with the other in use.
+Use these results as a baseline for your own agent. They set PPO beside the externality policy and base stock, on the
+40 instances of Sasanuma et al. Gaps are exact, in percent of the optimal cost.
+
+PPO trains for a million steps with [the default hyperparameters](learning.md#default-hyperparameters), and its last
+policy is scored. "Expected" rewards use the demand distribution, and "sampled" ones do not. Times are processor seconds
+on one core of an AMD EPYC, with the other in use. `python benchmarks/learning.py` writes this page.
 
 {tables.as_markdown(summary)}
 
 ## Three seeds
 
-The median gap, and the range.
+Each cell gives the median gap of three seeds, and their range.
 
 {tables.as_markdown(seeds)}
 

@@ -161,13 +161,14 @@ def page(entries: list[Instance], rows: tables.Rows) -> str:
         )
     parts = [
         "# Leaderboard",
-        "Written by `perish leaderboard --out docs/leaderboard.md`. Every gap is exact, in percent of the optimal\n"
+        "Use this page to see how each policy does on the published problems, and what a new one has to beat.\n"
+        "`perish leaderboard --out docs/leaderboard.md` writes it. Every gap is exact, in percent of the optimal\n"
         "cost, except where a row or a heading says otherwise. Fitting times are on one thread of the\n"
         "[benchmark machine](speed.md). A policy is left out where it refuses the model.\n"
         "[Policies](policies.md) defines the rows, and [Suites](suites.md) gives the sources. "
         "[Lost sales](lost-sales.md) has a page of its own.",
         "\n".join(f"- `{policy}` covers {words}." for policy, (words, _) in _SUBSETS.items())
-        + "\n- `learned` is PPO with the default recipe: 1M steps of sampled rewards, seed 0. "
+        + "\n- `learned` is PPO with the default hyperparameters, a million steps of sampled rewards and seed 0. "
         + "[The challenge](challenge.md) has it on that suite."
         + "\n- A published cost that was simulated can lie below the optimum, which gives a negative gap.",
     ]
