@@ -5,6 +5,7 @@ for nearly every rule. A chain that mixes too slowly is solved directly.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _DAMPING = 0.8
 _MOST_PASSES = 3_000
 _MOST_DENSE_STATES = 4_000
 _MOST_SPARSE_NODES = 1_000_000
+_NEGLIGIBLE_FACTOR = 1e-20
 _WORTH_KEEPING = 0.005 * budgets.SECOND
 
 
@@ -102,30 +104,58 @@ def _dense_limit(chain: Chain, flow: Reals) -> Reals:
     return _eliminate(matrix)
 
 
+def _sparse_solver(chain: Chain, epsilon: float) -> Callable[[Reals], Reals]:
+    """The map π → π·(I − (1 − ε)·P)⁻¹, from LU factors over all nodes.
+
+    The matrix is diagonally dominant, so it needs no pivoting. Most of the factors' entries are products of several
+    rare chances, far below the rounding error of the diagonal, and are left out.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import spilu
+
+    count = len(chain.targets)
+    targets = chain.targets.astype(np.int64)
+    weights = chain.chances * np.where(targets >= count, 1 - epsilon, 1)
+    sources = np.repeat(np.arange(count), 2)
+    edges = sparse.csc_array((weights.ravel(), (targets.ravel() % count, sources)), shape=(count, count))
+    edges.eliminate_zeros()
+    matrix = sparse.eye_array(count, format="csc") - edges
+    # Under LIFO or in a cycle, long paths of nodes lead from one start to the next. Eliminating them from their far
+    # end is several times faster than SuperLU's own order, which is the better where paths are short.
+    has_long_paths = count > 3 * chain.starts
+    in_turn = slice(None, None, -1) if has_long_paths else slice(None)
+    factors = spilu(
+        matrix[in_turn, in_turn],
+        drop_tol=_NEGLIGIBLE_FACTOR,
+        drop_rule="basic",
+        permc_spec="NATURAL" if has_long_paths else "COLAMD",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+
+    def solve(start: Reals) -> Reals:
+        at_nodes = np.pad(start, (0, count - chain.starts))
+        visits = factors.solve(at_nodes[in_turn])[in_turn]
+        return np.asarray(visits[: chain.starts])
+
+    return solve
+
+
 def _by_factors(chain: Chain, start: Reals, epsilon: float, repeats: int) -> Reals:
     """π ← ε·π·(I − (1 − ε)·P)⁻¹. Once, it is the discounted distribution. Repeated at a tiny ε, it is the limit.
 
     Unlike πP = π this is never singular, and it keeps the weights of several closed classes.
     """
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
     count = len(chain.targets)
     if count > _MOST_SPARSE_NODES:
         raise TooLargeError(
             f"the policy's Markov chain mixes too slowly to iterate, and its {count:,} nodes are too many to "
             'solve directly: use method="simulate"'
         )
-    targets = chain.targets.astype(np.int64)
-    weights = chain.chances * np.where(targets >= count, 1 - epsilon, 1)
-    edges = sparse.csc_array(
-        (weights.ravel(), (targets.ravel() % count, np.repeat(np.arange(count), 2))), shape=(count, count)
-    )
-    edges.eliminate_zeros()
-    factors = splu(sparse.eye_array(count, format="csc") - edges)
+    solve = _sparse_solver(chain, epsilon)
     for _ in range(repeats):
         before = start
-        start = np.maximum(factors.solve(np.pad(start, (0, count - chain.starts)))[: chain.starts], 0)
+        start = np.maximum(solve(start), 0)
         start /= start.sum()
         if np.abs(start - before).sum() < _RESIDUAL:
             break

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from evaluation import evaluate
-from perish_env import TooLargeError
+from perish_env import Cycle, Problem, TooLargeError
 from perish_env.engine import budgets
 from perish_env.exact import recent, stationary
 from perish_env.problem import grid_of
 from policies import BaseStock, Optimal, Policy, Rule
+from policies.rule import ordering_of
 from tests.reference import Model
 from tests.strategies import NO_DEMAND, arbitrary_rule, models
 
@@ -42,6 +43,18 @@ def test_exact_figures_match_the_reference(model, salt, solver):
         result = evaluate(model.problem(), Rule(rule))
     assert (result.method, result.half_width) == ("exact", 0)
     assert_matches(result, model.long_run(rule))
+
+
+@pytest.mark.parametrize("issuing", ["fifo", "lifo"])
+@pytest.mark.parametrize("demand", ["poisson(14)", "poisson(24)", Cycle(["poisson(14)", "poisson(19)"])])
+def test_sparse_factors_agree_with_elimination_where_the_chain_hardly_mixes(monkeypatch, demand, issuing):
+    costs = {"holding_cost": 1, "shortage_cost": 10, "waste_cost": 5}
+    problem = Problem(lifetime=3, lead_time=2, demand=demand, issuing=issuing, **costs)
+    chain = stationary.explore(grid_of(problem), ordering_of(BaseStock(problem, 8), problem))
+    monkeypatch.setattr(stationary, "_MOST_PASSES", 1)
+    by_elimination = stationary.occupancy(chain)
+    monkeypatch.setattr(stationary, "_MOST_DENSE_STATES", 0)
+    assert stationary.occupancy(chain) == pytest.approx(by_elimination, abs=1e-7)
 
 
 @given(models(), st.integers(0, 255), st.sampled_from(["function", "rule", "base stock", "table"]))
