@@ -42,9 +42,8 @@ def ordering() -> None:
     scenario_margins.compile_the_rule()
     grid = grid_of(Problem(lifetime=2, demand="poisson(2)", **_COSTS))
     run = ScenarioRun(grid, np.arange(28.0).reshape(4, 7) % 5, np.ones(7, bool), periods=1)
-    level_rule = LaterOrders(is_damped=False, parameters=(0,))
-    run.best_order(np.zeros(1), level_rule)
-    run.chances(np.zeros(1), 1, level_rule)
+    run.best_order(np.zeros(1), LaterOrders(is_damped=True, parameters=(0, 0)))
+    run.chances(np.zeros(1), 1, LaterOrders(is_damped=False, parameters=(0,)))
 
 
 # Once one of its last functions is in the cache, a drill has little left to do.
