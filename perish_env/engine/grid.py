@@ -125,6 +125,11 @@ class Grid:
             raise UnsupportedError(f"this needs stock that expires, and does not support {features.NO_EXPIRY}")
         return self.ages
 
+    @property
+    def has_lumpy_orders(self) -> bool:
+        """Whether a fixed cost or a minimum makes ordering nothing a dip of its own in the cost of an order."""
+        return bool(self.fixed > 0 or self.smallest_order > self.case_pack)
+
     def _features(self, problem: Keywords) -> frozenset[str]:
         has = {
             features.LEAD_TIME: self.lead_time > 0,

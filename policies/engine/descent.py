@@ -60,8 +60,6 @@ def cheapest_order(costs_of: Callable[[Integers], Reals], grid: Grid, largest: i
 
     costs: dict[int, float] = {}
     last = max((largest - grid.smallest_order) // grid.case_pack + 1, 0)
-    # A fixed cost or a minimum makes ordering nothing a dip of its own, so refine around the best real order.
-    has_dip = grid.fixed > 0 or grid.smallest_order > grid.case_pack
     low = 0
     high = last
     while True:
@@ -71,6 +69,8 @@ def cheapest_order(costs_of: Callable[[Integers], Reals], grid: Grid, largest: i
         best = min(sorted(costs), key=costs.__getitem__)
         if stride == 1:
             return int(orders_at(np.array(best)))
-        centre = min(sorted(set(costs) - {0}), key=costs.__getitem__) if has_dip else best
+        centre = best
+        if grid.has_lumpy_orders:  # Ordering nothing is a dip of its own, so refine around the best real order.
+            centre = min(sorted(set(costs) - {0}), key=costs.__getitem__)
         low = max(centre - stride + 1, 0)
         high = min(centre + stride - 1, last)

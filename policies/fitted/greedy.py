@@ -131,8 +131,8 @@ class Greedy:
         stride = np.maximum(-(-last // coarse), 1)
         places = stride * np.arange(coarse + 1)
         costs = costs_at(np.minimum(places, last), places < last + stride)
-        # A fixed cost or a minimum makes ordering nothing a dip of its own, so refine around the best real order.
-        lowest = int(grid.fixed > 0 or grid.smallest_order > grid.case_pack)
+        # Where ordering nothing is a dip of its own, refine around the best real order.
+        lowest = int(grid.has_lumpy_orders)
         nothing = costs[:, 0].copy()
         costs[:, :lowest] = np.inf
         best = _around_the_least(np.minimum(places, last), costs)
