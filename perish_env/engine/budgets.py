@@ -164,9 +164,10 @@ def _followed(branches: int) -> float:
     return float(branches**0.7)
 
 
-def fitted_round(states: int, orders: int, branches: int, size: int) -> float:
-    """A round of FittedValues' fit."""
-    return 15e6 + states * (6 + 2 * math.log2(orders / 6 + 1)) * _followed(branches) * (NETWORK_VALUE + 8 * size)
+def fitted_round(states: int, orders: int, coarse_orders: int, branches: int, size: int) -> float:
+    """A round of FittedValues' fit. Its search tries ``coarse_orders`` of the orders, and then halves its stride."""
+    tried = coarse_orders + 2 * math.log2(orders / coarse_orders + 1)
+    return 15e6 + states * tried * _followed(branches) * (NETWORK_VALUE + 8 * size)
 
 
 def correction(branches: int, value: float, size: int) -> float:

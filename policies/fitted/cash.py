@@ -11,7 +11,7 @@ import numpy as np
 from perish_env.common.compiled import Integers, Reals, one_blas_thread
 from policies.fitted.greedy import Greedy
 from policies.fitted.network import Network
-from policies.fitted.training import COARSE_ORDERS, Shelves
+from policies.fitted.training import Shelves
 
 _FEWEST_SHELVES = 128
 _PERIODS = 24
@@ -52,7 +52,7 @@ class CashValues:
             for time in range(burn_in + _PERIODS):
                 states = shelves.states
                 days = shelves.days
-                orders, least = self._greedy.best(self._single, states, days, COARSE_ORDERS)
+                orders, least = self._greedy.best(self._single, states, days, in_bulk=True)
                 if time >= burn_in:
                     totals += np.bincount(days, least - self._single.values(states, days), grid.days)
                     counts += np.bincount(days, minlength=grid.days)
@@ -76,7 +76,7 @@ class CashValues:
 
     def best_orders_and_losses(self, states: Integers, days: Integers, orders: Integers) -> tuple[Integers, Reals]:
         """The order of least Q in each state, and what the given one loses against it."""
-        best, least = self._greedy.best(self._single, states, days, COARSE_ORDERS)
+        best, least = self._greedy.best(self._single, states, days, in_bulk=True)
         losses = self._greedy.costs(self._single, states, orders, days) - least
         is_worse = (orders != best) & (losses > 0)  # The search does not try every order, so one may beat it.
         return np.where(is_worse, best, orders), np.where(is_worse, losses, 0.0)

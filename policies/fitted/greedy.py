@@ -21,6 +21,7 @@ _BINS_A_DEVIATION = 2.0
 _MOST_BINS = 64
 _COARSE_ORDERS = 24  # For one state, a wide pass is quicker than several.
 _COARSE_ORDERS_WITH_TWO_STREAMS = 8
+_COARSE_ORDERS_IN_BULK = 6  # For many states at once, several narrow passes are quickest.
 _NEIGHBOURS = np.array([-1, 0, 1])
 _RESOLUTION = 0.5  # Of the halving, in standard deviations, where demand is binned.
 
@@ -79,7 +80,10 @@ class Greedy:
         self.grid = grid
         self.largest_order = caps.searched_order(grid)
         self.largest_position = caps.searched_position(grid)
-        self._has_two_streams = bool(grid.has_lifo and grid.fifo.means.any())
+        has_two_streams = grid.has_lifo and grid.fifo.means.any()
+        self._coarse_orders = _COARSE_ORDERS_WITH_TWO_STREAMS if has_two_streams else _COARSE_ORDERS
+        # With lumpy orders, Q has a dip for each number of days that an order may last, and a narrow pass misses some.
+        self.coarse_orders_in_bulk = self._coarse_orders if grid.has_lumpy_orders else _COARSE_ORDERS_IN_BULK
         fifo, lifo = (_binned(table, fineness) for table in (grid.fifo, grid.lifo))
         self.lookahead = Lookahead(grid, dynamics.Bins(*fifo, *lifo))
         self.effort = budgets.fitted_rule(self.largest_order // grid.case_pack, self.lookahead.most_outcomes)
@@ -99,11 +103,10 @@ class Greedy:
         return np.asarray(costs + self.lookahead.expected(network.values, states, orders, days))
 
     def best(
-        self, network: Network, states: Integers, days: Integers, coarse: int | None = None
+        self, network: Network, states: Integers, days: Integers, *, in_bulk: bool = False
     ) -> tuple[Integers, Reals]:
-        """Each state's best order and its Q, from a search that starts with ``coarse`` orders above nothing."""
-        if coarse is None:
-            coarse = _COARSE_ORDERS_WITH_TWO_STREAMS if self._has_two_streams else _COARSE_ORDERS
+        """Each state's best order and its Q. A search ``in_bulk`` may start from fewer orders, to save time."""
+        coarse = self.coarse_orders_in_bulk if in_bulk else self._coarse_orders
         if len(states) == 1:
             return self._search(network, states, days, coarse)
         firsts, places = distinct(np.column_stack([states, days]).astype(np.int32))

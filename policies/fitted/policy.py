@@ -222,8 +222,9 @@ def affordable_rounds(problem: Problem, budget: float) -> int:
         orders = caps.searched_order(grid, budgets.DEMAND_SUMS) // grid.case_pack
     except TooLargeError:
         return 0
-    branches = Greedy(grid).lookahead.most_outcomes
-    return int(budget / budgets.fitted_round(SHELVES, orders, branches, grid.size))
+    greedy = Greedy(grid)
+    branches = greedy.lookahead.most_outcomes
+    return int(budget / budgets.fitted_round(SHELVES, orders, greedy.coarse_orders_in_bulk, branches, grid.size))
 
 
 def is_quick_to_fit(problem: Problem) -> bool:

@@ -21,13 +21,14 @@ _STEPS_A_ROUND = 30
 _BATCH = 256
 _FIRST_RATE = 3e-3
 _LAST_RATE = 1e-4
-COARSE_ORDERS = 6  # For many states at once, several narrow passes are quickest.
 _DAMPING = 0.8
 _GUIDED_SHARE = 0.1  # Of the rounds, in which the shelves still follow the quick rule.
 _AVERAGED_SHARE = 0.1  # Of the rounds, at the end, whose weights are averaged.
 _NUDGED = 0.25  # The share of orders that are nudged.
 _NUDGE = 0.5  # In deviations of demand.
 _RANDOM = 0.003  # The share of orders that are drawn at random.
+# With lumpy orders, the best policy may order far more and then skip a delivery. No nudge leads to those states.
+_RANDOM_WITH_LUMPY_ORDERS = 0.1
 _SHELVES_A_MOVED_ONE = 64
 _MOST_NAMED_DAYS = 31
 _DAYS_AHEAD = 14
@@ -91,6 +92,7 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
     generator = np.random.default_rng(seed)
     deviation = max(float(np.sqrt(np.mean(grid.demand.deviations**2))), 0.05 * grid.average_demand, 1.0)
     shelves = Shelves(grid, SHELVES, generator)
+    random_share = _RANDOM_WITH_LUMPY_ORDERS if grid.has_lumpy_orders else _RANDOM
 
     def explore(orders: Integers) -> None:
         chance = generator.random(SHELVES)
@@ -98,7 +100,8 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
         wanted = np.where(chance < _NUDGED, orders + nudge, orders)
         nudged = np.rint(wanted / grid.case_pack).astype(np.int64) * grid.case_pack
         anything = generator.integers(greedy.largest_order + 1, size=SHELVES)
-        shelves.advance(greedy.allowed(shelves.states, np.where(chance > 1 - _RANDOM, anything, nudged), shelves.days))
+        tried = np.where(chance > 1 - random_share, anything, nudged)
+        shelves.advance(greedy.allowed(shelves.states, tried, shelves.days))
         shelves.visit_every_regime()
 
     for _ in range(2 * grid.size + 4):
@@ -111,7 +114,7 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
         states = shelves.states
         days = shelves.days
         progress = done / rounds
-        orders, backed_up = greedy.best(network, states, days, COARSE_ORDERS)
+        orders, backed_up = greedy.best(network, states, days, in_bulk=True)
         values = network.values(states, days)
         targets = centred(values + _DAMPING * (backed_up - values), days)
         if progress < 1 - _AVERAGED_SHARE:

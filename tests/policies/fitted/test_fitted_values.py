@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evaluation import compare, evaluate
-from perish_env import instance
+from perish_env import Problem, instance
 from perish_env.engine import budgets
 from perish_env.problem import grid_of
 from policies import FittedValues, Optimal, load
@@ -131,5 +131,25 @@ def test_values_and_q_values_are_near_the_optimums_in_cash_and_across_days(make)
 @pytest.mark.slow
 def test_training_on_a_cycle_stays_stable():
     problem = instance("challenge/cases")
+    policy = FittedValues.fit(problem, fall_back=False)
+    assert evaluate(problem, policy).average_cost == pytest.approx(Optimal.fit(problem).bounds[0], rel=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.in_ci
+def test_it_finds_that_a_large_order_can_save_a_delivery():
+    """The optimum orders 18 on Monday and skips Wednesday. A policy that orders on every order day costs 5% more."""
+    problem = Problem(
+        lifetime=4,
+        lead_time=1,
+        demand="negative_binomial(mean=2.24, variance=2.47)",
+        lifo_demand="negative_binomial(mean=1.08, variance=1.19)",
+        holding_cost=0,
+        shortage_cost=12.9,
+        waste_cost=1.29,
+        fixed_order_cost=5.58,
+        min_order=4,
+        order_days="mon,wed,fri",
+    )
     policy = FittedValues.fit(problem, fall_back=False)
     assert evaluate(problem, policy).average_cost == pytest.approx(Optimal.fit(problem).bounds[0], rel=0.002)
