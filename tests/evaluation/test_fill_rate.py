@@ -47,6 +47,8 @@ def undeclared(problem):
     return lambda state: max(level - state.sum(), 0)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @settings(max_examples=25)
 @given(PLAIN | with_regimes(PLAIN) | LASTING, st.sampled_from([0.9, 0.97, 0.5, 0.995]))
 def test_no_optimum_of_a_fine_sweep_meets_the_target_more_cheaply(model, target):

@@ -75,6 +75,8 @@ def test_poor_values_only_make_it_loose(small):
     assert other.cost + other.half_width < optimal.bounds[0]
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_wide_demand_is_searched_between_its_coarse_orders(make, monkeypatch):
     monkeypatch.setattr(budgets, "HINDSIGHT_SEARCH", 0)
     problem = make(lifetime=2, demand="gamma(mean=100, sd=70)", issuing="lifo", holding_cost=0.1)

@@ -143,6 +143,8 @@ def test_estimated_waste_follows_the_means_that_todays_regime_implies(make):
     assert policy.orders([[4, 8, 0]] * 2, [0, 1]).tolist() == [20 - 12 + 3 + 5, 30 - 12 + 0 + 3]
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(
     "keywords",
     [

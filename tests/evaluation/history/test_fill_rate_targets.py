@@ -82,6 +82,8 @@ def test_the_rule_meets_its_target_exactly_scored_and_is_near_the_least_cost_for
     assert least <= result.average_cost < (base_stock if "issuing" in keywords else 1.1 * least)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("closed_loop", [False, True])
 @pytest.mark.parametrize("keywords", [{"lifetime": 1}, {"lifetime": 3, "lead_time": 1, "order_days": "mon,wed,fri"}])
 def test_a_backtest_reaches_the_rate_that_it_asks_for(keywords, closed_loop):

@@ -56,6 +56,8 @@ def morning(sold, **options):
     return order_sheet(Sales({"loaf": np.array(PAST + sold, float)}, MONDAY), ledger="ledger.csv", **options)[0]
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @settings(max_examples=12)
 @given(st.integers(1, 4), st.integers(0, 2), st.sampled_from(["fifo", "lifo"]), st.integers(0, 10**6))
 def test_its_stock_is_the_environments_with_skipped_repeated_and_corrected_mornings(lifetime, lead_time, issuing, seed):

@@ -276,6 +276,8 @@ def test_the_issuing_that_is_assumed_is_said_and_tables_fit_a_terminal(perish):
     assert json.loads(perish(*sheet, "--format", "json")[1])[0]["item"] == name
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_weekday_that_was_given_up_is_tried_again():
     """Mondays were empty half of the time, and now sell. An order of nothing would never show that."""
     means = np.full(420, 20.0)

@@ -126,6 +126,8 @@ def test_results_are_the_evaluators_on_any_number_of_workers_and_only_what_chang
     assert changed[2]["average_cost"] != rows[14]["average_cost"]
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_failures_are_recorded_and_the_rest_go_on(here):
     plan = PLAN.replace('"base-stock"', '"rules:broken", "externality", "rules:fatal"').replace("[0, 1]", "[0]")
     plan = plan.replace("[1, 2]", "2").replace('"poisson(3)", ', "") + 'issuing = "lifo"'

@@ -66,6 +66,8 @@ def test_a_full_or_damaged_cache_changes_nothing_and_is_mended(tmp_path):
     assert "data saved" not in run()
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_plain_python_gives_the_compiled_answers(tmp_path):
     plain, compiled = (json.loads(python("-c", FIGURES, cwd=tmp_path, NUMBA_DISABLE_JIT=flag)) for flag in "10")
     assert len(plain) == 56
