@@ -106,7 +106,7 @@ class Beam:
         guesses = np.searchsorted(self._orders, period.guess - frontier.states.sum(axis=1))
         distances = columns - np.minimum(guesses, counts - 1)[:, None]
         wanted = is_allowed & (np.abs(distances) <= (1 if math.isfinite(self._width) else np.inf))
-        if self._grid.fixed or self._grid.smallest_order > self._grid.case_pack:
+        if self._grid.has_lumpy_orders:
             wanted[:, :2] = is_allowed[:, :2]  # Ordering nothing is a dip of its own, apart from the real orders.
         reach = 1
         while wanted.any():
