@@ -131,11 +131,13 @@ class Greedy:
 
         largest = self.allowed(states, np.full(len(states), self.largest_order, np.int64), days)
         last = np.maximum((largest - grid.smallest_order) // grid.case_pack + 1, 0)[:, None]
-        stride = np.maximum(-(-last // coarse), 1)
-        places = stride * np.arange(coarse + 1)
-        costs = costs_at(np.minimum(places, last), places < last + stride)
-        # Where ordering nothing is a dip of its own, refine around the best real order.
+        # Where ordering nothing is a dip of its own, the search is over real orders. The smallest is often the best.
         lowest = int(grid.has_lumpy_orders)
+        stride = np.maximum(-(-(last - lowest) // coarse), 1)
+        places = lowest + stride * np.arange(coarse + 1)
+        if grid.has_lumpy_orders:
+            places = np.hstack([np.zeros_like(last), places])
+        costs = costs_at(np.minimum(places, last), places < last + stride)
         nothing = costs[:, 0].copy()
         costs[:, :lowest] = np.inf
         best = _around_the_least(np.minimum(places, last), costs)

@@ -153,3 +153,11 @@ def test_it_finds_that_a_large_order_can_save_a_delivery():
     )
     policy = FittedValues.fit(problem, fall_back=False)
     assert evaluate(problem, policy).average_cost == pytest.approx(Optimal.fit(problem).bounds[0], rel=0.002)
+
+
+def test_under_wide_demand_it_can_order_exactly_the_minimum():
+    problem = Problem(lifetime=2, demand="poisson(64)", holding_cost=1, shortage_cost=40, waste_cost=10, min_order=94)
+    policy = FittedValues.fit(problem, fall_back=False)
+    optimal = Optimal.fit(problem)
+    assert policy.order([50]) == optimal.order([50]) == 94
+    assert evaluate(problem, policy).average_cost == pytest.approx(optimal.bounds[0], rel=0.002)
