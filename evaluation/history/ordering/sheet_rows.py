@@ -108,7 +108,7 @@ def make_sheet(sales: Sales, rows: list[ItemRow], request: Request, ledger: Ledg
     outcomes = share("ordering", functools.partial(_outcome, request, keys), jobs, processes)
     sheet = [outcome.cells for outcome in outcomes]
     if all(row["order"] is None for row in sheet):
-        others = f" (nor have the other {len(sheet) - 1} items)" if len(sheet) > 1 else ""
+        others = " (no other item has an order either)" if len(sheet) > 1 else ""
         raise ValueError(f"{sheet[0]['item']}: {sheet[0]['warning']}{others}")
     for row, outcome in zip(rows, outcomes, strict=True):
         if ledger is not None and outcome.rewrite is not None:
