@@ -33,6 +33,8 @@ ENVIRONMENTS = {
     "helped": {"continuous": True, "expected_reward": True, "lifetime": 2},
     "rules": {"case_pack": 2, "min_order": 4, "order_days": "mon,wed,fri", "lead_time": 1},
     "lives": {"arrival_life": [0.2, 0.3, 0.5], "demand": "poisson(4)", "max_order": 12},
+    "regimes": {"demand": "poisson(2); poisson(8) | 0.7 0.3; 0.4 0.6", "lead_time": 1, "max_order": 12},
+    "lasting": {"lifetime": None, "lead_time": 2, "demand": "poisson(4)", "max_order": 12},
 }
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import io
 import json
 import shlex
@@ -9,7 +10,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from evaluation import compare, evaluate, regret
+from evaluation import compare, compare_at_fill_rate, evaluate, frontier, regret
 from evaluation.cli import main
 from perish_env import Problem
 from policies import BaseStock, Optimal
@@ -30,11 +31,19 @@ COMMANDS = {
     "order": f"order {_CAKE} {_PRICES} --case-pack 2 --stock 1",
     "order, a fixed policy": f"order {_CAKE} --policy base-stock --stock 1",
     "order, a sheet": "order examples/till.csv --where Shop=North --items examples/till_items.csv",
+    "compare, a fill rate": f"compare {_SMALL} --fill-rate 0.95",
+    "compare, a frontier": f"compare {_SMALL} --frontier",
+    "check": "check examples/till.csv --where Shop=North --items examples/till_items.csv",
+    "backtest, a fill rate": f"backtest {_CAKE} --fill-rate 0.95",
+    "order, a fill rate": f"order {_CAKE} {_PRICES} --fill-rate 0.95 --stock 1",
+    "order, a ledger": f"order {_CAKE} {_PRICES} --stock 1 --ledger ledger.csv",
 }
 SEEDED = {
     "plain": {},
     "rules": {"case_pack": 2, "min_order": 4, "order_days": "mon,wed,fri", "lead_time": 1},
     "lives": {"arrival_life": [0.2, 0.3, 0.5]},
+    "regimes": {"demand": "poisson(2); poisson(5) | 0.7 0.3; 0.4 0.6"},
+    "lasting": {"lifetime": None, "lead_time": 2},
 }
 
 
@@ -42,6 +51,7 @@ def _keys(rows):
     return sorted({key for row in rows for key in row})
 
 
+@functools.cache
 def command_keys(name, output):
     """Of a command's rows, in JSON or CSV."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -53,17 +63,23 @@ def command_keys(name, output):
 
 
 def _problem(**changes):
-    return Problem(lifetime=3, demand="poisson(3)", holding_cost=0.5, shortage_cost=9, waste_cost=4, **changes)
+    return Problem(lifetime=3, demand="poisson(3)", holding_cost=0.5, shortage_cost=9, waste_cost=4).replace(**changes)
 
 
+@functools.cache
 def result_keys():
     """Of the rows that results give in Python."""
     problem = _problem()
     level = BaseStock(problem, 6)
+    fits = {"level": BaseStock.fit}
+    bounded = compare(problem, {"level": level}, values=Optimal.fit(problem), bound=True)
     return {
         "evaluate": _keys([evaluate(problem, level, discount=0.9).to_dict()]),
         "compare": _keys(compare(problem, {"optimal": Optimal.fit(problem), "level": level}).to_rows()),
         "regret": _keys(regret(problem, level).to_rows()),
+        "compare, a bound": _keys(bounded.to_rows()),
+        "compare_at_fill_rate": _keys(compare_at_fill_rate(problem, fits, 0.9).to_rows()),
+        "frontier": _keys(frontier(problem, fits, fill_rates=[0.9]).to_rows()),
     }
 
 

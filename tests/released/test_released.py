@@ -8,20 +8,24 @@ from pathlib import Path
 import pytest
 
 from evaluation import run_study
+from evaluation.benchmarks.challenge import runs
 from evaluation.study import run
 from perish_env import Problem
 from policies import load
-from tests.released import interface, outputs, stored
+from tests.released import interface, outputs, stored, stored_by_release_3
 
 RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))]
-STORED = Path(__file__).parent / "stored_2"
+STORED_2 = Path(__file__).parent / "stored_2"
+STORED_3 = Path(__file__).parent / "stored_3"
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # The default recipe is a result, and may be improved. Its settings stay.
 TUNED = {"Recipe": {"environments", "rollout_steps", "trace_decay", "learning_rate", "log_std"}}
 
 
 def recorded(section):
-    return [pytest.param(key, value, id=key) for release in RELEASES for key, value in release.get(section, {}).items()]
+    """What a later release recorded unchanged is tested once."""
+    entries = {json.dumps(entry): entry for release in RELEASES for entry in release.get(section, {}).items()}
+    return [pytest.param(key, value, id=key) for key, value in entries.values()]
 
 
 def assert_takes_the_same_calls(now, then, tuned):
@@ -81,27 +85,51 @@ def test_a_result_keeps_the_keys_of_its_rows(name, keys):
     assert set(keys) <= set(outputs.result_keys()[name])
 
 
-@pytest.mark.parametrize("name", stored.PROBLEMS)
-def test_a_stored_problem_opens_whole(name):
-    assert Problem.from_json((STORED / f"{name}.json").read_text()) == stored.PROBLEMS[name]
+@pytest.mark.parametrize(
+    ("folder", "problems"), [(STORED_2, stored.PROBLEMS), (STORED_3, stored_by_release_3.PROBLEMS)]
+)
+def test_a_stored_problem_opens_whole(folder, problems):
+    assert {name: Problem.from_json((folder / f"{name}.json").read_text()) for name in problems} == problems
 
 
-@pytest.mark.parametrize(("name", "orders"), json.loads((STORED / "orders.json").read_text()).items())
-def test_a_stored_policy_orders_as_it_did(name, orders):
-    assert stored.some_orders(load(STORED / f"{name}.policy")) == orders
+@pytest.mark.parametrize("path", sorted([*STORED_2.glob("*.policy"), *STORED_3.glob("*.policy")]), ids=lambda p: p.stem)
+def test_a_stored_policy_orders_as_it_did(path):
+    orders = json.loads((path.parent / "orders.json").read_text())
+    assert stored.some_orders(load(path)) == orders[path.stem]
 
 
-def test_a_stored_study_opens_whole(tmp_path, monkeypatch):
-    def table(folder):
-        return list(csv.DictReader((folder / "results.csv").read_text(encoding="utf-8").splitlines()))
+def table(folder):
+    return list(csv.DictReader((folder / "results.csv").read_text(encoding="utf-8").splitlines()))
 
+
+@pytest.mark.parametrize("release", [STORED_2, STORED_3])
+def test_a_stored_study_opens_whole(release, tmp_path, monkeypatch):
     monkeypatch.setattr(run, "_client", None)  # Nothing may be computed again.
-    folder = shutil.copytree(STORED / "study", tmp_path / "study")
+    folder = shutil.copytree(release / "study", tmp_path / "study")
     assert len(run_study(folder / "plan.toml", folder)) == 4
-    assert table(folder) == table(STORED / "study")
+    assert table(folder) == table(release / "study")
 
 
-def test_both_releases_are_on_record():
-    first, second = (release["names"].keys() for release in RELEASES)
+def test_a_stored_challenge_opens_whole(perish, monkeypatch):
+    monkeypatch.setattr(runs, "_result", None)  # Nothing may be computed again.
+    folder = shutil.copytree(STORED_3 / "challenge", Path("challenge"))
+    assert perish(*stored_by_release_3.CHALLENGE, folder)[0] == 0
+    assert table(folder) == table(STORED_3 / "challenge")
+
+
+def test_a_stored_ledger_keeps_its_corrections_and_goes_on(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED_3 / "ledger", tmp_path / "ledger"))
+    before = stored_by_release_3.ledger_rows()
+    stored_by_release_3.run_a_morning(34)
+    after = stored_by_release_3.ledger_rows()
+    for old, new in zip(before[:-2], after, strict=False):
+        assert old.items() <= (new | {"version": "1"}).items()
+    # The loaf had 2 and got 14, of which 12 sold. The milk sold out.
+    assert [(row["item"], row["stock"]) for row in after[len(before) :]] == [("loaf", "4"), ("milk", "0+0")]
+
+
+def test_every_release_is_on_record():
+    first, second, third = (release["names"].keys() for release in RELEASES)
     assert {"policies:Optimal", "policies.optimal:Optimal", "perish_env.errors:require"} <= first
     assert {"policies:FittedValues", "policies.agent:Agent", "evaluation.history:sales_environments"} <= second - first
+    assert {"perish_env:Regimes", "policies:CappedOptimal", "evaluation.history:order_sheet"} <= third - second
