@@ -24,7 +24,7 @@ class Unseen(NamedTuple):
     """Of one sheet: the text of each cell that is an error, and the first and the last cell of each merged range."""
 
     errors: dict[Place, str]
-    merged: list[tuple[Place, Place]]
+    merged: list[tuple[Place, Place]] | None  # None where Calamine reads them.
 
 
 def check_extent(archive: zipfile.ZipFile) -> None:
@@ -46,7 +46,7 @@ def check_extent(archive: zipfile.ZipFile) -> None:
 def unseen(content: bytes, sheet: str, notes: list[str]) -> Unseen:
     """Of a workbook in any format. Calamine has the merged ranges of .xlsx and .xls."""
     if not content.startswith(b"PK"):
-        return Unseen(_old_excel_errors(content, sheet), [])
+        return Unseen(_old_excel_errors(content, sheet), None)
     archive = zipfile.ZipFile(io.BytesIO(content))
     if "content.xml" in archive.namelist():
         return _OpenDocument(sheet).read(archive.open("content.xml"))
@@ -55,8 +55,8 @@ def unseen(content: bytes, sheet: str, notes: list[str]) -> Unseen:
         return Unseen({}, [])
     path = _path_of_sheet(archive, sheet)
     if not any(map(_FORMULA_OR_ERROR.search, _overlapping_parts(archive.open(path)))):
-        return Unseen({}, [])
-    return Unseen(dict(_excel_errors(archive.open(path))), [])
+        return Unseen({}, None)
+    return Unseen(dict(_excel_errors(archive.open(path))), None)
 
 
 def _overlapping_parts(file: IO[bytes]) -> Iterator[bytes]:
@@ -132,7 +132,8 @@ class _OpenDocument:
         self._columns = range(0)
         self._width = 0
         self._error: list[str] | None = None  # The text so far, inside a cell that is an error.
-        self._found = Unseen({}, [])
+        self._errors: dict[Place, str] = {}
+        self._merged: list[tuple[Place, Place]] = []
 
     def read(self, file: IO[bytes]) -> Unseen:
         """Check the size of every sheet, and gather what the wanted one has."""
@@ -142,7 +143,7 @@ class _OpenDocument:
             parser.CharacterDataHandler = self._text
             parser.EndElementHandler = self._end
         parser.ParseFile(file)
-        return self._found
+        return Unseen(self._errors, self._merged)
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         if tag == "table:table":
@@ -165,7 +166,7 @@ class _OpenDocument:
         width = int(attributes.get("table:number-columns-spanned", 1))
         if height * width > 1:
             first = (self._rows.start, self._columns.start)
-            self._found.merged.append((first, (first[0] + height - 1, first[1] + width - 1)))
+            self._merged.append((first, (first[0] + height - 1, first[1] + width - 1)))
         if attributes.get("calcext:value-type") == "error":
             self._error = []
         elif "table:formula" in attributes and "office:value-type" not in attributes:
@@ -181,7 +182,7 @@ class _OpenDocument:
         if tag.endswith("table-cell") and self._error is not None:
             text = "".join(self._error).strip()
             name = text if text.startswith("#") else _ANY_ERROR
-            self._found.errors.update({(row, column): name for row in self._rows for column in self._columns})
+            self._errors.update({(row, column): name for row in self._rows for column in self._columns})
             self._error = None
 
 

@@ -35,7 +35,8 @@ def from_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Table:
             workbook_parts.check_extent(zipfile.ZipFile(io.BytesIO(content)))
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         name = _chosen_sheet(book, sheet, notes)
-        table = _table(book.get_sheet_by_name(name), workbook_parts.unseen(content, name, notes))
+        unseen = workbook_parts.unseen(content, name, notes)
+        table = _table(book.get_sheet_by_name(name, load_merged_cells=unseen.merged is None), unseen)
     except damage as error:
         raise ValueError(f"it is not a sound workbook, or has a password ({error}): save it again") from None
     if len(book.sheet_names) > 1:
@@ -57,7 +58,7 @@ def _chosen_sheet(book: "CalamineWorkbook", asked_for: str | None, notes: list[s
         notes.append(f"Passed over what is hidden ({', '.join(map(repr, hidden))}), which --sheet can name.")
     if len(visible) == 1:
         return visible[0]
-    sizes = {name: _rows_with_numbers(book.get_sheet_by_name(name)) for name in visible}
+    sizes = {name: _rows_with_numbers(book.get_sheet_by_name(name, load_merged_cells=False)) for name in visible}
     # Where every sheet is short, as those of an items file can be, two rows make a table.
     fewest = _FEWEST_ROWS_OF_A_TABLE if max(sizes.values()) >= _FEWEST_ROWS_OF_A_TABLE else 2
     tables = [name for name, size in sizes.items() if size >= fewest] or [max(visible, key=sizes.__getitem__)]
@@ -101,7 +102,7 @@ def _table(sheet: "CalamineSheet", unseen: Unseen) -> Table:
     error_codes, errors = numbered(unseen.errors.values())
     for place, code in zip(unseen.errors, error_codes.tolist(), strict=True):
         codes[place] = len(pool) + code
-    _spread(codes, unseen.merged or sheet.merged_cell_ranges or [])
+    _spread(codes, sheet.merged_cell_ranges if unseen.merged is None else unseen.merged)
     return Table(codes, as_pool(pool + errors))
 
 
