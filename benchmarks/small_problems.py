@@ -15,7 +15,7 @@ import numpy as np
 
 from evaluation.cli import main
 from perish_env import Problem
-from perish_env.common.compiled import single_threaded
+from perish_env.common.threads import single_threaded
 from perish_env.exact.solve import space_for
 from perish_env.problem import grid_of
 

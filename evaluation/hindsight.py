@@ -22,7 +22,8 @@ from evaluation.output import tables
 from evaluation.scoring.scorer import Scorer
 from perish_env import Problem
 from perish_env.common import progress
-from perish_env.common.compiled import Reals, one_blas_thread
+from perish_env.common.compiled import Reals
+from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets, caps
 from perish_env.engine.features import CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid

@@ -20,7 +20,8 @@ from evaluation.scoring.gaps import gap_percent
 from evaluation.scoring.scorer import Scorer, StartOption
 from evaluation.scoring.visits import Judge, Visits
 from perish_env import Problem, TooLargeError
-from perish_env.common.compiled import Integers, Reals, one_blas_thread
+from perish_env.common.compiled import Integers, Reals
+from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import BATCHES, Start, batch_edges, batch_means, half_width

@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 
 from perish_env import Problem
-from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
+from perish_env.common.compiled import Integers, Kernel, Reals
 from perish_env.common.formats import Content
+from perish_env.common.threads import default_threads
 from perish_env.engine import budgets, caps, dynamics
 from perish_env.engine.features import ADVICE_ON_LIVES, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import UNLIMITED, Grid

@@ -15,7 +15,6 @@ from evaluation.naming import references
 from perish_env import __version__
 from perish_env.common import progress
 from perish_env.errors import MissingExtraError, NotConvergedError
-from policies.engine import head_start
 
 app = typer.Typer(
     help="Order perishable stock: fit policies, and score them on long-run average cost.",
@@ -54,9 +53,6 @@ app.command("leaderboard")(study.leaderboard)
 app.command("reproduce")(reproduce.command)
 
 
-_DRILLS = {"order": head_start.ordering} | dict.fromkeys(["compare", "backtest", "reproduce"], head_start.scoring)
-
-
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     say(f"warning: {message}")
 
@@ -67,9 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # A console's code page may lack θ or ±.
-    drill = _DRILLS.get(arguments[0])
     try:
-        with progress.shown(), warnings.catch_warnings(), head_start.head_start(drill):
+        with progress.shown(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return int(app(arguments, prog_name="perish", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):

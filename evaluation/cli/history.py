@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from evaluation.cli.options import flag_group, problem_flags
-from perish_env.common.compiled import default_threads
+from perish_env.common.threads import default_threads
 
 _MOST_PROCESSES = 8  # Each takes its own memory.
 

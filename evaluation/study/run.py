@@ -13,8 +13,8 @@ from evaluation.study.code import pack
 from evaluation.study.folder import Folder, to_rows
 from evaluation.study.task import Result, Task
 from perish_env.common import progress
-from perish_env.common.compiled import default_threads
 from perish_env.common.files import PathLike
+from perish_env.common.threads import default_threads
 from perish_env.errors import require, whole_number
 
 _SECONDS_BETWEEN_TABLES = 30

@@ -18,8 +18,8 @@ from evaluation.study import watch
 from evaluation.study.code import Code
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
-from perish_env.common.compiled import single_threaded
 from perish_env.common.formats import Content
+from perish_env.common.threads import single_threaded
 from perish_env.engine.keywords import FIRST_KEYWORDS, KeywordValues
 from perish_env.errors import UnsupportedError
 from policies.choosing.valued import ValuesOption, check_values

@@ -10,17 +10,17 @@ Under ``NUMBA_DISABLE_JIT=1`` the same functions run as plain Python.
 import contextlib
 import ctypes
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
+from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import ArrayLike, NDArray
-from threadpoolctl import ThreadpoolController
 
-from perish_env.common import compiling, numba_private
+from perish_env.common import progress
 
 Integers = NDArray[np.int64]
 Reals = NDArray[np.float64]
@@ -34,94 +34,75 @@ unsigned = cast(Callable[[int | np.integer], int], numba.uint64 if IS_COMPILED e
 
 # Reordered sums let loops vectorise. The other fast-math flags would break comparisons with infinity.
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
-
 _RULE_ARGUMENTS = (types.CPointer(types.int64), types.int64, types.CPointer(types.int64), types.CPointer(types.float64))
-_single_threaded = ContextVar("single_threaded", default=False)
+_our_functions: set[Callable[..., Any]] = set()
 
 
-def default_threads() -> int:
-    """One thread a core, or as many as ``NUMBA_NUM_THREADS`` says."""
-    return 1 if _single_threaded.get() else int(vars(numba.config)["NUMBA_NUM_THREADS"])
+class _CompileNotice(event.Listener):
+    """Shows a task while one of our functions is compiled. Numba compiles on one thread at a time."""
+
+    def __init__(self) -> None:
+        self.depth = 0
+        self._task = contextlib.ExitStack()
+
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"].py_func in _our_functions:
+            self.depth += 1
+            if self.depth == 1:
+                self._task.enter_context(progress.task("compiling, which only the first use needs"))
+            progress.refresh()
+
+    def on_end(self, ended: event.Event) -> None:
+        if ended.data["dispatcher"].py_func in _our_functions:
+            self.depth -= 1
+            if self.depth == 0:
+                self._task.close()
 
 
-@contextlib.contextmanager
-def single_threaded() -> Iterator[None]:
-    """Make ``default_threads`` 1, for work that already has a process or thread for each core."""
-    token = _single_threaded.set(True)
+_notice = _CompileNotice()
+event.register("numba:compile", _notice)
+
+
+def is_compiling() -> bool:
+    """Whether any thread is compiling one of our functions now."""
+    return _notice.depth > 0
+
+
+def _compile(compiler: Callable[..., Any], function: Function, **options: Any) -> Any:
+    _our_functions.add(function)
     try:
-        yield
-    finally:
-        _single_threaded.reset(token)
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()  # It searches every loaded library, so it is made once.
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """For products of small matrices, in which more threads only wait for each other."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
-
-
-def _dispatcher(function: Function, options: dict[str, Any]) -> object:
-    usual: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": numba_private.Pipeline}
-    dispatcher = numba.njit(**usual | options)(function)
-    numba_private.ignore_literals(dispatcher)
-    compiling.watch(dispatcher)
-    return dispatcher
-
-
-def _compile(function: Function, **options: Any) -> Function:
-    if not IS_COMPILED:
-        return function
-    dispatcher = _dispatcher(function, options)
-    numba_private.attach_cache(dispatcher, function)
-    return cast(Function, dispatcher)
-
-
-def _compile_for_inlining(function: Function, **options: Any) -> Function:
-    """It gets no entry from Python and no place in the cache, which would take a third of the time to compile it."""
-    if IS_COMPILED:
-        options |= {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": numba_private.InlineOnly}
-        compiled = _dispatcher(function, options)
-        numba_private.stand_for(function, compiled)
-    return function
+        return compiler(cache=True, error_model="numpy", **options)(function)
+    except RuntimeError:  # Numba has found no folder that it may write its cache in.
+        return compiler(error_model="numpy", **options)(function)
 
 
 def jit(function: Function) -> Function:
     """Compile a short function that is called often from Python."""
-    return _compile(function, forceinline=True)
+    return cast(Function, _compile(numba.njit, function))
 
 
 def jit_loop(function: Function) -> Function:
     """Compile a long loop. It releases the interpreter lock, so plain threads can share the work."""
-    return _compile(function, nogil=True, fastmath=_VECTOR_MATH)
-
-
-def jit_in_place(function: Function) -> Function:
-    """The same for a loop that neither allocates nor returns an array, and so counts no references to arrays."""
-    return _compile(function, nogil=True, fastmath=_VECTOR_MATH, **numba_private.NO_REFERENCE_COUNTS)
+    return cast(Function, _compile(numba.njit, function, nogil=True, fastmath=_VECTOR_MATH))
 
 
 def jit_inline(function: Function) -> Function:
-    """Compile a function only into the compiled code that calls it."""
-    return _compile_for_inlining(function)
+    """Compile a function only into the compiled code that calls it. Python calls it as it is."""
+    _our_functions.add(function)
+    return cast(Function, register_jitable(forceinline=True, error_model="numpy")(function))
 
 
 def jit_phase(function: Function) -> Function:
-    """The same for a part of one loop. It cannot allocate, and so counts no references to arrays."""
-    return _compile_for_inlining(function, fastmath=_VECTOR_MATH, **numba_private.NO_REFERENCE_COUNTS)
+    """The same for a part of a hot loop. It cannot allocate, and so spends no time on counting references to arrays."""
+    _our_functions.add(function)
+    register = register_jitable(forceinline=True, error_model="numpy", fastmath=_VECTOR_MATH, _nrt=False)
+    return cast(Function, register(function))
 
 
 @functools.cache
-def _compile_rule(function: Callable[..., int]) -> numba_private.CFunc:
-    options = {"error_model": "numpy", "fastmath": _VECTOR_MATH}
-    callback = numba_private.cached_callback(function, types.int64(*_RULE_ARGUMENTS), options)
-    compiling.compile_callback(callback)
-    return callback
+def _compile_rule(function: Callable[..., int]) -> Any:
+    as_callback = functools.partial(numba.cfunc, types.int64(*_RULE_ARGUMENTS))
+    return _compile(as_callback, function, fastmath=_VECTOR_MATH)
 
 
 def _plain_rule(function: Callable[..., int]) -> RulePointer:

@@ -22,12 +22,3 @@ def locked(lock_path: Path, if_taken: str, if_impossible: str) -> Iterator[None]
         yield
     finally:
         lock.release()
-
-
-@contextlib.contextmanager
-def in_turn(lock_path: Path, most_seconds: float) -> Iterator[None]:
-    """Hold the lock where that only saves work. If it cannot be had in time, or at all, go on without it."""
-    with contextlib.ExitStack() as held:
-        with contextlib.suppress(OSError, NotImplementedError):  # A timeout is an OSError too.
-            held.enter_context(filelock.FileLock(lock_path, timeout=most_seconds))
-        yield

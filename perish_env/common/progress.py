@@ -1,6 +1,6 @@
 """Progress of long work, on stderr.
 
-Nothing shows for the first second. A terminal then gets bars. Other streams get a plain line now and then,
+Nothing shows for the first second. A terminal then gets Rich's bars. Other streams get a plain line now and then,
 and only under ``shown()``, so that a script's log stays clean.
 """
 
@@ -10,98 +10,55 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
-if TYPE_CHECKING:
-    from rich.live import Live
+from rich.console import Console
+from rich.progress import BarColumn, Progress, Task, TextColumn
 
 Item = TypeVar("Item")
+
 _QUIET_SECONDS = 1.0
-_SECONDS_BETWEEN_LOOKS = 0.25
 _SECONDS_BETWEEN_LINES = 5.0
 _SECONDS_BEFORE_A_HINT = 10.0
 
-
-@dataclass
-class _Task:
-    title: str
-    total: float | None
-    hint: str
-    started: float = field(default_factory=time.monotonic)
-    done: float = 0
-    detail: str = ""
-
-    def __str__(self) -> str:
-        share = f"{self.done / self.total:.0%}" if self.total else ""
-        return " ".join(filter(None, [self.title, share, self.detail]))
-
-
-class _Display:
-    """The tasks under way, outermost first. A thread of its own shows them during a step that takes long."""
-
-    def __init__(self) -> None:
-        self.tasks: list[_Task] = []
-        self.due = time.monotonic() + _QUIET_SECONDS
-        self.live: Live | None = None
-        self._drawing = threading.Lock()
-        self._is_over = threading.Event()
-        self._thread = threading.Thread(target=self._keep_refreshing, daemon=True)
-        self._thread.start()
-
-    def _keep_refreshing(self) -> None:
-        with contextlib.suppress(OSError, ValueError):  # The stream was closed.
-            while not self._is_over.wait(_SECONDS_BETWEEN_LOOKS):
-                self.refresh()
-
-    def close(self) -> None:
-        self._is_over.set()
-        self._thread.join()
-        if self.live is not None:
-            self.live.stop()
-
-    def refresh(self) -> None:
-        if time.monotonic() >= self.due and self._drawing.acquire(blocking=False):
-            try:
-                self._draw(list(self.tasks))
-            finally:
-                self._drawing.release()
-
-    def _draw(self, tasks: list[_Task]) -> None:
-        if not tasks:
-            return
-        now = time.monotonic()
-        for entry in tasks:
-            if entry.hint and now > entry.started + _SECONDS_BEFORE_A_HINT:
-                print(entry.hint, file=sys.stderr, flush=True)
-                entry.hint = ""
-        if not _on_terminal():
-            self.due = now + _SECONDS_BETWEEN_LINES
-            print(" > ".join(map(str, tasks)), file=sys.stderr, flush=True)
-            return
-        from rich.console import Console
-        from rich.live import Live
-        from rich.progress_bar import ProgressBar
-        from rich.table import Table
-        from rich.text import Text
-
-        self.due = now + 0.1
-        if self.live is None:
-            console = Console(stderr=True)
-            self.live = Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False)
-            self.live.start()
-        table = Table.grid(padding=(0, 1))
-        for entry in tasks:
-            table.add_row(ProgressBar(entry.total, entry.done, width=20), Text(str(entry)))
-        self.live.update(table, refresh=True)
-
-
-_display: ContextVar[_Display | None] = ContextVar("display", default=None)
+_bars: ContextVar["_Bars | None"] = ContextVar("bars", default=None)
 _wanted: ContextVar[bool | None] = ContextVar("wanted", default=None)
 
 
-def _on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+class _Bars(Progress):
+    """The tasks under way, outermost first."""
+
+    def __init__(self) -> None:
+        text = TextColumn("{task.description} {task.fields[detail]}", markup=False)
+        super().__init__(BarColumn(20), text, console=Console(stderr=True), transient=True, redirect_stdout=False)
+        self._due = time.monotonic() + _QUIET_SECONDS
+
+    def show_if_due(self) -> None:
+        if time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
+        for entry in self.tasks:
+            if entry.fields["hint"] and (entry.elapsed or 0) > _SECONDS_BEFORE_A_HINT:
+                print(entry.fields["hint"], file=sys.stderr, flush=True)
+                self.update(entry.id, hint="")
+        if self.console.is_interactive:
+            self.start()
+        else:
+            print(" > ".join(map(_in_words, self.tasks)), file=sys.stderr, flush=True)
+
+
+def _in_words(entry: Task) -> str:
+    share = f"{entry.percentage:.0f}%" if entry.total else ""
+    return " ".join(filter(None, [entry.description, share, entry.fields["detail"]]))
+
+
+def _is_wanted() -> bool:
+    if threading.current_thread() is not threading.main_thread():  # Each would draw over the others.
+        return False
+    if (wanted := _wanted.get()) is not None:
+        return wanted
+    # While bars are drawn, Rich stands in for stderr, and its older releases do not pass for a terminal.
+    return _bars.get() is not None or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextlib.contextmanager
@@ -114,30 +71,33 @@ def shown(wanted: bool | None = True) -> Iterator[None]:
         _wanted.reset(token)
 
 
+def refresh() -> None:
+    """Give the tasks under way a chance to show, from a long step that has no news."""
+    if (bars := _bars.get()) is not None:
+        bars.show_if_due()
+
+
 @contextlib.contextmanager
 def task(title: str, total: float | None = None, hint: str = "") -> Iterator[Callable[..., None]]:
     """Announce a piece of work. Yields ``update(done, detail="")``. ``hint`` is said once if the work takes long."""
-    wanted = _wanted.get()
-    if not (_on_terminal() if wanted is None else wanted):
+    if not _is_wanted():
         yield lambda done, detail="": None
         return
-    display = _display.get() or _Display()
-    token = _display.set(display)
-    entry = _Task(title, total, hint)
-    display.tasks.append(entry)
+    bars = _bars.get() or _Bars()
+    token = _bars.set(bars)
+    number = bars.add_task(title, total=total, detail="", hint=hint)
 
     def update(done: float, detail: str = "") -> None:
-        entry.done = done
-        entry.detail = detail
-        display.refresh()
+        bars.update(number, completed=done, detail=detail)
+        bars.show_if_due()
 
     try:
         yield update
     finally:
-        display.tasks.pop()
-        _display.reset(token)
-        if not display.tasks:
-            display.close()
+        bars.remove_task(number)
+        _bars.reset(token)
+        if not bars.tasks and bars.live.is_started:
+            bars.stop()
 
 
 def each(title: str, items: Iterable[Item], total: int) -> Iterator[Item]:

@@ -19,17 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import (
-    Integers,
-    Reals,
-    RulePointer,
-    jit,
-    jit_in_place,
-    jit_inline,
-    jit_loop,
-    jit_phase,
-    unsigned,
-)
+from perish_env.common.compiled import Integers, Reals, RulePointer, jit, jit_inline, jit_loop, jit_phase, unsigned
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "its rules are not part of a period")
@@ -132,7 +122,7 @@ def allowed_orders(states: Integers, wanted: Integers, packed: Reals) -> Integer
     return orders
 
 
-@jit_in_place
+@jit_loop
 def _allow_each(states: Integers, wanted: Integers, packed: Reals, orders: Integers) -> None:
     settings = _unpack(packed)
     for row in range(len(states)):
@@ -272,7 +262,7 @@ def period_of_all(stock: Integers, orders: Integers, demands: Integers, packed: 
     return tallies
 
 
-@jit_in_place
+@jit_loop
 def tally_each(stock: Integers, orders: Integers, demands: Integers, packed: Reals, tallies: Integers) -> None:
     """``period_of_all``, into ``tallies``."""
     settings = _unpack(packed)
@@ -390,7 +380,7 @@ def decide(rule: RulePointer, integers: Integers, reals: Reals, states: Integers
     return orders
 
 
-@jit_in_place
+@jit_loop
 def _decide_each(
     rule: RulePointer, integers: Integers, reals: Reals, states: Integers, days: Integers, orders: Integers
 ) -> None:
@@ -481,7 +471,7 @@ def look_ahead(
     return totals
 
 
-@jit_in_place
+@jit_loop
 def _look_ahead(
     rule: RulePointer,
     integers: Integers,
@@ -536,7 +526,7 @@ def _mark(row: Integers, marks: np.ndarray) -> bool:
     return bool(was_clear)
 
 
-@jit_in_place
+@jit_loop
 def count_states(
     rule: RulePointer,
     integers: Integers,

@@ -8,7 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from perish_env.common.compiled import Reals, one_blas_thread
+from perish_env.common.compiled import Reals
+from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering

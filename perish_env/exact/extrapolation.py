@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from perish_env.common.compiled import Reals, one_blas_thread
+from perish_env.common.compiled import Reals
+from perish_env.common.threads import one_blas_thread
 
 _SWEEPS = 6
 _SAMPLED = 8_000  # States, which are enough to find so few weights.

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from perish_env.common import progress
 from perish_env.common.compiled import Reals
 from perish_env.engine.grid import Grid
 from perish_env.exact import sweep
@@ -134,7 +135,7 @@ class Operator:
         try:
             results = take_parts() if joins else []
             while not joins and wait(others, _SECONDS_BETWEEN_LOOKS).not_done:
-                pass  # On Windows, Ctrl-C does not end a wait that has no limit.
+                progress.refresh()  # The wait has a limit for Windows too, where Ctrl-C does not end one without.
             for other in others:
                 results += other.result()
         except KeyboardInterrupt:

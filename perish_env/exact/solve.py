@@ -28,7 +28,8 @@ from typing import NamedTuple
 import numpy as np
 
 from perish_env.common import progress
-from perish_env.common.compiled import Integers, Kernel, Reals, default_threads
+from perish_env.common.compiled import Integers, Kernel, Reals
+from perish_env.common.threads import default_threads
 from perish_env.engine import budgets, caps
 from perish_env.engine.features import (
     ARRIVAL_LIFE,

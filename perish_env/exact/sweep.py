@@ -33,7 +33,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from perish_env.common.compiled import IS_COMPILED, Integers, Reals, jit_in_place, jit_loop, jit_phase, unsigned
+from perish_env.common.compiled import IS_COMPILED, Integers, Reals, jit_loop, jit_phase, unsigned
 
 MINIMISE, CHOOSE = range(2)
 ORDERS_AT_ONCE = 64  # Keeps the matrix in the processor's cache.
@@ -188,7 +188,7 @@ def walk(work: Pass, costs: Costs, shape: Shape, share: Share) -> None:
     _walk(work, costs, shape, share, slots, np.empty(costs.newsvendor.size))
 
 
-@jit_in_place
+@jit_loop
 def _walk(work: Pass, costs: Costs, shape: Shape, share: Share, slots: _Slots, column: Reals) -> None:
     root = shape.counts.shape[0] - 2
     largest_position = shape.counts.shape[1] - 1
@@ -375,7 +375,7 @@ def average(lifo: Lifo, values: Reals, results: Reals, edges: Integers, budgets:
     _average(lifo, values, results, edges, budgets, room, lanes)
 
 
-@jit_in_place
+@jit_loop
 def _average(
     lifo: Lifo, values: Reals, results: Reals, edges: Integers, budgets: Integers, room: _Shelves, lanes: int
 ) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numba import carray
 
-from perish_env.common.compiled import Kernel, Pointer, Reals, jit_in_place, jit_inline, jit_phase, unsigned
+from perish_env.common.compiled import Kernel, Pointer, Reals, jit_inline, jit_loop, jit_phase, unsigned
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
 from policies.engine.cover import rows_of_demand
@@ -47,7 +47,7 @@ def prices_of(grid: Grid, w_ex: float = 0.0) -> Prices:
     return Prices(grid.holding, grid.underage, grid.overage, w_ex)
 
 
-@jit_in_place
+@jit_loop
 def fill_outflows(stock: Reals, lifetime: int, by_day: Reals, day: int, on_arrival: Reals, gone: Reals) -> None:
     """Write O_L + D and O_{L+m} for each scenario. ``by_day`` has a row for each day, of which ``day`` comes first."""
     lead_time = stock.size + 1 - lifetime
@@ -84,7 +84,7 @@ def _pays(level: float, on_arrival: Reals, gone: Reals, prices: Prices) -> bool:
     return internal + prices.overage * prices.w_ex < -1e-11 * (shortage + prices.overage)
 
 
-@jit_in_place
+@jit_loop
 def marginal_order(position: float, on_arrival: Reals, gone: Reals, prices: Prices) -> int:
     """The smallest order after which a further step does not pay."""
     low = 0
@@ -156,11 +156,6 @@ def _order_and_charge(state: Pointer, day: int, integers: Pointer, reals: Pointe
         reals[_CHARGES + slot] = _charge(position + order, rows[0], rows[1], _prices_at(reals, _CHARGED_PRICES))
     reals[_CHARGED] += reals[_CHARGES + slot]
     return int(integers[_KEYS + _MEMO_SLOTS + slot]) * PARTS
-
-
-def compile_the_rule() -> None:
-    """Do now what the first ``MarginalRuns`` would."""
-    Kernel.pack(_order_and_charge, [0]).arguments()
 
 
 class MarginalRuns:

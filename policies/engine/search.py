@@ -9,8 +9,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from perish_env import TooLargeError
-from perish_env.common.compiled import Integers, Reals, default_threads
-from perish_env.common.threads import side_by_side
+from perish_env.common.compiled import Integers, Reals
+from perish_env.common.threads import default_threads, side_by_side
 from perish_env.engine import budgets
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering

@@ -111,7 +111,7 @@ def _unpack(integers: Pointer, reals: Pointer) -> _Rule:
 
 
 def _room_on_the_heap() -> Pointer:
-    return (ctypes.c_double * _LONGEST_STATE)()
+    return ctypes.cast((ctypes.c_double * _LONGEST_STATE)(), ctypes.POINTER(ctypes.c_double))
 
 
 _intrinsic: Any = intrinsic  # Numba supplies the first argument, which a type checker cannot see.

@@ -8,7 +8,8 @@ where g is the long-run mean of r.
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, one_blas_thread
+from perish_env.common.compiled import Integers, Reals
+from perish_env.common.threads import one_blas_thread
 from policies.fitted.greedy import Greedy
 from policies.fitted.network import Network
 from policies.fitted.training import Shelves

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress as progress_display
-from perish_env.common.compiled import Integers, Reals, one_blas_thread
+from perish_env.common.compiled import Integers, Reals
 from perish_env.common.formats import Content
+from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets, caps
 from perish_env.engine.features import ADVICE_ON_LIVES, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.ordering import Ordering

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.forecasting.calendar import NO_DAY, YEAR, Calendar
-from perish_env.common.compiled import Integers, Reals, jit_in_place, jit_phase
+from perish_env.common.compiled import Integers, Reals, jit_loop, jit_phase
 
 _KEPT = 0.95  # The share of its closing days on which a shop is in fact closed.
 _HOLIDAYS = 7  # They are one more weekday.
@@ -167,7 +167,7 @@ class _Beliefs(NamedTuple):
         )
 
 
-@jit_in_place
+@jit_loop
 def _follow(learned: Closures, believed: _Beliefs, is_empty: np.ndarray, is_known: np.ndarray, first: int) -> None:
     """Fill in ``learned``, from the day ``first`` on."""
     calendar = learned.calendar

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from perish_env.common.compiled import Reals, jit_in_place
+from perish_env.common.compiled import Reals, jit_loop
 
 _BLOCK = 64
 
@@ -41,7 +41,7 @@ def coefficients_before(features: Reals, targets: Reals, memory: float, prior: R
     return coefficients
 
 
-@jit_in_place
+@jit_loop
 def _regress(
     features: Reals, targets: Reals, memory: float, prior: Reals, precision: Reals, room: Reals, results: Reals
 ) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perish_env.common.compiled import Integers, Reals, jit_in_place, jit_phase
+from perish_env.common.compiled import Integers, Reals, jit_loop, jit_phase
 
 LEVEL_RATES = np.array([0.12, 1.0, 0.4, 0.03, 0.008, 0.0])  # The weight of the newest day. The first is the base.
 INDEX_RATES = np.array([0.06, 0.25, 0.01])  # The same for a weekday's index.
@@ -103,14 +103,14 @@ def _start(state: _State, roots: Reals, weekdays: Integers) -> None:
     _add_first_days(state, roots, weekdays)
 
 
-@jit_in_place
+@jit_loop
 def _add_first_days(state: _State, roots: Reals, weekdays: Integers) -> None:
     _shrink_indices(state)
     for day in range(roots.size):
         _add_to_levels(state, roots[day], weekdays[day])
 
 
-@jit_in_place
+@jit_loop
 def _add(state: _State, root: float, weekday: int, error: float) -> None:
     """Take in a later day, and its relative error."""
     weight = state.error[1] = (1 - _ERROR_RATE) * state.error[1] + 1

@@ -14,8 +14,8 @@ from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
 from typing import Any, Generic, TypeVar
 
-from perish_env.common import compiling, progress
-from perish_env.common.compiled import single_threaded
+from perish_env.common import compiled, progress
+from perish_env.common.threads import single_threaded
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ class _Team(Generic[Job, Result]):
         while worked < _SECONDS_ALONE:
             if self.is_over.wait(_SECONDS_BETWEEN_LOOKS):
                 return False
-            if not compiling.is_compiling():
+            if not compiled.is_compiling():
                 worked += _SECONDS_BETWEEN_LOOKS
         return True
 

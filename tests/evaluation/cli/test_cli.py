@@ -10,6 +10,7 @@ import pytest
 
 from policies import Learned, Recipe, load
 from policies.learned import TrainingInterrupted
+from tests.processes import python
 from tests.published import PAPER_EXACT
 
 
@@ -167,3 +168,9 @@ def test_a_shop_command_refuses_no_expiry_by_name(perish, tmp_path):
     (tmp_path / "sales.csv").write_text("date,bread\n2024-01-01,3\n")
     for command in ("order", "backtest"):
         assert "does not support lifetime=None" in perish(command, "sales.csv", "--lifetime", "none")[2]
+
+
+def test_a_file_that_a_users_rule_left_open_is_flushed_when_the_command_ends(tmp_path):
+    (tmp_path / "mine.py").write_text('log = open("log", "w")\ndef rule(state):\n    return log.write("x")\n')
+    python("-m", "evaluation.cli", "compare", "--policy", "mine.py:rule", "--periods", "100", cwd=tmp_path)
+    assert len((tmp_path / "log").read_text()) >= 100

@@ -1,5 +1,4 @@
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -11,35 +10,50 @@ from perish_env.exact import sweep
 from tests.processes import python
 
 ROOT = Path(__file__).parents[3]
-# Ordering 3 against a demand of 1 leaves 2 to hold.
-STEP = "import perish_env as p; print(p.PerishableEnv(demand='constant(1)', max_order=3).step(3)[1], p.__file__)"
+# Ordering 3 against a demand of 1 leaves 2 to hold. The environment is a compiled function, and the policy a callback.
+STEP = """
+import perish_env, policies
+env = perish_env.PerishableEnv(demand="constant(1)", max_order=3)
+print(env.step(int(policies.BaseStock(env.problem, 3).order([0, 0])))[1], perish_env.__file__)
+"""
 FIGURES = """
 import json
+import numpy as np
 from evaluation import evaluate
 from perish_env import Problem, PerishableEnv
-from policies import BaseStock, Externality, Optimal, ProportionalBalancing, ReorderPoint
+from policies import *
 
 fifo = Problem(lifetime=2, lead_time=1, demand=[0.3, 0.3, 0.4], holding_cost=0.2, shortage_cost=9, waste_cost=4)
 mixed = fifo.replace(lifetime=3, lead_time=0, lifo_demand="[0.5, 0.5]; [0.9, 0.1]", fixed_order_cost=1)
+lasting = fifo.replace(lifetime=None, demand="[0.3, 0.7]; [0.5, 0.2, 0.3] | 0.9 0.1; 0.3 0.7")
+lives = fifo.replace(lead_time=0, arrival_life=[0.4, 0.6], max_order=3)
 figures = []
-for problem in (fifo, mixed):
-    policies = [Optimal.fit(problem), BaseStock(problem, 3), ReorderPoint(problem, 1, 4)]
+for problem in (fifo, mixed, lasting, lives):
+    policies = [Optimal.fit(problem), BaseStock(problem, 3), ReorderPoint(problem, 1, 4), EWA(problem, 4)]
+    policies += [CappedBaseStock(problem, 4, 2), BSPLowEW(problem, 2, 4, 2)]
     if problem is fifo:
         policies += [Externality(problem, -0.1), ProportionalBalancing(problem, 1)]
+        policies += [Rollout.fit(problem, policies[1], futures=4)]
     for policy in policies:
         figures += [evaluate(problem, policy, how, periods=200).average_cost for how in ("exact", "simulate")]
     env = PerishableEnv(problem)
     env.reset(seed=1)
     figures += [env.step(2)[1] for _ in range(20)]
+scenarios = np.random.default_rng(0).poisson(3, (8, 4))
+for issuing in ("fifo", "lifo"):
+    rule = ScenarioPolicy(lifetime=2, lead_time=1, issuing=issuing, holding_cost=0.1, shortage_cost=5, waste_cost=3)
+    figures.append(rule.order([1, 2], scenarios))
 print(json.dumps(figures))
 """
 
 
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
-    shutil.copytree(ROOT / "perish_env", tmp_path / "perish_env", ignore=shutil.ignore_patterns("__pycache__"))
+    for package in ("perish_env", "policies"):
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
     # A file where each cache folder would go stops even root.
-    blocker = tmp_path / "perish_env" / "__pycache__"
-    blocker.touch()
+    for module in list(tmp_path.rglob("__init__.py")):
+        blocker = module.with_name("__pycache__")
+        blocker.touch()
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
     reward, path = python("-c", STEP, cwd=tmp_path, **places).split()
     assert (float(reward), Path(path).parent.parent) == (-2, tmp_path)
@@ -47,30 +61,9 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.in_ci
-def test_a_full_or_damaged_cache_changes_nothing_and_is_mended(tmp_path):
-    def run(first=""):
-        return python("-B", "-c", first + STEP, cwd=tmp_path, NUMBA_CACHE_DIR="cache", NUMBA_DEBUG_CACHE="1")
-
-    def garble(content):
-        middle = len(content) // 2
-        return content[:middle] + bytes(64) + content[middle + 64 :]
-
-    assert "-2.0 " in run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)); ")
-    run()
-    for pattern, damage in (("*.nbc", garble), ("*.nb?", lambda content: b"")):
-        files = list(tmp_path.rglob(pattern))
-        assert files
-        for file in files:
-            file.write_bytes(damage(file.read_bytes()))
-        assert re.search("data saved.*-2.0 ", run(), re.DOTALL)
-    assert "data saved" not in run()
-
-
-@pytest.mark.slow
-@pytest.mark.in_ci
 def test_plain_python_gives_the_compiled_answers(tmp_path):
     plain, compiled = (json.loads(python("-c", FIGURES, cwd=tmp_path, NUMBA_DISABLE_JIT=flag)) for flag in "10")
-    assert len(plain) == 56
+    assert len(plain) == 136
     assert plain == pytest.approx(compiled, rel=1e-9)
 
 
