@@ -14,7 +14,7 @@ import numpy as np
 
 from evaluation.history import backtest, read_sales
 from evaluation.history.replaying import one_item
-from evaluation.naming.catalogue import Fitted
+from evaluation.naming.catalogue import FittedPolicies
 
 MORNINGS = 180
 TARGETS = (0.9, 0.95, 0.98)
@@ -28,7 +28,7 @@ SETTINGS = {
 def miss(sales, target, keywords):
     """The other rows are left out, since they take most of a backtest's time."""
     with (
-        mock.patch.object(one_item, "fit_policies", lambda problem, *_: (problem, Fitted())),
+        mock.patch.object(one_item, "fit_policies", lambda problem, *_: (problem, FittedPolicies())),
         mock.patch.object(one_item, "RULES", ["forecast"]),
     ):
         (result,) = backtest(sales, replay_share=MORNINGS / sales.days, fill_rate=target, **keywords).items.values()

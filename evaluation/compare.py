@@ -10,7 +10,7 @@ import numpy as np
 from evaluation import hindsight
 from evaluation.evaluate import Evaluation, evaluate
 from evaluation.hindsight import HindsightBound, hindsight_bound
-from evaluation.naming.catalogue import Settings, fit_with_standard
+from evaluation.naming.catalogue import FitOptions, fit_with_standard
 from evaluation.output import tables
 from evaluation.scoring import notes as notes_on
 from evaluation.scoring.gaps import Gaps, Scored, independent_gap
@@ -170,7 +170,7 @@ def compare(
     )
     check_bound(bound, scorer)
     if policies is None:
-        fitted = fit_with_standard(problem, settings=Settings(discount=scorer.discount), needs_values=bound)
+        fitted = fit_with_standard(problem, settings=FitOptions(discount=scorer.discount), needs_values=bound)
         return compare_with(scorer, fitted.policies, fitted.notes, bound)
     if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
         raise TypeError('policies must be a dictionary by name, as in {"mine": policy}')

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from evaluation.output import tables
 from evaluation.scoring.gaps import gap_of_batches
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.search import Search
-from evaluation.service.searches import Searches
+from evaluation.service.search import ShortageCostSearch
+from evaluation.service.searches import PolicySearches
 from evaluation.service.trials import Fit, cheapest_mixture, mean_half_width
 from perish_env import Problem
 from perish_env.errors import checked_fill_rate
@@ -44,7 +44,7 @@ def meet_fill_rate(
         (14.0, 0.9813)
     """
     target = checked_fill_rate("target", target)
-    return Search(Scorer(problem, method, periods, seed), fit).meet(target).policy
+    return ShortageCostSearch(Scorer(problem, method, periods, seed), fit).meet(target).policy
 
 
 @dataclass(frozen=True)
@@ -134,10 +134,10 @@ def compare_at_fill_rate(
         (1.0, 0.7, 0.57)
     """
     target = checked_fill_rate("target", target)
-    return ranked_at(Searches.of(Scorer(problem, method, periods, seed), fits, target), target)
+    return ranked_at(PolicySearches.of(Scorer(problem, method, periods, seed), fits, target), target)
 
 
-def ranked_at(searches: Searches, target: float) -> FillRateComparison:
+def ranked_at(searches: PolicySearches, target: float) -> FillRateComparison:
     """``compare_at_fill_rate``, given the searches."""
     chosen, notes = searches.each(lambda search: search.meet(target))
     mixtures = {name: cheapest_mixture(searches.by_name[name].trials, target) for name in chosen}

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from evaluation.fill_rate import point_columns
 from evaluation.output import tables
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.searches import Searches
-from evaluation.service.trials import Fit, Trial
+from evaluation.service.searches import PolicySearches
+from evaluation.service.trials import Fit, FrontierPoint
 from perish_env import Problem
 from perish_env.errors import checked_fill_rate
 
@@ -99,10 +99,10 @@ def frontier(
     rates = sorted(checked_fill_rate("each of fill_rates", rate) for rate in fill_rates)
     if not rates:
         raise ValueError("fill_rates must hold at least one rate, such as 0.98")
-    return traced(Searches.of(Scorer(problem, method, periods, seed), fits, rates[0]), rates)
+    return traced(PolicySearches.of(Scorer(problem, method, periods, seed), fits, rates[0]), rates)
 
 
-def traced(searches: Searches, fill_rates: Sequence[float]) -> Frontier:
+def traced(searches: PolicySearches, fill_rates: Sequence[float]) -> Frontier:
     """``frontier``, given the searches. The fits that they have made already are points too."""
     names, notes = searches.each(lambda search: search.trace(fill_rates))
     rows = [
@@ -114,9 +114,9 @@ def traced(searches: Searches, fill_rates: Sequence[float]) -> Frontier:
     return Frontier(searches.problem, tuple(fill_rates), notes, rows)
 
 
-def _points(trials: Sequence[Trial], lowest: float, highest: float) -> list[Trial]:
+def _points(trials: Sequence[FrontierPoint], lowest: float, highest: float) -> list[FrontierPoint]:
     """The distinct trials between two fill rates, and the nearest one beyond each."""
-    distinct: list[Trial] = []
+    distinct: list[FrontierPoint] = []
     for trial in sorted(trials, key=lambda trial: trial.shortage_cost):
         if not any(map(trial.is_like, distinct)):
             distinct.append(trial)

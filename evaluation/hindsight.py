@@ -30,7 +30,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import half_width
 from perish_env.errors import whole_number
 from perish_env.estimation import paths
-from perish_env.estimation.beam import Beam, Search
+from perish_env.estimation.beam import Beam, BeamResult
 from perish_env.estimation.correction import ValueCorrection
 from perish_env.exact.space import Space
 from perish_env.problem import grid_of
@@ -152,7 +152,7 @@ def _bound_by(values: Valued, problem: Problem, seed: int) -> HindsightBound:
     path = paths.joined(paths.long_run(grid, ordering, edges, seed + 1, budgets.burn_in(0, grid.size)))
     policy_terms = correction.terms(path.states, path.days, path.orders, path.demands)
 
-    def gains(search: Search) -> Reals:
+    def gains(search: BeamResult) -> Reals:
         """Batch means of what hindsight gains over the policy."""
         batches = np.array_split((policy_terms - search.increments)[warm_up:], _BATCHES)
         return np.array([batch.sum() for batch in batches]) * _BATCHES / periods
@@ -188,5 +188,5 @@ def _can_try_everything(grid: Grid) -> bool:
     return space.state_actions <= budgets.EXHAUSTIVE_HINDSIGHT_PAIRS
 
 
-def _can_widen(search: Search, correction: ValueCorrection) -> bool:
+def _can_widen(search: BeamResult, correction: ValueCorrection) -> bool:
     return _WIDENING * search.pairs * correction.effort <= budgets.HINDSIGHT_SEARCH

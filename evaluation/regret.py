@@ -18,7 +18,7 @@ from evaluation.output import tables
 from evaluation.scoring import visits as find_visits
 from evaluation.scoring.gaps import gap_percent
 from evaluation.scoring.scorer import Scorer, StartOption
-from evaluation.scoring.visits import Judge, Visits
+from evaluation.scoring.visits import LossFunction, Visits
 from perish_env import Problem, TooLargeError
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.threads import one_blas_thread
@@ -244,7 +244,7 @@ def _by_fitted_values(scorer: Scorer, ordering: Ordering, values: FittedValues) 
     return dataclasses.replace(result, measured_gap=cost - cash.average_cost)
 
 
-def _simulated(scorer: Scorer, ordering: Ordering, judge: Judge, optimum: float, periods: int) -> Regret:
+def _simulated(scorer: Scorer, ordering: Ordering, judge: LossFunction, optimum: float, periods: int) -> Regret:
     grid = scorer.grid
     edges = batch_edges(grid, periods)
     with one_blas_thread():

@@ -231,13 +231,13 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         grid = interface.grid
         observations = self._blank[: len(stock)].copy()
         expected = interface.expected_rewards(stock, orders, days) if interface.expected_reward else None
-        demands, lives = self._luck(grid, days, uniforms, for_lives)
+        demands, lives = self._disturbance(grid, days, uniforms, for_lives)
         reports = dynamics.step_all(stock, orders, demands, grid.settings_by_day[days[0]], observations, lives)
         if grid.days > 1:
             observations[:, -1] = days[:] = demands[:, dynamics.TOMORROW]
         return observations, -reports[-1] if expected is None else expected, reports
 
-    def _luck(
+    def _disturbance(
         self, grid: Grid, days: Integers, uniforms: Reals, for_lives: Reals
     ) -> tuple[Integers, dynamics.Lives | None]:
         """The rows of demand and the lives that these uniform numbers stand for."""

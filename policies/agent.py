@@ -18,7 +18,7 @@ from policies.agents import audit, history, layers, runs
 from policies.agents.actor import Actor
 from policies.agents.copying import Copier
 from policies.agents.layers import Env
-from policies.agents.stack import Stack, Terms
+from policies.agents.stack import RunConditions, Stack
 from policies.base import Policy, check_fits
 
 _NOTE_ON_THE_REGIME = (
@@ -102,14 +102,14 @@ class Agent(Policy):
         steps = grid.to_states(states)
         each_day = grid.to_days(days, len(steps))
         copier = self._copier_for(self.problem)
-        terms, _ = audit.terms_for_drawn_problems(copier, self.problem)
-        orders = runs.first_orders(Stack(copier, terms), steps, each_day)
+        conditions, _ = audit.conditions_for_drawn_problems(copier, self.problem)
+        orders = runs.first_orders(Stack(copier, conditions), steps, each_day)
         return np.asarray(grid.to_units(grid.clip_orders(steps, orders, each_day)))
 
     def ordering_for(self, problem: Problem, declared: bool, insisted: bool) -> Ordering:
         """How the evaluator runs it on ``problem``. Where it is ``insisted`` to have no memory and has, it refuses."""
         copier = self._copier_for(problem)
-        terms, obstacle, notes = audit.audit(copier, problem, declared or self.memoryless)
+        conditions, obstacle, notes = audit.audit(copier, problem, declared or self.memoryless)
         if obstacle and insisted:
             raise UnsupportedError(
                 f'the agent is no function of the state, since {obstacle}: use method="simulate", or give regret values'
@@ -120,13 +120,13 @@ class Agent(Policy):
         is_hidden = any(isinstance(layer, HiddenRegime | HiddenRegimeVector) for layer in layers.layers_of(self.env))
         if is_hidden:
             notes += (_NOTE_ON_THE_REGIME,)
-        stack = functools.cache(lambda: Stack(copier, terms))
+        stack = functools.cache(lambda: Stack(copier, conditions))
 
         def orders(states: Integers, days: Integers) -> Integers:
             return runs.first_orders(stack(), states, days)
 
-        def begin(seed: int) -> runs.Episodes:
-            return runs.Episodes(Stack(copier, terms, seed))
+        def begin(seed: int) -> runs.AgentRun:
+            return runs.AgentRun(Stack(copier, conditions, seed))
 
         effort = budgets.AGENT_IN_A_BATCH if self.batch and not obstacle else budgets.AGENT
         return Ordering(
@@ -160,5 +160,5 @@ def problem_of(env: Env) -> Problem:
     problem = history.problem_of(core)
     if isinstance(core, SalesEnv) or not layers.wrapper_names(env):
         return problem
-    always_set = set(audit.problems_set(Stack(Copier(env), Terms(problem))))
+    always_set = set(audit.problems_set(Stack(Copier(env), RunConditions(problem))))
     return always_set.pop() if len(always_set) == 1 else problem

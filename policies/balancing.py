@@ -16,7 +16,7 @@ from policies.base import Figures, Policy
 from policies.engine.condition import balancing_rule
 from policies.engine.descent import Point, descend
 from policies.engine.effective_demand import SUPPORT
-from policies.engine.search import Allowance, Family, by_best_method
+from policies.engine.search import RuleFamily, SearchBudget, by_best_method
 
 _STEPS_A_DOUBLING = 16
 
@@ -60,12 +60,12 @@ class ProportionalBalancing(Policy):
         def coefficient(point: tuple[int, ...]) -> float:
             return float(published * 2 ** ((min(point[0], 2 * middle) - middle) / _STEPS_A_DOUBLING))
 
-        family = Family[Point](grid, lambda point: Ordering.compiled(grid, *balancing_rule(grid, coefficient(point))))
-        allowance = Allowance()
-        best = by_best_method(
-            lambda method: descend(family.cost(method, None, allowance), (middle,), _STEPS_A_DOUBLING)
+        family = RuleFamily[Point](
+            grid, lambda point: Ordering.compiled(grid, *balancing_rule(grid, coefficient(point)))
         )
-        allowance.warn_if_cut("the balancing coefficient")
+        budget = SearchBudget()
+        best = by_best_method(lambda method: descend(family.cost(method, None, budget), (middle,), _STEPS_A_DOUBLING))
+        budget.warn_if_cut("the balancing coefficient")
         return cls(problem, coefficient(best))
 
     @property

@@ -17,7 +17,7 @@ from policies.base import Figures, Policy
 from policies.engine.cover import mean_until_next_delivery
 from policies.engine.descent import Point
 from policies.engine.level_kernels import level_kernel
-from policies.engine.search import MOST_FREE_DAYS, Family
+from policies.engine.search import MOST_FREE_DAYS, RuleFamily
 
 _SCANNED_LEVELS = 24
 # The externality policy starts from the same search, and a comparison has both.
@@ -31,9 +31,9 @@ def _ordering(grid: Grid, levels: Point) -> Ordering:
     return Ordering.compiled(grid, level_kernel(grid.size, grid.settings, levels), budgets.level_rule(grid.size))
 
 
-def level_family(grid: Grid, share: float = 1.0) -> Family[Point]:
+def level_family(grid: Grid, share: float = 1.0) -> RuleFamily[Point]:
     """Base stock, with a level for each day as its parameters."""
-    return Family(grid, functools.partial(_ordering, grid), share)
+    return RuleFamily(grid, functools.partial(_ordering, grid), share)
 
 
 def level_candidates(grid: Grid) -> tuple[list[Point], int]:
@@ -56,7 +56,7 @@ def level_candidates(grid: Grid) -> tuple[list[Point], int]:
     return [(0,) * grid.days, *shaped], stride
 
 
-def best_levels(family: Family[Point], grid: Grid) -> Point:
+def best_levels(family: RuleFamily[Point], grid: Grid) -> Point:
     """The cheapest levels of a ``level_family`` at ``grid``'s costs."""
     if grid.underage <= 0:
         return (0,) * grid.days

@@ -19,7 +19,7 @@ from policies.base_stock import LevelPolicy, Levels, best_levels, level_family, 
 from policies.engine.cover import mean_until_next_delivery
 from policies.engine.descent import Point, descend
 from policies.engine.level_kernels import capped_kernel
-from policies.engine.search import MOST_FREE_DAYS, Allowance, Family, by_best_method
+from policies.engine.search import MOST_FREE_DAYS, RuleFamily, SearchBudget, by_best_method
 
 _MARGINS = (-0.5, 0, 0.25, 0.5, 1, 1.5, 2, 3)  # Of the cap over mean demand, in standard deviations.
 _RAISES = (0, 0.5, 1, 2)  # Of the level over that of base stock, likewise.
@@ -67,7 +67,7 @@ class CappedBaseStock(LevelPolicy):
 
 def _best_pairs(grid: Grid, share: float) -> Point:
     """Each day's level and cap, in turn."""
-    family = Family[Point](grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2]), share)
+    family = RuleFamily[Point](grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2]), share)
     levels = np.array(best_levels(level_family(grid, share), grid))
     uncapped = _paired(levels, np.full(grid.days, grid.round_up(int(levels.max()))))
     deviation = float(grid.demand.deviations.mean())
@@ -90,10 +90,10 @@ def _allowed(grid: Grid, orders: np.ndarray) -> np.ndarray:
     return np.array([grid.round_up(max(round(order), 1)) for order in orders.tolist()])
 
 
-def _along_the_valley(family: Family[Point], start: Point, uncapped: Point, method: str) -> Point:
+def _along_the_valley(family: RuleFamily[Point], start: Point, uncapped: Point, method: str) -> Point:
     """A lower cap needs a higher level, so move all caps together, and find the levels again each time."""
     grid = family.grid
-    cost = family.cost(method, None, Allowance())
+    cost = family.cost(method, None, SearchBudget())
     if grid.days > MOST_FREE_DAYS:
         return min(start, uncapped, key=cost)
     levels = np.array(start[::2])

@@ -25,7 +25,7 @@ from perish_env.engine.ordering import Ordering
 from policies.base import Figures
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
 from policies.engine.descent import Point
-from policies.engine.search import Family
+from policies.engine.search import RuleFamily
 from policies.engine.waste_kernels import Means, low_level_kernel
 
 
@@ -45,7 +45,7 @@ class EWA(LevelPolicy):
     @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:
         grid = cls._supported_grid(problem)
-        family = Family[Point](grid, lambda levels: _ordering(grid, levels, levels, 0), share)
+        family = RuleFamily[Point](grid, lambda levels: _ordering(grid, levels, levels, 0), share)
         return cls(problem, show_levels(grid, family.best(*level_candidates(grid))))
 
     def _ordering(self) -> Ordering:
@@ -83,7 +83,9 @@ class BSPLowEW(LevelPolicy):
             for level in scan((0.9, 1, 1.1, 1.25, 1.5, 2))
             for threshold in scan((0.3, 0.5, 0.7, 0.85, 1, 1.25, 1.7))
         ]
-        family = Family[Point](grid, lambda point: _ordering(grid, spread(point[0]), spread(point[1]), point[2]), share)
+        family = RuleFamily[Point](
+            grid, lambda point: _ordering(grid, spread(point[0]), spread(point[1]), point[2]), share
+        )
         low, level, threshold = family.best([(highest, highest, highest // 2), *candidates], max(highest // 8, 1))
         return cls(problem, show_levels(grid, spread(low)), show_levels(grid, spread(level)), grid.to_units(threshold))
 

@@ -23,7 +23,7 @@ from perish_env.engine.features import LIMITS
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import real_number, truth
 from policies.base import Figures, Policy
-from policies.engine.condition import Condition, unit_of_w_ex
+from policies.engine.condition import MarginalCondition, unit_of_w_ex
 from policies.engine.effective_demand import SUPPORT
 from policies.engine.tuning import LOWEST_W_EX, tuned
 from policies.preprocessing import Preprocessing
@@ -93,7 +93,7 @@ class Externality(Policy):
         grid = self._grid
         if self._w_ex <= -1 and grid.holding + grid.overage + unit_of_w_ex(grid) * self._w_ex <= 0:
             raise ValueError(f"w_ex must be above -1, not {w_ex}: every further unit would pay")
-        self._condition = Condition(grid, self._w_ex)
+        self._condition = MarginalCondition(grid, self._w_ex)
 
     @classmethod
     def fit(cls, problem: Problem, *, tune: bool | None = None, preprocessing: Preprocessing | None = None) -> Self:

@@ -12,7 +12,7 @@ from policies.base import Figures
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
 from policies.engine.descent import Point
 from policies.engine.level_kernels import reorder_kernel
-from policies.engine.search import Family
+from policies.engine.search import RuleFamily
 
 
 def _ordering(grid: Grid, points: Point, levels: Point) -> Ordering:
@@ -41,7 +41,7 @@ class ReorderPoint(LevelPolicy):
             for gap in sorted(gaps)
             for tried_level in levels
         ]
-        pairs = Family(grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2]), share).best(candidates, stride)
+        pairs = RuleFamily(grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2]), share).best(candidates, stride)
         return cls(problem, show_levels(grid, pairs[::2]), show_levels(grid, pairs[1::2]))
 
     @property

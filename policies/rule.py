@@ -79,7 +79,7 @@ class _Caller:
         self.call = _with_day(function)
         self.warned = False
 
-    def order(self, state: Integers, day: int, luck: object = None) -> int:
+    def order(self, state: Integers, day: int, disturbance: object = None) -> int:
         return self._checked(self.call(self.grid.to_units(state), day), state)
 
     def restart(self) -> None:

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from perish_env.common.compiled import Reals
 from perish_env.engine import budgets
 from perish_env.engine.keywords import MAX_COST, KeywordValues
-from policies.engine.scenario_aims import Aim, Forgone, forgone, level_aim, marginal_aim
+from policies.engine.scenario_aims import Calibration, ForgoneProfit, forgone, level_aim, marginal_aim
 from policies.engine.scenario_margins import Prices, marginal_order
 from policies.engine.scenario_search import LaterOrders, ScenarioRun
-from policies.engine.scenario_tuning import Future, Tuning
+from policies.engine.scenario_tuning import Scenarios, Tuning
 from policies.scenarios import ScenarioPolicy, ScenarioRule
 
 _LEAST_HOLDING = 0.01  # Of the cost of waste. Where no order would waste anything, it chooses the least stock.
@@ -44,30 +44,30 @@ class TargetRule(ScenarioRule):
         return f"TargetRule(fill_rate={self.fill_rate!r})"
 
     @property
-    def aim(self) -> Aim:
+    def aim(self) -> Calibration:
         """That of the latest scenarios."""
         assert self._aim.latest is not None, "the rule has been tuned"
         return self._aim.latest
 
-    def forgone(self, scenarios: ArrayLike, day: ArrayLike = 0) -> Forgone:
+    def forgone(self, scenarios: ArrayLike, day: ArrayLike = 0) -> ForgoneProfit:
         """What the target costs against the most profitable rule, by the scenarios."""
         future = self._future(scenarios, day)
         return forgone(self._grid, self._aim.of(future), self.most_profitable._grid, future)
 
-    def _aim_for(self, future: Future) -> Aim:
+    def _aim_for(self, future: Scenarios) -> Calibration:
         if self.searches:
             return level_aim(self._grid, future, self.fill_rate, self._is_base_stock)
         return marginal_aim(self._grid, future, self.fill_rate)
 
-    def _tune(self, future: Future) -> None:
+    def _tune(self, future: Scenarios) -> None:
         self._aim.fix(future)
 
-    def _best_later_orders(self, future: Future) -> LaterOrders:
+    def _best_later_orders(self, future: Scenarios) -> LaterOrders:
         rule = self._aim.of(future).rule
         assert isinstance(rule, LaterOrders), "the chances under equation 15 do not depend on later orders"
         return rule
 
-    def _wanted(self, stock: Reals, future: Future) -> int:
+    def _wanted(self, stock: Reals, future: Scenarios) -> int:
         rule = self._aim.of(future).rule
         if isinstance(rule, Prices):
             return marginal_order(float(stock.sum()), *self._outflows(stock, future.demand), rule)

@@ -26,7 +26,7 @@ from policies.engine import effective_demand
 from policies.engine.cover import days_covered
 from policies.engine.scenario_margins import fill_outflows, marginal_order, prices_of, tuned_w_ex
 from policies.engine.scenario_search import LaterOrders, ScenarioRun, levels_at
-from policies.engine.scenario_tuning import Future, Tuning
+from policies.engine.scenario_tuning import Scenarios, Tuning
 
 SUPPORT = Support(
     LIMITS | ORDER_RULES | {CYCLE, LEAD_TIME, LIFO_ISSUING, FIXED_COST}, "fit a policy to a Problem instead"
@@ -79,7 +79,7 @@ class ScenarioRule:
             raise ValueError(f"{name} must lie between 0 and {MAX_QUANTITY * self._grid.step:g}, with no NaN")
         return np.asarray(steps)
 
-    def _read(self, state: ArrayLike, scenarios: ArrayLike, day: ArrayLike) -> tuple[Reals, Future]:
+    def _read(self, state: ArrayLike, scenarios: ArrayLike, day: ArrayLike) -> tuple[Reals, Scenarios]:
         """Both in grid steps."""
         size = self._grid.size
         stock = self._steps(state, "state")
@@ -97,7 +97,7 @@ class ScenarioRule:
         grid = self._grid
         columns = demand.shape[1]
         if grid.order_days.all():
-            return stock, Future(demand, np.ones(columns, bool))
+            return stock, Scenarios(demand, np.ones(columns, bool))
         days = grid.to_days(day, columns)
         if np.ndim(day) == 0:
             columns -= columns % grid.days  # The days are taken as a cycle, which must repeat the order days.
@@ -107,7 +107,7 @@ class ScenarioRule:
                 f"with order_days, scenarios must cover lead_time + lifetime in whole cycles of {grid.days} days, "
                 f"not {demand.shape[1]} days"
             )
-        return stock, Future(demand[:, :columns], grid.order_days[days])
+        return stock, Scenarios(demand[:, :columns], grid.order_days[days])
 
     def _allowed(self, stock: Reals, order: int) -> float:
         """The order within the limits, in real units."""
@@ -149,16 +149,16 @@ class ScenarioRule:
         """
         self._tune(self._future(scenarios, day))
 
-    def _future(self, scenarios: ArrayLike, day: ArrayLike) -> Future:
+    def _future(self, scenarios: ArrayLike, day: ArrayLike) -> Scenarios:
         return self._read(np.zeros(self._grid.size), scenarios, day)[1]
 
-    def _tune(self, future: Future) -> None:
+    def _tune(self, future: Scenarios) -> None:
         raise NotImplementedError
 
-    def _best_later_orders(self, future: Future) -> LaterOrders:
+    def _best_later_orders(self, future: Scenarios) -> LaterOrders:
         return ScenarioRun(self._grid, *future, budgets.SCENARIO_TUNING_PERIODS).best_later_orders()
 
-    def _wanted(self, stock: Reals, future: Future) -> int:
+    def _wanted(self, stock: Reals, future: Scenarios) -> int:
         raise NotImplementedError
 
     def chances(self, state: ArrayLike, scenarios: ArrayLike, order: float, day: ArrayLike = 0) -> Chances:
@@ -217,16 +217,16 @@ class ScenarioPolicy(ScenarioRule):
         w_ex = self._w_ex.latest if isinstance(self.w_ex, str) else self.w_ex
         return None if self.searches or w_ex is None else self._grid.overage / self._grid.step * w_ex
 
-    def _best_w_ex(self, future: Future) -> float:
+    def _best_w_ex(self, future: Scenarios) -> float:
         return tuned_w_ex(self._grid, future.demand, prices_of(self._grid))
 
-    def _tune(self, future: Future) -> None:
+    def _tune(self, future: Scenarios) -> None:
         if self.searches:
             self._later_orders.fix(future)
         elif self.w_ex == "auto":
             self._w_ex.fix(future)
 
-    def _wanted(self, stock: Reals, future: Future) -> int:
+    def _wanted(self, stock: Reals, future: Scenarios) -> int:
         grid = self._grid
         if self.searches:
             run = ScenarioRun(grid, *future, budgets.SCENARIO_SEARCH_PERIODS)
@@ -240,13 +240,13 @@ class ScenarioBaseStock(ScenarioRule):
 
     safety: float | None = None
 
-    def _tune(self, future: Future) -> None:
+    def _tune(self, future: Scenarios) -> None:
         self.safety = self._best_safety(future)
 
-    def _best_safety(self, future: Future) -> float:
+    def _best_safety(self, future: Scenarios) -> float:
         return ScenarioRun(self._grid, *future, budgets.SCENARIO_TUNING_PERIODS).best_safety()
 
-    def _wanted(self, stock: Reals, future: Future) -> int:
+    def _wanted(self, stock: Reals, future: Scenarios) -> int:
         cover = np.sort(future.demand[:, : days_covered(self._grid, future.order_days)[0]].sum(axis=1))
         level = levels_at(cover, self._best_safety(future) if self.safety is None else self.safety)
         return self._grid.round_up(round(float(level - stock.sum())))

@@ -10,7 +10,7 @@ import pytest
 from evaluation import compare, evaluate, lower_bound
 from evaluation.study.task import Task
 from perish_env import PerishableEnv, Problem
-from perish_env.common.formats import Format
+from perish_env.common.formats import StoredFormat
 from perish_env.engine import caps, features
 from perish_env.errors import UnsupportedError
 from perish_env.problem import grid_of
@@ -200,7 +200,7 @@ def test_a_later_keyword_is_written_and_digested_only_where_it_is_set():
 
 
 def test_a_reader_takes_every_version_up_to_its_own():
-    grown = Format((lambda content: content | {"b": content["a"] + 1}, lambda content: {"c": content["b"]}))
+    grown = StoredFormat((lambda content: content | {"b": content["a"] + 1}, lambda content: {"c": content["b"]}))
     assert [grown.upgrade(*stored, "it") for stored in [({"a": 1}, 1), ({"b": 2}, 2), ({"c": 2}, 3)]] == [{"c": 2}] * 3
     for version, message in [(4, "newer than 3: upgrade"), (0, "no version"), ("1", "no version"), (1.5, "no version")]:
         with pytest.raises(ValueError, match=message):

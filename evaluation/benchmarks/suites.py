@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from evaluation.compare import compare_with
-from evaluation.naming.catalogue import Settings, fit_all, named_values
+from evaluation.naming.catalogue import FitOptions, fit_all, named_values
 from evaluation.output import tables
 from evaluation.scoring.order_map import order_map
 from evaluation.scoring.scorer import Scorer
@@ -15,7 +15,7 @@ from perish_env.common import progress
 
 
 def score_suite(
-    name: str, names: Iterable[str], settings: Settings, maps: bool = False, values: str | None = None, **options: Any
+    name: str, names: Iterable[str], settings: FitOptions, maps: bool = False, values: str | None = None, **options: Any
 ) -> list[tables.Row]:
     """``compare``'s rows for each instance, with the seconds of fitting. A policy that refuses has a ``reason``."""
     rows = []

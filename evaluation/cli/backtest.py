@@ -15,7 +15,7 @@ from evaluation.cli.history import (
     processes,
     reading_flags,
 )
-from evaluation.cli.options import Format, FormatFlag, ReportFlag, check_outputs, emit, say
+from evaluation.cli.options import FormatFlag, OutputFormat, ReportFlag, check_outputs, emit, say
 from evaluation.history import backtest
 from evaluation.history.items.settings import Settings, in_words
 from evaluation.history.reader import ReadingOptions
@@ -63,7 +63,7 @@ def backtest_command(
         bool, typer.Option("--closed-loop", help="Let each forecast see only what its own shelf sold.")
     ] = False,
     report: ReportFlag = None,
-    output: FormatFlag = Format.TABLE,
+    output: FormatFlag = OutputFormat.TABLE,
 ) -> int:
     """Fit on the earlier days of a sales history, and replay the rest under each policy."""
     flags = Settings.from_keywords(keywords)

@@ -7,7 +7,7 @@ import typer
 
 from evaluation.benchmarks.challenge import runs
 from evaluation.benchmarks.challenge.summary import summary
-from evaluation.cli.options import Format, FormatFlag, PrecisionFlag, emit
+from evaluation.cli.options import FormatFlag, OutputFormat, PrecisionFlag, emit
 from evaluation.naming import catalogue
 from evaluation.output import tables
 from evaluation.scoring.scorer import checked_precision
@@ -18,13 +18,13 @@ from perish_env.errors import require, whole_number
 def command(
     policy: Annotated[str, typer.Argument(help="A built-in name, or module:function for train(problem, seed).")],
     seeds: Annotated[int, typer.Option(help="Training runs on each instance.")] = 3,
-    steps: Annotated[int, typer.Option(help="Environment steps of a run.")] = catalogue.Settings.steps,
+    steps: Annotated[int, typer.Option(help="Environment steps of a run.")] = catalogue.FitOptions.steps,
     instance: Annotated[
         list[str] | None, typer.Option(help="Only this instance. [default: the 12 without regimes]")
     ] = None,
     precision: PrecisionFlag = None,
     out: Annotated[Path | None, typer.Option(help="A folder that keeps each run, so that the command resumes.")] = None,
-    output: FormatFlag = Format.TABLE,
+    output: FormatFlag = OutputFormat.TABLE,
 ) -> int:
     """Train and score an agent on each problem of the challenge suite."""
     catalogue.maker(policy)

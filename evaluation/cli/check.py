@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from evaluation.cli.history import SALES_HELP, ItemsFlag, cost_flags, reading_flags
-from evaluation.cli.options import Format, FormatFlag, emit
+from evaluation.cli.options import FormatFlag, OutputFormat, emit
 from evaluation.history.checking import dates_in_words, fixing_flags, item_totals, with_items_file
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.settings import Settings
@@ -53,7 +53,7 @@ def command(
     sales: Annotated[Path, typer.Argument(help=SALES_HELP)],
     item: Annotated[str | None, typer.Option(help="Show one item, even if its column looks like none.")] = None,
     items: ItemsFlag = None,
-    output: FormatFlag = Format.TABLE,
+    output: FormatFlag = OutputFormat.TABLE,
 ) -> int:
     """Show how a sales file is read, and order nothing. The exit status is 1 if an item has an error."""
     asked_for = [] if item is None else [item]

@@ -9,9 +9,9 @@ import typer
 
 from evaluation.benchmarks.suites import score_suite, suite_notes, summarise
 from evaluation.cli.options import (
-    Format,
     FormatFlag,
     InstanceFlag,
+    OutputFormat,
     PrecisionFlag,
     ReportFlag,
     check_outputs,
@@ -26,7 +26,7 @@ from evaluation.naming import catalogue, references
 from evaluation.output import tables
 from evaluation.report.pages import comparison_page, service_page, study_page
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.searches import Searches
+from evaluation.service.searches import PolicySearches
 from perish_env import Problem
 from perish_env import suite as suite_by_name
 from perish_env.common.files import write_atomically
@@ -68,12 +68,12 @@ def command(
     ] = None,
     frontier: Annotated[bool, typer.Option("--frontier", help="List waste and other cost against fill rate.")] = False,
     report: ReportFlag = None,
-    output: FormatFlag = Format.TABLE,
+    output: FormatFlag = OutputFormat.TABLE,
 ) -> None:
     """Score policies side by side, on one problem or across a suite."""
     added = [name for given in policy or [] for name in (catalogue.QUICK if given == "all" else [given])]
     names = [*catalogue.STANDARD, *added]
-    settings = catalogue.Settings(
+    settings = catalogue.FitOptions(
         seed, optimal={"time_limit": time_limit, "memory_limit": memory_limit}, discount=discount
     )
     files = [name for name in [*added, values] if name and catalogue.is_file(name)]
@@ -101,7 +101,7 @@ def command(
     problem = resolve(instance, keywords) if keywords or instance else _own_problem(added)
     if by_fill_rate:
         scorer = Scorer(problem, method, periods, seed, precision=precision)
-        searches = Searches.with_standard(scorer, fill_rate or FILL_RATES[0], added, settings)
+        searches = PolicySearches.with_standard(scorer, fill_rate or FILL_RATES[0], added, settings)
         _compare_by_fill_rate(searches, fill_rate, frontier, report, output)
         return
     if discount is None and instance is not None:
@@ -117,7 +117,7 @@ def command(
 
 
 def _compare_by_fill_rate(
-    searches: Searches, target: float | None, lists_frontier: bool, report: Path | None, output: Format
+    searches: PolicySearches, target: float | None, lists_frontier: bool, report: Path | None, output: OutputFormat
 ) -> None:
     """JSON and CSV hold one kind of row: the frontier's, if that was asked for."""
     ranking = None if target is None else ranked_at(searches, target)
@@ -151,7 +151,7 @@ def _plain(entry: Instance) -> KeywordValues:
 
 def suites(
     name: Annotated[str | None, typer.Argument(help="A suite, to list its instances.")] = None,
-    output: FormatFlag = Format.TABLE,
+    output: FormatFlag = OutputFormat.TABLE,
 ) -> None:
     """List the published suites, or the instances of one."""
     if name is None:

@@ -45,13 +45,13 @@ _PROBLEM_FLAGS: dict[str, tuple[type, str]] = {
 }
 
 
-class Format(enum.StrEnum):
+class OutputFormat(enum.StrEnum):
     TABLE = "table"
     JSON = "json"
     CSV = "csv"
 
 
-FormatFlag = Annotated[Format, typer.Option("--format", help="How to print the result.")]
+FormatFlag = Annotated[OutputFormat, typer.Option("--format", help="How to print the result.")]
 ReportFlag = Annotated[Path | None, typer.Option("--report", help="Also write one self-contained HTML page.")]
 PrecisionFlag = Annotated[
     float | None, typer.Option("--precision", help="Simulate until ± is this share of the cost, such as 0.001.")
@@ -164,12 +164,12 @@ def print_csv(rows: tables.Rows) -> None:
     sys.stdout.buffer.write(csv_bytes(rows))
 
 
-def emit(output: Format, rows: tables.Rows, text: str, notes: Iterable[str] = ()) -> None:
+def emit(output: OutputFormat, rows: tables.Rows, text: str, notes: Iterable[str] = ()) -> None:
     """Print a result. ``text`` holds the notes already; beside JSON and CSV they go to stderr."""
-    if output == Format.TABLE:
+    if output == OutputFormat.TABLE:
         print(text)
         return
-    if output == Format.JSON:
+    if output == OutputFormat.JSON:
         sys.stdout.write(tables.as_json(rows))
     else:
         print_csv(rows)

@@ -16,7 +16,7 @@ from evaluation.cli.history import (
     processes,
     reading_flags,
 )
-from evaluation.cli.options import Format, FormatFlag, InstanceFlag, check_outputs, emit, say
+from evaluation.cli.options import FormatFlag, InstanceFlag, OutputFormat, check_outputs, emit, say
 from evaluation.cli.sheet import show_sheet
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.scenario_rules import RULES
@@ -49,7 +49,7 @@ def _keep_policy(answer: Answer, table: Path | None, save: Path | None) -> None:
         say(f"The policy is in {save}")
 
 
-def _show(answer: Answer, item: str | None, output: Format) -> None:
+def _show(answer: Answer, item: str | None, output: OutputFormat) -> None:
     if answer.advice is None:
         for note in answer.notes:
             say(note)
@@ -58,7 +58,7 @@ def _show(answer: Answer, item: str | None, output: Format) -> None:
     lines = [*answer.advice.in_words(), ""]
     if answer.outlook is not None:
         lines += [*tables.as_text(answer.outlook.columns()).splitlines(), ""]
-        if output == Format.JSON:
+        if output == OutputFormat.JSON:
             row["forecast"] = answer.outlook.to_rows()
     emit(output, [row], "\n".join(map(tables.printable, [*lines, *answer.notes])), answer.notes)
 
@@ -86,7 +86,7 @@ def order_command(
     events: EventsFlag = None,
     table: Annotated[Path | None, typer.Option(help="Write a fixed policy as a look-up table, in CSV.")] = None,
     save: Annotated[Path | None, typer.Option(help="Save a fixed policy.")] = None,
-    output: FormatFlag = Format.TABLE,
+    output: FormatFlag = OutputFormat.TABLE,
 ) -> int:
     """Say what to order, and why: for one item, or with --items for each."""
     saved = policy if is_saved_policy(policy) else None

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from evaluation.cli.history import SALES_HELP, cost_flags, reading_flags
-from evaluation.cli.options import Format, check_outputs, emit, print_csv, say
+from evaluation.cli.options import OutputFormat, check_outputs, emit, print_csv, say
 from evaluation.history import Sales
 from evaluation.history.ordering.sheet_rows import Sheet, sheet_columns
 from evaluation.history.reader import ReadingOptions
@@ -25,7 +25,7 @@ def _warnings(rows: tables.Rows) -> list[str]:
     return [f"{row['item']}: {row['warning']}" for row in rows if row["warning"]]
 
 
-def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: Format) -> int:
+def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: OutputFormat) -> int:
     """Print or write the sheet. Returns 1 if an item has no order."""
     rows = sheet.rows
     failed = [row for row in rows if row["order"] is None]
@@ -35,7 +35,7 @@ def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: Format) -> 
     if forgone := [row["target_cost_per_week"] for row in rows if row.get("target_cost_per_week") is not None]:
         notes.append(f"The targets cost about {sum(forgone):,.2f} a week against the most profitable orders.")
     notes += [*sheet.notes, str(sales.columns)]
-    if out is None or output != Format.TABLE:
+    if out is None or output != OutputFormat.TABLE:
         lines = [tables.as_narrow_text(sheet_columns(rows)), "", *map(tables.printable, [*_warnings(rows), *notes])]
         emit(output, rows, "\n".join(lines), [] if out else notes)
     if out is not None:
@@ -43,7 +43,7 @@ def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: Format) -> 
         notes.append(f"The order sheet is in {out}, with {sum(bool(row['warning']) for row in rows):,} warnings.")
         for note in notes:
             say(note)
-    if out is not None or output != Format.TABLE:
+    if out is not None or output != OutputFormat.TABLE:
         for row in failed:
             say(f"{row['item']}: {row['warning']}")
     return 1 if failed else 0

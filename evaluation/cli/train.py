@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 
 from evaluation.cli.options import (
-    Format,
     FormatFlag,
     InstanceFlag,
+    OutputFormat,
     PrecisionFlag,
     check_outputs,
     emit,
@@ -56,7 +56,7 @@ def command(
     out: Annotated[Path, typer.Option(help="Where to save the cheapest seed's policy.")] = Path("learned.policy"),
     curve: Annotated[Path | None, typer.Option(help="Where to draw the learning curve. [default: OUT.png]")] = None,
     precision: PrecisionFlag = None,
-    output: FormatFlag = Format.TABLE,
+    output: FormatFlag = OutputFormat.TABLE,
 ) -> int:
     """Train PPO, save the policy, and score it beside the optimum and the heuristics."""
     problem = resolve(instance, keywords)

@@ -56,7 +56,7 @@ class SolverLimits(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitOptions:
     """What some policies are fitted with."""
 
     seed: int = 0
@@ -71,8 +71,8 @@ class Settings:
         return self.optimal.get("memory_limit", MEMORY_LIMIT)
 
 
-Maker = Callable[[Problem, Settings], PolicyLike]
-BUILT_IN: dict[str, Callable[[Problem, Settings], Policy]] = {
+Maker = Callable[[Problem, FitOptions], PolicyLike]
+BUILT_IN: dict[str, Callable[[Problem, FitOptions], Policy]] = {
     "optimal": lambda problem, settings: Optimal.fit(problem, discount=settings.discount, **settings.optimal),
     "externality": lambda problem, _: Externality.fit(problem),
     "base-stock": lambda problem, _: BaseStock.fit(problem),
@@ -114,7 +114,7 @@ def maker(name: str) -> Maker:
     return lambda problem, settings: made_for(problem, found, settings)
 
 
-def made_for(problem: Problem, found: Any, settings: Settings) -> PolicyLike:
+def made_for(problem: Problem, found: Any, settings: FitOptions) -> PolicyLike:
     """A user's Policy class fitted to ``problem``, what their function of ``problem`` makes, or their rule as it is."""
     if isinstance(found, type) and issubclass(found, Policy):
         return found.fit(problem, **_settings_for(found.fit, settings))
@@ -130,7 +130,7 @@ def _parameters(function: RuleFunction) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
-def _settings_for(function: RuleFunction, settings: Settings) -> dict[str, int]:
+def _settings_for(function: RuleFunction, settings: FitOptions) -> dict[str, int]:
     """The seed and the steps, as far as ``function`` takes them."""
     parameters = _parameters(function)
     kinds = {parameter.kind for parameter in parameters.values()}
@@ -146,7 +146,7 @@ def check_values_name(name: str | None) -> None:
 
 
 def named_values(
-    name: str | None, problem: Problem, settings: Settings, known: Mapping[str, PolicyLike]
+    name: str | None, problem: Problem, settings: FitOptions, known: Mapping[str, PolicyLike]
 ) -> ValuesOption:
     """The option ``values`` that a name stands for. A policy that is ``known`` by that name is not fitted again."""
     if name is None:
@@ -157,7 +157,7 @@ def named_values(
 
 
 @dataclass
-class Fitted:
+class FittedPolicies:
     """Policies by name, the seconds that each took, and the refusals of those that are missing."""
 
     policies: dict[str, PolicyLike] = field(default_factory=dict)
@@ -170,7 +170,7 @@ class Fitted:
         return [f"Left out {name}: {reason}." for name, reason in self.refusals.items()] + self.advice
 
 
-def fit_all(problem: Problem, names: Iterable[str] = STANDARD, settings: Settings | None = None) -> Fitted:
+def fit_all(problem: Problem, names: Iterable[str] = STANDARD, settings: FitOptions | None = None) -> FittedPolicies:
     """Fit each named policy, going on without those that refuse the problem."""
     return fit_each(problem, {name: maker(name) for name in names}, settings)
 
@@ -178,11 +178,11 @@ def fit_all(problem: Problem, names: Iterable[str] = STANDARD, settings: Setting
 def fit_with_standard(
     problem: Problem,
     added: Iterable[str] = (),
-    settings: Settings | None = None,
+    settings: FitOptions | None = None,
     periods: int | None = None,
     needs_values: bool = False,
     fits: int = 1,
-) -> Fitted:
+) -> FittedPolicies:
     """The standard policies and those ``added``, less any standard one that would take minutes to score.
 
     Where the full solve is refused or slow, a capped one takes its place. Where the externality policy does not apply,
@@ -191,7 +191,7 @@ def fit_with_standard(
     A caller that will make many ``fits`` of each policy can bear less for one.
     """
     added = list(added)
-    settings = settings or Settings()
+    settings = settings or FitOptions()
     may_be_slow = "optimal" in added or settings.optimal.get("time_limit") is not None
     stand_in = stand_in_for_the_optimum(problem, settings.memory_limit, settings.discount, may_be_slow, fits)
     makers = _standard_makers(problem, stand_in, periods)
@@ -230,26 +230,26 @@ def _standard_makers(problem: Problem, stand_in: StandIn | None, periods: int | 
     return makers
 
 
-def _too_slow(problem: Problem, settings: Settings) -> PolicyLike:
+def _too_slow(problem: Problem, settings: FitOptions) -> PolicyLike:
     raise TooLargeError("the full solve is slow on this problem: add optimal by name and wait")
 
 
-def _if_quick(name: str, make: Maker, periods: int | None, problem: Problem, settings: Settings) -> PolicyLike:
+def _if_quick(name: str, make: Maker, periods: int | None, problem: Problem, settings: FitOptions) -> PolicyLike:
     if periods is None and is_slow_to_score(grid_of(problem)):
         raise TooLargeError(f"its orders are slow on this problem: use a larger step, or add {name} by name and wait")
     return make(problem, settings)
 
 
 def fit_each(
-    problem: Problem, makers: dict[str, Maker], settings: Settings | None = None, fitted: Fitted | None = None
-) -> Fitted:
+    problem: Problem, makers: dict[str, Maker], settings: FitOptions | None = None, fitted: FittedPolicies | None = None
+) -> FittedPolicies:
     """``fit_all``, given how to make each policy. They join those of ``fitted``."""
-    fitted = fitted or Fitted()
+    fitted = fitted or FittedPolicies()
     for name, make in makers.items():
         started = time.perf_counter()
         try:
             with progress.task(f"fitting {name if name in BUILT_IN else 'your policy'}"):
-                fitted.policies[name] = make(problem, settings or Settings())
+                fitted.policies[name] = make(problem, settings or FitOptions())
         except (TooLargeError, UnsupportedError, NotConvergedError) as refusal:
             fitted.refusals[name] = str(refusal)
         else:

@@ -8,7 +8,7 @@ from perish_env.common.compiled import Reals
 from perish_env.engine import budgets
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import half_width
-from perish_env.estimation.sampling import Costs, Sample, blend
+from perish_env.estimation.sampling import BatchCosts, Sample, blend
 
 _NO_COST = 1e-12
 _UNSEEN = 1e-10  # Of the dearest price times demand. An exact score leaves about so much of the first periods' cost.
@@ -91,7 +91,7 @@ class Gaps:
         return exactly_scored.kernel is None or work <= budgets.DEFAULT_ROW
 
 
-def _paired_gap(costs: Costs, base: Costs, exact_base: float | None) -> Gap:
+def _paired_gap(costs: BatchCosts, base: BatchCosts, exact_base: float | None) -> Gap:
     """From two runs on the same demand."""
     differences = blend(costs.plain - base.plain, costs.batches - base.batches)
     if exact_base is not None:

@@ -18,7 +18,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import BATCHES, Start, half_width, scoring_periods
 from perish_env.errors import UnsupportedError, checked_discount, real_number, unknown, whole_number
-from perish_env.estimation.sampling import Costs, Sample, Sampler, exact_sample
+from perish_env.estimation.sampling import BatchCosts, Sample, Sampler, exact_sample
 from perish_env.exact.stationary import discounted_cost
 from perish_env.problem import grid_of
 from policies.capped_optimal import CappedOptimal
@@ -137,7 +137,7 @@ class Scorer:
                 return sample
             start = read_start(self.grid, self.start, self.discount)
             cost = discounted_cost(self.grid, ordering, self.discount, start, budget)
-            return sample._replace(discounted=Costs.uncorrected(np.array([cost])))
+            return sample._replace(discounted=BatchCosts.uncorrected(np.array([cost])))
         except (TooLargeError, UnsupportedError):
             if is_insisted:
                 raise
@@ -201,13 +201,13 @@ class Scorer:
             periods = min(_round_number_from(periods * min(growth, _MOST_GROWTH)), most)
 
 
-def _relative_half_width(costs: Costs) -> float:
+def _relative_half_width(costs: BatchCosts) -> float:
     if not costs.half_width:
         return 0.0
     return costs.half_width / abs(costs.mean) if costs.mean else math.inf
 
 
-def _has_no_spread(costs: Costs) -> bool:
+def _has_no_spread(costs: BatchCosts) -> bool:
     return bool(np.ptp(costs.batches) == 0)
 
 

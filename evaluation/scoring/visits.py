@@ -11,11 +11,11 @@ from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import BATCHES, Start
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.lookahead import distinct
-from perish_env.estimation.paths import Path
+from perish_env.estimation.paths import SamplePath
 from perish_env.exact.stationary import discounted_visits, explore, occupancy
 
 # From rows of states, days and orders: the best orders, and what the given ones lose.
-Judge = Callable[[Integers, Integers, Integers], tuple[Integers, Reals]]
+LossFunction = Callable[[Integers, Integers, Integers], tuple[Integers, Reals]]
 
 _STATES_ASKED_AGAIN = 200
 _RARE = 20  # A row with fewer visits joins a group.
@@ -54,7 +54,7 @@ class Simulated(NamedTuple):
     batch_losses: Reals
 
 
-def from_the_chain(grid: Grid, ordering: Ordering, judge: Judge, discount: float | None, start: Start) -> Visits:
+def from_the_chain(grid: Grid, ordering: Ordering, judge: LossFunction, discount: float | None, start: Start) -> Visits:
     """The exact visits of a function of the state."""
     chain = explore(grid, ordering, start=start if discount else None)
     shares = discounted_visits(grid, chain, discount, start) if discount else occupancy(chain)
@@ -74,7 +74,7 @@ def from_the_chain(grid: Grid, ordering: Ordering, judge: Judge, discount: float
     return Visits(states, days, orders, best, shares, shares * losses, np.ones(len(states), np.int64))
 
 
-def from_a_run(pieces: Iterable[Path], judge: Judge, scale: float) -> Simulated:
+def from_a_run(pieces: Iterable[SamplePath], judge: LossFunction, scale: float) -> Simulated:
     """The visits along simulated paths. A period's share is its weight times ``scale``."""
     parts = []
     periods = []

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from evaluation.output import tables
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.trials import ROUND_OFF, Fit, Trial, log_odds, with_shortage_cost
+from evaluation.service.trials import ROUND_OFF, Fit, FrontierPoint, log_odds, with_shortage_cost
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.engine.keywords import MAX_COST
@@ -62,8 +62,8 @@ class CostAxis:
 class Bracket(NamedTuple):
     """The trial of least shortage cost that meets a target, and the last before it. Either may be missing."""
 
-    low: Trial | None
-    high: Trial | None
+    low: FrontierPoint | None
+    high: FrontierPoint | None
 
     @property
     def width(self) -> float:
@@ -78,34 +78,34 @@ def _is_large(policy: PolicyLike) -> bool:
     return kernel is not None and kernel.integers.nbytes > _LARGE_TABLE
 
 
-class Met(NamedTuple):
+class FeasiblePolicy(NamedTuple):
     """A policy that meets a target, and its figures."""
 
     policy: PolicyLike
-    trial: Trial
+    trial: FrontierPoint
 
 
-class Search:
+class ShortageCostSearch:
     """The policies that one ``fit`` has given so far. Simulated ones have all met the same demand."""
 
     def __init__(self, scorer: Scorer, fit: Fit) -> None:
         if isinstance(fit, Policy | Rule) or not callable(fit):
             raise TypeError(f"fit must be a function from a problem to a policy, such as Optimal.fit, not {fit!r:.60}")
-        self.trials: list[Trial] = []
+        self.trials: list[FrontierPoint] = []
         self._scorer = scorer
         self._fit = fit
         self._axis = CostAxis(scorer.problem)
         self._highest = self._axis.highest
         self._too_large: TooLargeError | None = None
-        self._refuted: list[Trial] = []  # On fresh demand.
-        self._policies: dict[Trial, PolicyLike] = {}
+        self._refuted: list[FrontierPoint] = []  # On fresh demand.
+        self._policies: dict[FrontierPoint, PolicyLike] = {}
 
     @property
     def ignores_the_cost(self) -> bool:
         """Whether every fit gave the same."""
         return all(trial.is_like(self.trials[0]) for trial in self.trials)
 
-    def meet(self, target: float, most_fits: int = MOST_FITS) -> Met:
+    def meet(self, target: float, most_fits: int = MOST_FITS) -> FeasiblePolicy:
         """The cheapest trial that meets ``target``. If it was simulated, it has its figures on fresh demand."""
         fits = 0
         with progress.task("searching the shortage cost", most_fits) as update:
@@ -120,10 +120,10 @@ class Search:
                     raise self._too_large or self._refusal(target)
                 policy = self._policies[best] if best in self._policies else self._fitted(best.shortage_cost)
                 if not best.sample.periods:
-                    return Met(policy, best)
+                    return FeasiblePolicy(policy, best)
                 confirmed = self._scored(best.shortage_cost, policy, self._scorer.seed)
                 if confirmed.fill_rate >= target:
-                    return Met(policy, confirmed)
+                    return FeasiblePolicy(policy, confirmed)
                 self._refuted.append(best)
 
     def trace(self, targets: Sequence[float], most_fits: int = MOST_FITS) -> None:
@@ -154,23 +154,23 @@ class Search:
         self.trials.append(trial)
         self._policies[trial] = policy
 
-    def _release_large_policies(self, but_for: Trial | None = None) -> None:
+    def _release_large_policies(self, but_for: FrontierPoint | None = None) -> None:
         """A search's tables of orders may not fit in memory together. One that is wanted later is fitted again."""
         self._policies = {
             trial: policy for trial, policy in self._policies.items() if trial is but_for or not _is_large(policy)
         }
 
-    def _scored(self, shortage_cost: float, policy: PolicyLike, seed: int) -> Trial:
+    def _scored(self, shortage_cost: float, policy: PolicyLike, seed: int) -> FrontierPoint:
         scorer = dataclasses.replace(self._scorer, seed=seed)
         if scorer.values is None:  # A policy's own values suit the cost that it was fitted at.
             problem = with_shortage_cost(scorer.problem, shortage_cost)
             scorer = dataclasses.replace(scorer, problem=problem).with_values_from([policy])
-        return Trial(shortage_cost, scorer.grid, scorer.score(scorer.ordering(policy)))
+        return FrontierPoint(shortage_cost, scorer.grid, scorer.score(scorer.ordering(policy)))
 
-    def _meets(self, trial: Trial, target: float) -> bool:
+    def _meets(self, trial: FrontierPoint, target: float) -> bool:
         return trial.sure_fill_rate >= target - ROUND_OFF and trial not in self._refuted
 
-    def _cheapest(self, target: float) -> Trial | None:
+    def _cheapest(self, target: float) -> FrontierPoint | None:
         meeting = [trial for trial in self.trials if self._meets(trial, target)]
         if not meeting:
             return None
@@ -194,7 +194,7 @@ class Search:
             low = trial
         return Bracket(low, None)
 
-    def _place(self, trial: Trial) -> float:
+    def _place(self, trial: FrontierPoint) -> float:
         return self._axis.place(trial.shortage_cost)
 
     def _next_cost(self, target: float, is_last: bool = False) -> float | None:
@@ -210,7 +210,7 @@ class Search:
             return self._axis.first_guess(target)
         return None if place is None else self._axis.cost(place)
 
-    def _towards(self, end: float, nearest: Trial, target: float, is_last: bool) -> float | None:
+    def _towards(self, end: float, nearest: FrontierPoint, target: float, is_last: bool) -> float | None:
         """A step from the outermost trial, which is longer the further the search has gone without a bracket."""
         start = self._place(nearest)
         miss = abs(log_odds(target) - log_odds(nearest.fill_rate))
@@ -224,7 +224,7 @@ class Search:
             return end
         return start + math.copysign(step, end - start)
 
-    def _between(self, low: Trial, high: Trial, target: float) -> float | None:
+    def _between(self, low: FrontierPoint, high: FrontierPoint, target: float) -> float | None:
         start = self._place(low)
         end = self._place(high)
         noise = _NOISE * high.figures.fill_rate_half_width

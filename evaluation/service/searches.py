@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 from evaluation.naming import catalogue
 from evaluation.output import tables
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.search import MOST_FITS, CostAxis, Search
+from evaluation.service.search import MOST_FITS, CostAxis, ShortageCostSearch
 from evaluation.service.trials import Fit, with_shortage_cost
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
@@ -19,24 +19,24 @@ Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
-class Searches:
+class PolicySearches:
     """``notes`` name the policies that were left out from the start."""
 
     problem: Problem
-    by_name: dict[str, Search]
+    by_name: dict[str, ShortageCostSearch]
     notes: list[str]
 
     @classmethod
     def of(cls, scorer: Scorer, fits: Mapping[str, Fit] | None, target: float) -> Self:
         """For a user's ``fits``, or else for the standard policies."""
         if fits is None:
-            return cls.with_standard(scorer, target, [], catalogue.Settings())
+            return cls.with_standard(scorer, target, [], catalogue.FitOptions())
         if not isinstance(fits, Mapping) or not all(isinstance(name, str) for name in fits):
             raise TypeError('fits must be a dictionary by name, as in {"optimal": Optimal.fit}')
-        return cls(scorer.problem, {name: Search(scorer, fit) for name, fit in fits.items()}, [])
+        return cls(scorer.problem, {name: ShortageCostSearch(scorer, fit) for name, fit in fits.items()}, [])
 
     @classmethod
-    def with_standard(cls, scorer: Scorer, target: float, added: Iterable[str], settings: catalogue.Settings) -> Self:
+    def with_standard(cls, scorer: Scorer, target: float, added: Iterable[str], settings: catalogue.FitOptions) -> Self:
         """For the policies that ``compare`` takes at the first shortage cost that a search for ``target`` tries."""
         first = with_shortage_cost(scorer.problem, CostAxis(scorer.problem).first_guess(target))
         fitted = catalogue.fit_with_standard(first, added, settings, scorer.periods, fits=MOST_FITS)
@@ -48,10 +48,10 @@ class Searches:
 
         # One policy's values take the noise out of every other's cost, near the shortage cost that they are for.
         valued = dataclasses.replace(scorer, problem=first).with_values_from(fitted.policies.values())
-        searches = {name: Search(valued, functools.partial(fit, name)) for name in fitted.policies}
+        searches = {name: ShortageCostSearch(valued, functools.partial(fit, name)) for name in fitted.policies}
         return cls(scorer.problem, searches, fitted.notes)
 
-    def each(self, work: Callable[[Search], Result]) -> tuple[dict[str, Result], list[str]]:
+    def each(self, work: Callable[[ShortageCostSearch], Result]) -> tuple[dict[str, Result], list[str]]:
         """The result of ``work`` for each policy that does not refuse it, and the notes.
 
         Raises:

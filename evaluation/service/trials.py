@@ -41,7 +41,7 @@ def mean_half_width(batches: Reals) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class FrontierPoint:
     """``grid`` is that of the problem on which ``sample`` was scored."""
 
     shortage_cost: float
@@ -90,7 +90,7 @@ class Trial:
         batches = self.sample.batches
         return np.asarray((target * batches[:, LOST] - (1 - target) * batches[:, SOLD]) * self.grid.step)
 
-    def is_like(self, other: "Trial") -> bool:
+    def is_like(self, other: "FrontierPoint") -> bool:
         """Whether the two are one point of the curve."""
         has_same_cost = math.isclose(self.other_cost, other.other_cost, rel_tol=ROUND_OFF, abs_tol=ROUND_OFF**2)
         return has_same_cost and abs(self.fill_rate - other.fill_rate) <= ROUND_OFF
@@ -113,10 +113,10 @@ class Trial:
 class Mixture(NamedTuple):
     """Policies that take turns for long stretches, and each one's share of the time."""
 
-    trials: tuple[Trial, ...]
+    trials: tuple[FrontierPoint, ...]
     shares: tuple[float, ...]
 
-    def mean(self, figure: Callable[[Trial], float]) -> float:
+    def mean(self, figure: Callable[[FrontierPoint], float]) -> float:
         return sum(share * figure(trial) for trial, share in zip(self.trials, self.shares, strict=True))
 
     def costs_at(self, target: float) -> Reals:
@@ -129,7 +129,7 @@ class Mixture(NamedTuple):
         return costs
 
 
-def cheapest_mixture(trials: Sequence[Trial], target: float) -> Mixture:
+def cheapest_mixture(trials: Sequence[FrontierPoint], target: float) -> Mixture:
     """One trial that meets the target, or two that meet it exactly between them: the lower convex hull there."""
     above = [trial for trial in trials if trial.fill_rate >= target - ROUND_OFF]
     below = [trial for trial in trials if trial not in above]

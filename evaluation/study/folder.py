@@ -17,11 +17,11 @@ from evaluation.study.task import OK, Result, Task, version_of
 from perish_env import Problem
 from perish_env.common import locks
 from perish_env.common.files import PathLike, write_atomically
-from perish_env.common.formats import Content, Format
+from perish_env.common.formats import Content, StoredFormat
 from perish_env.engine.keywords import KeywordValues
 
 NAME = "perish-study"
-FORMAT = Format()
+FORMAT = StoredFormat()
 TABLE = "results.csv"
 SPARE_TABLE = "results.new.csv"
 _PACKAGES = ("perish", "numpy", "scipy", "numba", "gymnasium", "dask", "distributed", "stable-baselines3", "torch")

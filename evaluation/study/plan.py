@@ -41,7 +41,7 @@ def read(path: PathLike) -> tuple[PlanValues, str]:
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     """Problems (each an instance's name, if it has one, and its keywords), policies, seeds and options."""
 
     problems: list[tuple[str | None, KeywordValues]]
@@ -87,7 +87,7 @@ class Plan:
             raise TooLargeError(f"the plan has {tasks:,} tasks, and the limit is {MAX_TASKS:,}: split it")
         listed = [(name, problem.to_dict()) for name, problem in progress.each("checking the plan", problems, count)]
         options = Scorer(Problem(**listed[0][1]), values.get("method", "auto"), values.get("periods"))
-        steps = whole_number("steps", values.get("steps", catalogue.Settings.steps), 1, MAX_STEPS)
+        steps = whole_number("steps", values.get("steps", catalogue.FitOptions.steps), 1, MAX_STEPS)
         checked_discount(values.get("discount"))
         return cls(
             problems=listed,

@@ -44,7 +44,7 @@ def run_study(
         raise ValueError("workers sizes a local cluster: leave it out when there is a scheduler")
     workers = default_threads() if workers is None else whole_number("workers", workers, 1, 1024)
     values, source = (plan, None) if isinstance(plan, Mapping) else plans.read(plan)
-    groups = _groups(plans.Plan.from_values(values))
+    groups = _groups(plans.StudyPlan.from_values(values))
     folder = Folder(out, None if isinstance(plan, Mapping) else plan)
     with folder.locked():
         results, missing = _take_stock(folder, groups)
@@ -74,7 +74,7 @@ def run_study(
     return rows
 
 
-def _groups(plan: plans.Plan) -> list[list[Task]]:
+def _groups(plan: plans.StudyPlan) -> list[list[Task]]:
     """The tasks of each problem and seed."""
     codes = {name: pack(name) for name in plan.policies if name not in catalogue.BUILT_IN}
     return [

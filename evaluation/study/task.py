@@ -95,10 +95,10 @@ def _score(task: Task) -> Result:
     started = time.perf_counter()
     policy: PolicyLike
     if task.code is None:
-        settings = catalogue.Settings(task.seed, task.steps, discount=task.discount)
+        settings = catalogue.FitOptions(task.seed, task.steps, discount=task.discount)
         policy = catalogue.BUILT_IN[task.policy](problem, settings)
     else:
-        policy = catalogue.made_for(problem, task.code.unpack(task.seed), catalogue.Settings(task.seed))
+        policy = catalogue.made_for(problem, task.code.unpack(task.seed), catalogue.FitOptions(task.seed))
     fit_seconds = time.perf_counter() - started
     scorer = Scorer(problem, task.method, task.periods, task.seed, discount=task.discount, precision=task.precision)
     ordering = scorer.ordering(policy)
@@ -117,7 +117,7 @@ def _score(task: Task) -> Result:
 @functools.lru_cache(maxsize=1)
 def _shared_values(name: str | None, problem: Problem, discount: float | None) -> ValuesOption:
     """A problem's tasks come one after another, so a worker keeps the last fit."""
-    return catalogue.named_values(name, problem, catalogue.Settings(discount=discount), {})
+    return catalogue.named_values(name, problem, catalogue.FitOptions(discount=discount), {})
 
 
 def version_of(package: str) -> str | None:

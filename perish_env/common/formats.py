@@ -12,7 +12,7 @@ class NewerFormatError(ValueError):
 
 
 @dataclass(frozen=True)
-class Format:
+class StoredFormat:
     """One kind of JSON content. ``steps[0]`` takes version 1 to 2, ``steps[1]`` takes 2 to 3, and so on."""
 
     steps: tuple[Callable[[Content], Content], ...] = ()

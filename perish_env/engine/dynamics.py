@@ -55,7 +55,7 @@ _GOLDEN_RATIO = 0x9E3779B97F4A7C15
 _ALL_BITS = 2**64 - 1
 
 
-class Settings(NamedTuple):
+class PeriodSettings(NamedTuple):
     """A problem's rules, and its prices for one grid step. A step is ``numerator / denominator`` real units."""
 
     ages: int
@@ -88,8 +88,8 @@ class Settings(NamedTuple):
 
 
 @jit_inline
-def _unpack(packed: Reals) -> Settings:
-    return Settings(
+def _unpack(packed: Reals) -> PeriodSettings:
+    return PeriodSettings(
         ages=int(packed[0]),
         expires=packed[1] != 0,
         max_order=int(packed[2]),
@@ -107,7 +107,7 @@ def _unpack(packed: Reals) -> Settings:
 
 
 @jit_inline
-def allowed_order(wanted: int, position: int, settings: Settings) -> int:
+def allowed_order(wanted: int, position: int, settings: PeriodSettings) -> int:
     """The largest order up to ``wanted`` that may be placed, with ``position`` in stock and under way."""
     order = min(wanted, settings.max_order, settings.max_position - position)
     if settings.case_pack > 1:
@@ -192,7 +192,14 @@ def _give_lives(stock: Integers, row: int, lives: Lives, draw: int) -> None:
 
 @jit_inline
 def period(
-    stock: Integers, row: int, wanted: int, fifo: int, lifo: int, settings: Settings, lives: Lives | None, draw: int
+    stock: Integers,
+    row: int,
+    wanted: int,
+    fifo: int,
+    lifo: int,
+    settings: PeriodSettings,
+    lives: Lives | None,
+    draw: int,
 ) -> tuple[int, ...]:
     """Advance ``stock[row]`` by one period, and return its tallies. Row ``draw`` of ``lives`` serves its delivery.
 
@@ -279,7 +286,7 @@ def _report(
     wanted: int,
     fifo: int,
     lifo: int,
-    settings: Settings,
+    settings: PeriodSettings,
     seen: np.ndarray,
     start: int,
     lives: Lives | None,
@@ -389,7 +396,7 @@ def _decide_each(
 
 
 @jit_inline
-def _running_cost(tally: tuple[int, ...], settings: Settings) -> float:
+def _running_cost(tally: tuple[int, ...], settings: PeriodSettings) -> float:
     """A period's cost, but for the purchase."""
     ordering = tally[PLACED] * settings.fixed
     return ordering + tally[HELD] * settings.holding + tally[LOST] * settings.shortage + tally[WASTED] * settings.waste
@@ -640,7 +647,7 @@ def branches(
     return following[:count], chances[:count], starts
 
 
-class Chances(NamedTuple):
+class DemandLaws(NamedTuple):
     """What ``expect`` needs of demand, by day and k. The last three are of both streams together."""
 
     fifo_mass: Reals
@@ -652,7 +659,7 @@ class Chances(NamedTuple):
 
 
 @jit_phase
-def _expected_waste(oldest: int, shelf: int, day: int, demand: Chances) -> tuple[float, float]:
+def _expected_waste(oldest: int, shelf: int, day: int, demand: DemandLaws) -> tuple[float, float]:
     """The units that expire, and the chance that any does.
 
     With y units on the shelf, the j-th oldest (from 0) survives with probability F_fifo(j)·F_lifo(y − 1 − j).
@@ -677,7 +684,7 @@ def _expected_waste(oldest: int, shelf: int, day: int, demand: Chances) -> tuple
 
 
 @jit_loop
-def expect(states: Integers, orders: Integers, days: Integers, ages: int, expires: bool, demand: Chances) -> Reals:
+def expect(states: Integers, orders: Integers, days: Integers, ages: int, expires: bool, demand: DemandLaws) -> Reals:
     """The expected tallies of one period, but for AGE_SOLD and CUT, given orders within the limits."""
     size = states.shape[1]
     most = demand.cdf.shape[1] - 1

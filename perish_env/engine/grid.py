@@ -98,7 +98,7 @@ class Grid:
         self.overage = (problem.waste_cost + problem.purchase_cost) * step if self.expires else 0.0
         self.fixed = problem.fixed_order_cost
         self.purchase_of_demand = problem.purchase_cost * step * self.average_demand
-        self.settings = settings = dynamics.Settings(
+        self.settings = settings = dynamics.PeriodSettings(
             ages=self.ages,
             expires=self.expires,
             max_order=self.max_order,
@@ -214,7 +214,7 @@ class Grid:
         transitions = b"" if self.chain.is_cycle else self.chain.transitions.tobytes()
         return hashlib.sha256(shape + self.fifo.mass.tobytes() + self.lifo.mass.tobytes() + transitions).hexdigest()
 
-    def settings_in(self, parts: int) -> dynamics.Settings:
+    def settings_in(self, parts: int) -> dynamics.PeriodSettings:
         """The settings for quantities that are counted in ``parts`` of a step."""
         in_steps = self.settings
         return in_steps._replace(
@@ -249,10 +249,10 @@ class Grid:
         return cdf, guide, None if self.chain.is_cycle else self.chain.cumulative
 
     @cached_property
-    def _chances(self) -> dynamics.Chances:
+    def _chances(self) -> dynamics.DemandLaws:
         fifo = self.fifo
         both = self.demand
-        return dynamics.Chances(fifo.mass, fifo.cdf, self.lifo.cdf, both.cdf, both.left_over, both.short)
+        return dynamics.DemandLaws(fifo.mass, fifo.cdf, self.lifo.cdf, both.cdf, both.left_over, both.short)
 
     def expect(self, states: Integers, orders: Integers, days: Integers) -> Reals:
         """The expected tallies of one period, a row for each state and order."""

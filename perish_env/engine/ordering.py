@@ -9,7 +9,7 @@ from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
 
 
-class Luck(NamedTuple):
+class Disturbance(NamedTuple):
     """What chance brings in one period. ``tomorrow`` counts only among regimes, since a cycle's next day is known."""
 
     fifo: int = 0
@@ -18,11 +18,11 @@ class Luck(NamedTuple):
     lives: dynamics.Lives | None = None
 
 
-class Asked(Protocol):
+class HistoryDependentRule(Protocol):
     """A rule that is asked in every period of a simulation, since it may be random or have memory."""
 
-    def order(self, state: Integers, day: int, luck: Luck) -> int:
-        """The order. It is told the period's luck only for its next observation."""
+    def order(self, state: Integers, day: int, disturbance: Disturbance) -> int:
+        """The order. It is told the period's disturbance only for its next observation."""
 
     def restart(self) -> None:
         """Another run begins."""
@@ -46,7 +46,7 @@ class Ordering:
 
     orders: Callable[[Integers, Integers], Integers]
     kernel: Kernel | None = None
-    begin: Callable[[int], Asked] | None = None
+    begin: Callable[[int], HistoryDependentRule] | None = None
     effort: float = budgets.LOOK_UP
     call_effort: float = budgets.CALL_FROM_PYTHON
     states: int = 0

@@ -13,7 +13,7 @@ from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
-from perish_env.engine.ordering import Luck, Ordering
+from perish_env.engine.ordering import Disturbance, Ordering
 from perish_env.errors import TooLargeError
 
 BATCHES = 40
@@ -35,7 +35,7 @@ class Start(NamedTuple):
         return state[None], np.array([self.day], np.int64)
 
 
-class Run:
+class Simulator:
     """A shelf that follows one ordering. ``seed`` fixes the lives of what arrives, and the ordering's own chances."""
 
     def __init__(self, grid: Grid, ordering: Ordering, seed: int = 0) -> None:
@@ -46,7 +46,7 @@ class Run:
         self.stock = np.zeros((1, grid.size + 1), np.int64)
         self._answers: dict[tuple[bytes, int], int] = {}
         self._seed = seed
-        self._asked = None if ordering.begin is None else ordering.begin(seed)
+        self._rule = None if ordering.begin is None else ordering.begin(seed)
 
     @functools.cached_property
     def _for_lives(self) -> np.random.Generator:
@@ -56,8 +56,8 @@ class Run:
         """Begin another run."""
         self.stock[0, :-1] = 0 if start.state is None else start.state
         self.day = start.day
-        if self._asked is not None:
-            self._asked.restart()
+        if self._rule is not None:
+            self._rule.restart()
 
     def advance(self, demands: Integers, costs: Reals | None = None, record: Integers | None = None) -> Integers:
         """Meet rows of demand, and return the summed tallies.
@@ -95,7 +95,7 @@ class Run:
             if record is not None:
                 record[time, :size] = self.stock[0, :-1]
             delivery = None if lives is None else lives._replace(uniforms=lives.uniforms[time : time + 1])
-            rows.append(self._ask(Luck(fifo, lifo, tomorrow, delivery)))
+            rows.append(self._ask(Disturbance(fifo, lifo, tomorrow, delivery)))
         tallies = np.array(rows, np.int64)
         if costs is not None:
             costs[:] = tallies @ self.grid.prices
@@ -103,12 +103,12 @@ class Run:
             record[:, size:] = tallies
         return np.asarray(tallies.sum(axis=0))
 
-    def _ask(self, luck: Luck) -> tuple[int, ...]:
+    def _ask(self, disturbance: Disturbance) -> tuple[int, ...]:
         """One period, with the order from Python."""
         state = self.stock[0, :-1]
         day = self.day
-        if self._asked is not None:
-            order = self._asked.order(state, day, luck)
+        if self._rule is not None:
+            order = self._rule.order(state, day, disturbance)
         else:
             key = (state.tobytes(), day)
             order = self._answers.get(key, -1)
@@ -116,9 +116,9 @@ class Run:
                 order = int(self.ordering.orders(state[None].copy(), np.array([day], np.int64))[0])
                 if len(self._answers) * (state.size + 20) < _REMEMBERED_ENTRIES:
                     self._answers[key] = order
-        self.day = luck.tomorrow
+        self.day = disturbance.tomorrow
         return dynamics.packed_period(
-            self.stock, 0, order, luck.fifo, luck.lifo, self.grid.settings_by_day[day], luck.lives
+            self.stock, 0, order, disturbance.fifo, disturbance.lifo, self.grid.settings_by_day[day], disturbance.lives
         )
 
 
@@ -164,12 +164,12 @@ def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: i
         burn_in = budgets.burn_in(periods, grid.size)
     edges = batch_edges(grid, periods)
     generator = np.random.default_rng(seed)
-    run = Run(grid, ordering, seed)
+    run = Simulator(grid, ordering, seed)
     totals = _batch_totals(run, burn_in, edges, lambda start, end: grid.draw(generator, end - start, run.day))
     return batch_means(totals, edges)
 
 
-def _batch_totals(run: Run, burn_in: int, edges: Integers, demands: Callable[[int, int], Integers]) -> Reals:
+def _batch_totals(run: Simulator, burn_in: int, edges: Integers, demands: Callable[[int, int], Integers]) -> Reals:
     """A row of summed tallies for each batch. ``demands`` gives the rows from one period up to another, in turn."""
     chunk = periods_a_call(run.ordering)
     ends = (burn_in + edges).tolist()
@@ -206,7 +206,7 @@ class DemandPath:
         return batch_means(self._totals(ordering, edges), edges)
 
     def _totals(self, ordering: Ordering, edges: Integers) -> Reals:
-        run = Run(self._grid, ordering, self._seed)
+        run = Simulator(self._grid, ordering, self._seed)
         return _batch_totals(run, self._burn_in, edges, lambda start, end: self._demands[start:end])
 
 
@@ -227,7 +227,7 @@ def simulate_discounted(
     """The mean discounted cost of each of BATCHES batches of runs from ``start``, about ``periods`` long in all."""
     horizon, runs = discounted_runs(ordering, discount, periods)
     generator = np.random.default_rng(seed)
-    run = Run(grid, ordering, seed)
+    run = Simulator(grid, ordering, seed)
     chunk = periods_a_call(ordering)
     weights = discount ** np.arange(min(chunk, horizon))
     totals = np.zeros(BATCHES)

@@ -14,13 +14,13 @@ from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import caps
 from perish_env.estimation.correction import ValueCorrection, next_states
 from perish_env.estimation.lookahead import distinct, vertex_shifts
-from perish_env.estimation.paths import Path
+from perish_env.estimation.paths import SamplePath
 
 _PAIRS_A_STATE = 2  # Several pairs of state and order lead to one state, so more pairs are kept than states.
 _STRIDES_A_DEVIATION = 2  # Times the cube root of the width.
 
 
-class Search(NamedTuple):
+class BeamResult(NamedTuple):
     """What one search found.
 
     Attributes:
@@ -65,7 +65,7 @@ class Beam:
         self._pairs = 0
         self._has_dropped = self._is_coarse
 
-    def search(self, path: Path) -> Search:
+    def search(self, path: SamplePath) -> BeamResult:
         """From the path's first state, through its demand. Its own orders serve as guesses."""
         frontier = _Frontier(np.array(path.states[:1]), np.zeros(1))
         increments = np.empty(len(path.days))
@@ -74,7 +74,7 @@ class Beam:
         for time in progress.each(title, range(increments.size), increments.size):
             period = _Period(int(path.days[time]), path.demands[time], int(positions[time]))
             frontier, increments[time] = self._advance(frontier, period)
-        return Search(increments, not self._has_dropped, self._pairs)
+        return BeamResult(increments, not self._has_dropped, self._pairs)
 
     def _advance(self, frontier: _Frontier, period: _Period) -> tuple[_Frontier, float]:
         """The next period's frontier, and what its first state adds to the least sum."""

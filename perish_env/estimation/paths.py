@@ -11,12 +11,12 @@ from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import BATCHES, Run, Start, discounted_runs, periods_a_call
+from perish_env.engine.simulation import BATCHES, Simulator, Start, discounted_runs, periods_a_call
 
 _ENTRIES_AT_ONCE = 500_000
 
 
-class Path(NamedTuple):
+class SamplePath(NamedTuple):
     """Periods in grid steps, a row for each.
 
     Attributes:
@@ -40,26 +40,26 @@ class Path(NamedTuple):
         return np.ascontiguousarray(self.tallies[:, dynamics.ORDERED])
 
 
-def joined(pieces: Iterable[Path]) -> Path:
+def joined(pieces: Iterable[SamplePath]) -> SamplePath:
     """The pieces, end to end."""
-    return Path(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+    return SamplePath(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
-def long_run(grid: Grid, ordering: Ordering, edges: Integers, seed: int, burn_in: int) -> Iterator[Path]:
+def long_run(grid: Grid, ordering: Ordering, edges: Integers, seed: int, burn_in: int) -> Iterator[SamplePath]:
     """One run from an empty shelf, in pieces. ``edges`` are those of its batches, counted from the burn-in's end."""
     return _gathered(grid, _long_run(grid, ordering, edges, seed, burn_in))
 
 
 def from_the_start(
     grid: Grid, ordering: Ordering, discount: float, start: Start, periods: int, seed: int
-) -> Iterator[Path]:
+) -> Iterator[SamplePath]:
     """Runs from ``start``, about ``periods`` long in all, in pieces."""
     return _gathered(grid, _from_the_start(grid, ordering, discount, start, periods, seed))
 
 
-def _long_run(grid: Grid, ordering: Ordering, edges: Integers, seed: int, burn_in: int) -> Iterator[Path]:
+def _long_run(grid: Grid, ordering: Ordering, edges: Integers, seed: int, burn_in: int) -> Iterator[SamplePath]:
     generator = np.random.default_rng(seed)
-    run = Run(grid, ordering, seed)
+    run = Simulator(grid, ordering, seed)
     chunk = periods_a_call(ordering)
     with progress.task("simulating", burn_in + int(edges[-1])) as update:
         for time in range(0, burn_in, chunk):
@@ -73,10 +73,10 @@ def _long_run(grid: Grid, ordering: Ordering, edges: Integers, seed: int, burn_i
 
 def _from_the_start(
     grid: Grid, ordering: Ordering, discount: float, start: Start, periods: int, seed: int
-) -> Iterator[Path]:
+) -> Iterator[SamplePath]:
     horizon, runs = discounted_runs(ordering, discount, periods)
     generator = np.random.default_rng(seed)
-    run = Run(grid, ordering, seed)
+    run = Simulator(grid, ordering, seed)
     chunk = periods_a_call(ordering)
     for number in progress.each("simulating from the start", range(BATCHES * runs), BATCHES * runs):
         run.restart(start)
@@ -85,7 +85,7 @@ def _from_the_start(
             yield _piece(run, generator, number // runs, weights / runs)
 
 
-def _piece(run: Run, generator: np.random.Generator, batch: int, weights: Reals) -> Path:
+def _piece(run: Simulator, generator: np.random.Generator, batch: int, weights: Reals) -> SamplePath:
     """The run's next periods, one for each weight."""
     grid = run.grid
     count = weights.size
@@ -94,13 +94,13 @@ def _piece(run: Run, generator: np.random.Generator, batch: int, weights: Reals)
     record = np.zeros((count, grid.size + dynamics.TALLIES), np.int64)
     run.advance(demands, record=record)
     states, tallies = np.hsplit(record, [grid.size])
-    return Path(states, days, demands, tallies, np.full(count, batch, np.int64), weights)
+    return SamplePath(states, days, demands, tallies, np.full(count, batch, np.int64), weights)
 
 
-def _gathered(grid: Grid, pieces: Iterator[Path]) -> Iterator[Path]:
+def _gathered(grid: Grid, pieces: Iterator[SamplePath]) -> Iterator[SamplePath]:
     """Longer pieces, since a correction's every call has a cost of its own."""
     enough = _ENTRIES_AT_ONCE // (grid.size + dynamics.TALLIES)
-    waiting: list[Path] = []
+    waiting: list[SamplePath] = []
     periods = 0
     for piece in pieces:
         waiting.append(piece)

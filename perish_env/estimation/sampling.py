@@ -33,7 +33,7 @@ _MEMORIES_A_BATCH = 4
 _UNSEEN_LOSSES = 3  # The rule of three: a run without any lost sale may have missed so many.
 
 
-class Costs(NamedTuple):
+class BatchCosts(NamedTuple):
     """The cost of each batch of a simulation.
 
     Attributes:
@@ -88,14 +88,14 @@ class Sample(NamedTuple):
     """
 
     batches: Reals
-    average: Costs
-    discounted: Costs | None
+    average: BatchCosts
+    discounted: BatchCosts | None
     periods: int
 
     @classmethod
     def of_tallies(cls, grid: Grid, tallies: Reals, periods: int = 0) -> Self:
         """Mean tallies that have no interval."""
-        return cls(tallies[None], Costs.uncorrected(tallies[None] @ grid.prices), None, periods)
+        return cls(tallies[None], BatchCosts.uncorrected(tallies[None] @ grid.prices), None, periods)
 
     @property
     def tallies(self) -> Reals:
@@ -113,7 +113,7 @@ class Sample(NamedTuple):
         return float(max(spread, _UNSEEN_LOSSES / self.periods) / demand.mean())
 
     @property
-    def criterion(self) -> Costs:
+    def criterion(self) -> BatchCosts:
         """The cost that was asked for."""
         return self.average if self.discounted is None else self.discounted
 
@@ -196,15 +196,15 @@ class Sampler:
         discounted = None if self.discount is None else self._discounted(ordering, periods, self.discount)
         return Sample(tallies, average, discounted, periods)
 
-    def _average(self, ordering: Ordering, periods: int) -> tuple[Reals, Costs]:
+    def _average(self, ordering: Ordering, periods: int) -> tuple[Reals, BatchCosts]:
         for correction in self.corrections:
             with contextlib.suppress(TooLargeError, NotConvergedError), one_blas_thread():
                 return self._corrected_average(ordering, periods, correction)
         tallies = simulate(self.grid, ordering, periods, self.seed, self.burn_in)
         _warn_if_stock_piles_up(self.grid, tallies)
-        return tallies, Costs.uncorrected(tallies @ self.grid.prices)
+        return tallies, BatchCosts.uncorrected(tallies @ self.grid.prices)
 
-    def _corrected_average(self, ordering: Ordering, periods: int, correction: Correction) -> tuple[Reals, Costs]:
+    def _corrected_average(self, ordering: Ordering, periods: int, correction: Correction) -> tuple[Reals, BatchCosts]:
         grid = self.grid
         edges = batch_edges(grid, periods)
         burn_in = budgets.burn_in(periods, grid.size) if self.burn_in is None else self.burn_in
@@ -217,27 +217,27 @@ class Sampler:
             terms += _by_batch(path, correction.terms(path.states, path.days, path.orders, path.demands)[:, None])
         tallies = batch_means(tallies, edges)
         _warn_if_stock_piles_up(grid, tallies)
-        costs = Costs.corrected(tallies @ grid.prices, batch_means(terms, edges)[:, 0], correction, Start())
+        costs = BatchCosts.corrected(tallies @ grid.prices, batch_means(terms, edges)[:, 0], correction, Start())
         if not costs.is_corrected:
             return tallies, costs
         return _tallies_at(costs.batches, batch_means(expected_tallies, edges), grid.prices), costs
 
-    def _discounted(self, ordering: Ordering, periods: int, discount: float) -> Costs:
+    def _discounted(self, ordering: Ordering, periods: int, discount: float) -> BatchCosts:
         for correction in self.discounted_corrections:
             with contextlib.suppress(TooLargeError, NotConvergedError), one_blas_thread():
                 runs = paths.from_the_start(self.grid, ordering, discount, self.start, periods, self.seed)
                 return self._corrected_sums(runs, correction)
         batches = simulate_discounted(self.grid, ordering, discount, self.start, periods, self.seed)
-        return Costs.uncorrected(batches)
+        return BatchCosts.uncorrected(batches)
 
-    def _corrected_sums(self, runs: Iterator[paths.Path], correction: Correction) -> Costs:
+    def _corrected_sums(self, runs: Iterator[paths.SamplePath], correction: Correction) -> BatchCosts:
         plain = np.zeros(BATCHES)
         sums = np.zeros(BATCHES)
         for path in runs:
             terms = correction.terms(path.states, path.days, path.orders, path.demands)
             plain += np.bincount(path.batches, path.weights * (path.tallies @ self.grid.prices), BATCHES)
             sums += np.bincount(path.batches, path.weights * terms, BATCHES)
-        return Costs.corrected(plain, sums, correction, self.start)
+        return BatchCosts.corrected(plain, sums, correction, self.start)
 
 
 def _warn_if_short_for_the_regimes(grid: Grid, periods: int) -> None:
@@ -262,7 +262,7 @@ def _warn_if_stock_piles_up(grid: Grid, batches: Reals) -> None:
         )
 
 
-def _by_batch(path: paths.Path, figures: np.ndarray) -> Reals:
+def _by_batch(path: paths.SamplePath, figures: np.ndarray) -> Reals:
     """The sum of the rows of ``figures`` in each batch. A batch's periods lie together."""
     batches, firsts = np.unique(path.batches, return_index=True)
     totals = np.zeros((BATCHES, figures.shape[1]))
@@ -270,7 +270,7 @@ def _by_batch(path: paths.Path, figures: np.ndarray) -> Reals:
     return totals
 
 
-def _expected_tallies(grid: Grid, path: paths.Path) -> Reals:
+def _expected_tallies(grid: Grid, path: paths.SamplePath) -> Reals:
     """Each period's tallies, as their means over its demand where those are known. Rare costs then show too."""
     if grid.life_law is not None:
         return path.tallies.astype(float)

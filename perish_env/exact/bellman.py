@@ -37,7 +37,7 @@ class Bellman(Operator):
         self.scale = float(np.abs(newsvendor).max()) + grid.fixed
         ordering = self._ordering_costs
         self._costs = [
-            sweep.Costs(fifo_cdf[day], newsvendor[day], grid.overage * lifo_cdf[day], ordering, 1e-14 * self.scale)
+            sweep.DayCosts(fifo_cdf[day], newsvendor[day], grid.overage * lifo_cdf[day], ordering, 1e-14 * self.scale)
             for day in range(grid.days)
         ]
 
@@ -111,7 +111,7 @@ class _LifoPass:
         sweep.average(self._days[day], values, self._room, edges, self._budgets[part])
 
 
-def _solve_newsvendor(work: sweep.Pass, costs: sweep.Costs, largest_order: int) -> None:
+def _solve_newsvendor(work: sweep.Pass, costs: sweep.DayCosts, largest_order: int) -> None:
     """Where the state is empty, the order is the oldest stock."""
     totals = costs.newsvendor[: largest_order + 1] + costs.ordering[: largest_order + 1]
     work.choices[:] = np.argmax(totals <= totals.min() + costs.tie)

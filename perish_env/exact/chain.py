@@ -14,14 +14,14 @@ from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
 from perish_env.errors import TooLargeError
 from perish_env.exact import probe
-from perish_env.exact.graph import DAY, DEMAND, LIVES, STAGE, STATE, Model, expand, grown, in_order, new_graph
+from perish_env.exact.graph import DAY, DEMAND, LIVES, STAGE, STATE, TransitionLaw, expand, grown, in_order, new_graph
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, 'use method="simulate"')
 _NANOSECONDS_A_CALL = 1e8
 _ENTRIES_A_CALL = 4_000_000
 
 
-class Shelves(NamedTuple):
+class PostDecisionStates(NamedTuple):
     """Nodes, each with a state, the entry that follows it, and a day."""
 
     nodes: Integers
@@ -51,13 +51,13 @@ class Chain:
     days: Integers
     orders: Integers
     cut: np.ndarray
-    delivered: Shelves
+    delivered: PostDecisionStates
 
 
 def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, start: Start) -> Chain:
     """Explore outwards from the start, asking the rule once for each state that it reaches."""
     SUPPORT.check(grid.features, "exact evaluation")
-    model = Model.of(grid)
+    model = TransitionLaw.of(grid)
     regimes = None if grid.chain.is_cycle else model.tomorrow
     hazards = None
     graph = new_graph(4096, grid, start)
@@ -102,12 +102,12 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
     place, targets, chances, starts = in_order(keys, graph.targets[:count], graph.chances[:count], lap, start.day)
     nodes, orders, cut = map(np.concatenate, zip(*waves, strict=True))
     days = keys[nodes, DAY].astype(np.int64)
-    delivered = Shelves(place[nodes], keys[nodes, : grid.size], orders, days)
+    delivered = PostDecisionStates(place[nodes], keys[nodes, : grid.size], orders, days)
     if grid.life_law is None:
         return Chain(targets, chances, starts, delivered.nodes, delivered.states, days, orders, cut, delivered)
     ends = np.flatnonzero((keys[:, STAGE] == LIVES) & (keys[:, DEMAND] == 0))
     slots, end_days = (keys[ends, column].astype(np.int64) for column in (grid.size, DAY))
-    shelves = Shelves(place[ends], keys[ends, : grid.size], slots, end_days)
+    shelves = PostDecisionStates(place[ends], keys[ends, : grid.size], slots, end_days)
     return Chain(targets, chances, starts, delivered.nodes, delivered.states, days, orders, cut, shelves)
 
 

@@ -55,7 +55,7 @@ class Tomorrow(NamedTuple):
     later: Reals
 
 
-class Model(NamedTuple):
+class TransitionLaw(NamedTuple):
     """What the edges depend on. ``shelf_entries`` counts those on the shelf after the oldest has left."""
 
     fifo: Stream
@@ -67,7 +67,7 @@ class Model(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, grid: Grid) -> "Model":
+    def of(cls, grid: Grid) -> "TransitionLaw":
         """That of a problem."""
         fifo, lifo = (Stream(table.mass, table.cdf, table.above) for table in (grid.fifo, grid.lifo))
         chain = grid.chain
@@ -111,7 +111,7 @@ def _index(keys: np.ndarray, count: int) -> np.ndarray:
 
 
 @jit_phase
-def _reveal_a_life(graph: Graph, model: Model, hazards: Reals, node: int, key: np.ndarray, count: int) -> int:
+def _reveal_a_life(graph: Graph, model: TransitionLaw, hazards: Reals, node: int, key: np.ndarray, count: int) -> int:
     """The last column counts the questions that may still be asked: for each unit, one for each life but the last."""
     fresh = model.shelf_entries
     left = key[DEMAND]
@@ -159,7 +159,7 @@ def _reveal_tomorrow(graph: Graph, tomorrow: Tomorrow, node: int, key: np.ndarra
 @jit_loop
 def expand(
     graph: Graph,
-    model: Model,
+    model: TransitionLaw,
     hazards: Reals | None,
     regimes: Tomorrow | None,
     nodes: Integers,

@@ -17,7 +17,7 @@ _MOST_ENTRIES = 2_000_000  # Of a chain's states. A larger one is not kept.
 _FIRST_COMPARED = 64
 
 
-class Solved(NamedTuple):
+class SolvedChain(NamedTuple):
     """A chain's states, with their allowed orders and long-run shares, and the work of finding those shares."""
 
     grid: Grid
@@ -30,16 +30,16 @@ class Solved(NamedTuple):
     work: float
 
 
-_recent: collections.deque[Solved] = collections.deque(maxlen=_KEPT)
+_recent: collections.deque[SolvedChain] = collections.deque(maxlen=_KEPT)
 
 
-def keep(solved: Solved) -> None:
+def keep(solved: SolvedChain) -> None:
     """Remember it in place of the oldest."""
     if solved.states.size <= _MOST_ENTRIES:
         _recent.appendleft(solved)
 
 
-def with_the_chain_of(grid: Grid, kernel: Kernel) -> Solved | None:
+def with_the_chain_of(grid: Grid, kernel: Kernel) -> SolvedChain | None:
     """A remembered chain in all of whose states this rule places the same order, which makes it the rule's own."""
     for solved in tuple(_recent):
         if solved.grid is grid and _orders_alike(solved, kernel):
@@ -47,7 +47,7 @@ def with_the_chain_of(grid: Grid, kernel: Kernel) -> Solved | None:
     return None
 
 
-def _orders_alike(solved: Solved, kernel: Kernel) -> bool:
+def _orders_alike(solved: SolvedChain, kernel: Kernel) -> bool:
     """It compares ever longer stretches, since most rules differ early."""
     first = 0
     while first < len(solved.states):

@@ -279,7 +279,9 @@ def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -
     tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.ages * tallies[dynamics.WASTED], 0)
     if building + work >= _WORTH_KEEPING and work <= most_work:
         nodes = len(chain.targets)
-        recent.keep(recent.Solved(grid, chain.states, chain.days, chain.orders, shares, tallies.copy(), nodes, work))
+        recent.keep(
+            recent.SolvedChain(grid, chain.states, chain.days, chain.orders, shares, tallies.copy(), nodes, work)
+        )
     return tallies, building + work
 
 

@@ -53,7 +53,7 @@ class Pass(NamedTuple):
     choices: Integers
 
 
-class Costs(NamedTuple):
+class DayCosts(NamedTuple):
     """One day's F(z), newsvendor cost of z and (θ + c)·F_lifo(s), each order's own cost, and a tie's width."""
 
     cdf: Reals
@@ -173,7 +173,7 @@ def _inherit_in_blocks(
 _inherit = _inherit_in_blocks if IS_COMPILED else _inherit_plainly
 
 
-def walk(work: Pass, costs: Costs, shape: Shape, share: Share) -> None:
+def walk(work: Pass, costs: DayCosts, shape: Shape, share: Share) -> None:
     """One thread's share of a pass, a batch of orders at a time."""
     rows = len(shape.counts) - 1
     lanes = min((shape.largest_order // _BLOCK + 1) * _BLOCK, ORDERS_AT_ONCE)
@@ -189,7 +189,7 @@ def walk(work: Pass, costs: Costs, shape: Shape, share: Share) -> None:
 
 
 @jit_loop
-def _walk(work: Pass, costs: Costs, shape: Shape, share: Share, slots: _Slots, column: Reals) -> None:
+def _walk(work: Pass, costs: DayCosts, shape: Shape, share: Share, slots: _Slots, column: Reals) -> None:
     root = shape.counts.shape[0] - 2
     largest_position = shape.counts.shape[1] - 1
     lanes = slots.changes.size
@@ -219,7 +219,7 @@ def _has_any(flags: np.ndarray) -> bool:
 
 @jit_phase
 def _start_batch(
-    work: Pass, costs: Costs, shape: Shape, slots: _Slots, column: Reals, first: int, batch: int, rank: int
+    work: Pass, costs: DayCosts, shape: Shape, slots: _Slots, column: Reals, first: int, batch: int, rank: int
 ) -> int:
     """Fill the slot of the row of zeros. ``column`` (Q by z) and the rank of u carry on from order to order."""
     root = shape.counts.shape[0] - 2
@@ -249,7 +249,7 @@ def _start_batch(
 @jit_phase
 def _update_row(
     work: Pass,
-    costs: Costs,
+    costs: DayCosts,
     shape: Shape,
     share: Share,
     slots: _Slots,
@@ -312,7 +312,7 @@ def _next_row(shape: Shape, slots: _Slots, row: _Row, first: int, is_mine: bool)
 
 
 @jit_phase
-def _read_changes(work: Pass, costs: Costs, shape: Shape, slots: _Slots, row: _Row, first: int, batch: int) -> None:
+def _read_changes(work: Pass, costs: DayCosts, shape: Shape, slots: _Slots, row: _Row, first: int, batch: int) -> None:
     """W(u) − W(u⁻) − (θ + c)·F_lifo(s − 1), for this row under each order."""
     slot = unsigned(row.slot)
     parent = unsigned(row.parent)

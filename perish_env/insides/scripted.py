@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
-from perish_env.engine.ordering import Luck
+from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.env import PerishableEnv
 from perish_env.insides.shelves import states_and_days
@@ -31,10 +31,10 @@ class Script:
 
     Attributes:
         asked_problem: The problem that the wrappers have set. The environment keeps its own all the same.
-        carries_on: Whether a reset leaves the shelf as it is, and so does a step without ``luck``.
+        carries_on: Whether a reset leaves the shelf as it is, and so does a step without ``disturbance``.
         next_start: Where such a reset puts the shelf instead.
-        luck: The demand, the next regime and the lives of the coming period.
-        orders: What each step with that luck has asked for, in grid steps.
+        disturbance: The demand, the next regime and the lives of the coming period.
+        orders: What each step with that disturbance has asked for, in grid steps.
         shelves: The shelf before and after each of those steps.
         resets: How many there have been.
         asked_stock: Whether one of them had the option ``stock``.
@@ -43,7 +43,7 @@ class Script:
     asked_problem: Problem
     carries_on: bool = True
     next_start: Start | None = None
-    luck: Luck | None = None
+    disturbance: Disturbance | None = None
     orders: list[int] = field(default_factory=list)
     shelves: list[bytes] = field(default_factory=list)
     resets: int = 0
@@ -115,7 +115,7 @@ class ScriptedEnv(_Scripted, PerishableEnv):
 
     def step(self, action: ArrayLike) -> Step:
         script = self.script
-        if script.luck is None and script.carries_on:
+        if script.disturbance is None and script.carries_on:
             kept = self.position()
             _, *rest = super().step(action)
             self.place(kept)
@@ -127,15 +127,15 @@ class ScriptedEnv(_Scripted, PerishableEnv):
         return outcome
 
     def _recorded_demand(self) -> tuple[int, int, bool]:
-        luck = self.script.luck or Luck()
+        disturbance = self.script.disturbance or Disturbance()
         self._time += 1
-        return luck.fifo, luck.lifo, self._history is not None and self._time >= len(self._history)
+        return disturbance.fifo, disturbance.lifo, self._history is not None and self._time >= len(self._history)
 
     def _tomorrow(self) -> int:
-        return super()._tomorrow() if self._grid.chain.is_cycle else (self.script.luck or Luck()).tomorrow
+        return super()._tomorrow() if self._grid.chain.is_cycle else (self.script.disturbance or Disturbance()).tomorrow
 
     def _draw_lives(self) -> dynamics.Lives | None:
-        return (self.script.luck or Luck()).lives or super()._draw_lives()
+        return (self.script.disturbance or Disturbance()).lives or super()._draw_lives()
 
     def _plain_attributes(self) -> dict[str, object]:
         return super()._plain_attributes() | {"_draws_demand": self._history is None}
@@ -172,7 +172,7 @@ class ScriptedVectorEnv(_Scripted, PerishableVectorEnv):
 
     def step(self, actions: ArrayLike) -> VectorStep:
         script = self.script
-        if script.luck is None and script.carries_on:
+        if script.disturbance is None and script.carries_on:
             kept = self.position()
             _, *rest = super().step(actions)
             self.place(kept)
@@ -183,18 +183,18 @@ class ScriptedVectorEnv(_Scripted, PerishableVectorEnv):
         script.shelves += [before, self.shelf()]
         return outcome
 
-    def _luck(
+    def _disturbance(
         self, grid: Grid, days: Integers, uniforms: Reals, for_lives: Reals
     ) -> tuple[Integers, dynamics.Lives | None]:
-        luck = self.script.luck or Luck()
-        demands, own_lives = super()._luck(grid, days, uniforms, for_lives)
-        demands[:, dynamics.FIFO] = luck.fifo
-        demands[:, dynamics.LIFO] = luck.lifo
+        disturbance = self.script.disturbance or Disturbance()
+        demands, own_lives = super()._disturbance(grid, days, uniforms, for_lives)
+        demands[:, dynamics.FIFO] = disturbance.fifo
+        demands[:, dynamics.LIFO] = disturbance.lifo
         if not grid.chain.is_cycle:
-            demands[:, dynamics.TOMORROW] = luck.tomorrow
-        if luck.lives is None:
+            demands[:, dynamics.TOMORROW] = disturbance.tomorrow
+        if disturbance.lives is None:
             return demands, own_lives
-        return demands, luck.lives._replace(uniforms=luck.lives.uniforms.repeat(len(uniforms), axis=0))
+        return demands, disturbance.lives._replace(uniforms=disturbance.lives.uniforms.repeat(len(uniforms), axis=0))
 
 
 ScriptedCore: TypeAlias = ScriptedEnv | ScriptedVectorEnv

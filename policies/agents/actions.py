@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 
 from perish_env.common.compiled import Integers
-from perish_env.engine.ordering import Luck
+from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.errors import UnsupportedError
 from perish_env.insides.shelves import interface_of, states_and_days
@@ -15,7 +15,7 @@ from policies.agents import layers
 from policies.agents.actor import Action, Observation
 from policies.agents.copying import Copier
 from policies.agents.layers import Env
-from policies.agents.stack import Stack, Terms
+from policies.agents.stack import RunConditions, Stack
 
 _HALVINGS = 40
 _WIDEST = 1e6  # Where an action space has no bounds.
@@ -40,13 +40,13 @@ def actions_for(orders: Integers, states: Integers, days: Integers, env: Env) ->
             return interfaces[0].to_actions(orders)
         return np.concatenate([each.to_actions(order[None]) for each, order in zip(interfaces, orders, strict=True)])
     copier = Copier(env)
-    terms = Terms(interfaces[0].problem, overrules_problem=True)
-    stack = Stack(copier, terms)
+    conditions = RunConditions(interfaces[0].problem, overrules_problem=True)
+    stack = Stack(copier, conditions)
     rows = zip(orders.tolist(), states, days.tolist(), strict=True)
     actions = np.array([_search(stack, Start(state, day), order) for order, state, day in rows])
-    as_it_stands = Stack(copier, terms)
+    as_it_stands = Stack(copier, conditions)
     as_it_stands.place(Start(states[0], int(days[0])))
-    if as_it_stands.play(actions[0], Luck()).order != orders[0]:
+    if as_it_stands.play(actions[0], Disturbance()).order != orders[0]:
         raise UnsupportedError(f"the wrappers ({stack.wrappers}) turn an action into an order by chance, or by memory")
     return actions
 
@@ -54,7 +54,7 @@ def actions_for(orders: Integers, states: Integers, days: Integers, env: Env) ->
 def _search(stack: Stack, start: Start, order: int) -> Action:
     def order_of(action: Action) -> int:
         stack.begin(start)
-        return stack.play(action, Luck()).order
+        return stack.play(action, Disturbance()).order
 
     space = stack.action_space
     if isinstance(space, gymnasium.spaces.Discrete):
@@ -66,7 +66,7 @@ def _search(stack: Stack, start: Start, order: int) -> Action:
     for action in candidates:
         if order_of(action) == order:
             return action
-    units = grid_of(stack.terms.problem).to_units(order)
+    units = grid_of(stack.conditions.problem).to_units(order)
     raise ValueError(f"no action of this environment orders {units:g} here, through its wrappers ({stack.wrappers})")
 
 

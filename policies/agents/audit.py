@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from perish_env import Problem
-from perish_env.engine.ordering import Luck
+from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.lookahead import distinct
@@ -19,48 +19,48 @@ from perish_env.problem import grid_of
 from policies.agents import layers, starts
 from policies.agents.copying import Copier
 from policies.agents.runs import first_orders
-from policies.agents.stack import Stack, Terms
+from policies.agents.stack import RunConditions, Stack
 from policies.agents.trial import Period, first_difference, own_run, replayed
 
 _DRAWS = 12
 _PERIODS_A_DRAW = 5
 
 
-class Findings(NamedTuple):
+class AuditResult(NamedTuple):
     """How to run an agent.
 
     Attributes:
-        terms: Those of its environment.
+        conditions: Those of its environment.
         obstacle: Why it must be asked in every period. Empty if it is a function of the state.
         notes: What a reader of its score should know.
     """
 
-    terms: Terms
+    conditions: RunConditions
     obstacle: str
     notes: tuple[str, ...]
 
 
-def audit(copier: Copier, problem: Problem, is_declared: bool) -> Findings:
+def audit(copier: Copier, problem: Problem, is_declared: bool) -> AuditResult:
     """Find how to run the agent on ``problem``. ``is_declared`` says that it claims to have no memory.
 
     Raises:
         UnsupportedError: If it would not run as it does in its own environment. The message names the cause.
     """
-    terms, notes = terms_for_drawn_problems(copier, problem)
-    periods = own_run(Stack(copier, dataclasses.replace(terms, carries_on=False)))
-    is_repeatable = _check_against_ours(copier, terms, periods)
-    obstacle = _obstacle(copier, terms, periods) if is_declared else "it may have memory"
+    conditions, notes = conditions_for_drawn_problems(copier, problem)
+    periods = own_run(Stack(copier, dataclasses.replace(conditions, carries_on=False)))
+    is_repeatable = _check_against_ours(copier, conditions, periods)
+    obstacle = _obstacle(copier, conditions, periods) if is_declared else "it may have memory"
     if not obstacle:
-        return Findings(terms, obstacle, notes)
+        return AuditResult(conditions, obstacle, notes)
     if is_declared:
         notes += (f"It is simulated, since {obstacle}.",)
     length = next((time + 1 for time, period in enumerate(periods) if period.has_ended), None)
     if length is None:
-        return Findings(terms, obstacle, notes)
-    if is_repeatable and starts.needs_one_episode(copier, terms, periods[:length]):
+        return AuditResult(conditions, obstacle, notes)
+    if is_repeatable and starts.needs_one_episode(copier, conditions, periods[:length]):
         notes += ("Its wrappers take each episode to start on an empty shelf on day 0, so it is run as one episode.",)
-        return Findings(dataclasses.replace(terms, is_one_episode=True), obstacle, notes)
-    return Findings(terms, obstacle, (*notes, "It is run in its own episodes, on a shelf that carries on."))
+        return AuditResult(dataclasses.replace(conditions, is_one_episode=True), obstacle, notes)
+    return AuditResult(conditions, obstacle, (*notes, "It is run in its own episodes, on a shelf that carries on."))
 
 
 def problems_set(stack: Stack) -> list[Problem]:
@@ -68,23 +68,23 @@ def problems_set(stack: Stack) -> list[Problem]:
     problems = []
     for _ in range(_DRAWS):
         stack.draw_an_episode(Start())
-        if stack.script.asked_problem is stack.terms.problem:
+        if stack.script.asked_problem is stack.conditions.problem:
             return []
         problems.append(stack.script.asked_problem)
     return problems
 
 
-def terms_for_drawn_problems(copier: Copier, problem: Problem) -> tuple[Terms, tuple[str, ...]]:
+def conditions_for_drawn_problems(copier: Copier, problem: Problem) -> tuple[RunConditions, tuple[str, ...]]:
     """Wrappers that draw a problem at each reset are overruled if the agent cannot tell what they drew."""
     if not layers.wrapper_names(copier.layers[0]):
-        return Terms(problem), ()
-    overruled = Terms(problem, overrules_problem=True)
+        return RunConditions(problem), ()
+    overruled = RunConditions(problem, overrules_problem=True)
     stack = Stack(copier, overruled)
     if all(drawn == problem for drawn in problems_set(stack)):
-        return Terms(problem), ()
+        return RunConditions(problem), ()
     if _is_the_draw_hidden(stack):
         return overruled, ("Its wrappers draw a problem that they do not show, and were overruled.",)
-    return Terms(problem), (
+    return RunConditions(problem), (
         "Its wrappers draw a problem, so it is scored on the episodes in which they draw this one.",
     )
 
@@ -97,7 +97,7 @@ def _is_the_draw_hidden(stack: Stack) -> bool:
         if first_difference(first, replayed(stack, first)) is not None:
             return False
         drawn.append(stack.script.asked_problem.to_dict())
-    scored = stack.terms.problem.to_dict()
+    scored = stack.conditions.problem.to_dict()
     for keyword in {*scored, *drawn[0]}:
         is_constant = all(keywords.get(keyword) == drawn[0].get(keyword) for keywords in drawn)
         if is_constant and drawn[0].get(keyword) != scored.get(keyword):
@@ -105,15 +105,15 @@ def _is_the_draw_hidden(stack: Stack) -> bool:
     return True
 
 
-def _check_against_ours(copier: Copier, terms: Terms, periods: list[Period]) -> bool:
+def _check_against_ours(copier: Copier, conditions: RunConditions, periods: list[Period]) -> bool:
     """Refuse unless the evaluator's way gives the same run. Returns False where chance makes any two runs differ."""
     if not layers.wrapper_names(copier.layers[0]):
         return True
-    ours = Stack(copier, terms)
+    ours = Stack(copier, conditions)
     difference = first_difference(periods, replayed(ours, periods))
     if difference is None:
         return True
-    again = Stack(copier, dataclasses.replace(terms, carries_on=False))
+    again = Stack(copier, dataclasses.replace(conditions, carries_on=False))
     if first_difference(periods, replayed(again, periods)) is not None:
         return False
     raise UnsupportedError(
@@ -122,9 +122,9 @@ def _check_against_ours(copier: Copier, terms: Terms, periods: list[Period]) -> 
     )
 
 
-def _obstacle(copier: Copier, terms: Terms, periods: list[Period]) -> str:
+def _obstacle(copier: Copier, conditions: RunConditions, periods: list[Period]) -> str:
     """Why the order is no function of the state, if the run's states asked out of turn show that."""
-    stack = Stack(copier, terms)
+    stack = Stack(copier, conditions)
     if stack.actor.obstacle:
         return stack.actor.obstacle
     if any(map(layers.still_updates, copier.layers)):
@@ -132,9 +132,9 @@ def _obstacle(copier: Copier, terms: Terms, periods: list[Period]) -> str:
     shuffled = [periods[place] for place in np.random.default_rng(0).permutation(len(periods))]
     for period in shuffled:
         is_same = data_equivalence(stack.begin(period.start), period.observation, exact=True)
-        if not is_same or stack.play(period.action, Luck()).order != period.order:
+        if not is_same or stack.play(period.action, Disturbance()).order != period.order:
             return f"its wrappers ({stack.wrappers}) have memory or are random"
-    grid = grid_of(terms.problem)
+    grid = grid_of(conditions.problem)
     states, days = zip(*(period.start.as_rows(grid) for period in shuffled), strict=True)
     rows = np.column_stack([np.concatenate(states), np.concatenate(days)])
     firsts, places = distinct(rows)

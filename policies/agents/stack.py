@@ -11,7 +11,7 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from perish_env import Problem
-from perish_env.engine.ordering import Luck
+from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.errors import UnsupportedError
 from perish_env.insides.scripted import Core, Script, ScriptedCore, scripted_class
@@ -25,7 +25,7 @@ _MOST_DRAWS = 1_000
 
 
 @dataclass(frozen=True)
-class Terms:
+class RunConditions:
     """How an environment is run.
 
     Attributes:
@@ -42,7 +42,7 @@ class Terms:
     carries_on: bool = True
 
 
-class Turn(NamedTuple):
+class Transition(NamedTuple):
     """What a period gave: the order in grid steps, the next observation, and whether the episode has ended."""
 
     order: int
@@ -50,7 +50,7 @@ class Turn(NamedTuple):
     has_ended: bool
 
 
-class Single:
+class SingleCopy:
     """Any kind of environment, as one copy with one observation and one action. Of a vector, that is the first."""
 
     def __init__(self, env: Env, actor: Actor | None) -> None:
@@ -134,7 +134,7 @@ def seed_apart_from(seed: int) -> int:
     return int(np.random.SeedSequence([seed, 1]).generate_state(1)[0] // 2)
 
 
-class Stack(Single):
+class Stack(SingleCopy):
     """A copy whose innermost environments are told their state and their demand.
 
     Attributes:
@@ -142,17 +142,17 @@ class Stack(Single):
         wrappers: The names of those that may change observations or actions.
     """
 
-    def __init__(self, copier: Copier, terms: Terms, seed: int = 0) -> None:
-        self.terms = terms
+    def __init__(self, copier: Copier, conditions: RunConditions, seed: int = 0) -> None:
+        self.conditions = conditions
         self.wrappers = ", ".join(layers.wrapper_names(copier.layers[0]))
         self._seed: int | None = seed_apart_from(seed)
         env, actor = copier.copy(self._stand_in)
         super().__init__(env, actor.for_a_run(self._seed) if isinstance(actor, Actor) else None)
         self._cores = [layer for layer in self._layers if isinstance(layer, ScriptedCore)]
         for core in self._cores:
-            core.follow(Script(terms.problem, terms.carries_on), terms.problem)
+            core.follow(Script(conditions.problem, conditions.carries_on), conditions.problem)
             core.np_random = np.random.default_rng(self._seed + 1)  # A wrapper may draw before it passes the seed on.
-            if terms.is_one_episode and isinstance(core, PerishableVectorEnv):
+            if conditions.is_one_episode and isinstance(core, PerishableVectorEnv):
                 core.max_episode_steps = None
         self.script = self._cores[0].script
         self._next_episode: list[Observation] = []  # Its first observation, where a vector has begun it unasked.
@@ -160,7 +160,9 @@ class Stack(Single):
     def _stand_in(self, layer: Env, kind: type, memo: Memo) -> Env | None:
         if isinstance(layer, Core):
             return scripted_class(kind)
-        if layers.is_left_out(layer) or (self.terms.is_one_episode and layers.is_library_class(layer, "TimeLimit")):
+        if layers.is_left_out(layer) or (
+            self.conditions.is_one_episode and layers.is_library_class(layer, "TimeLimit")
+        ):
             return memo[id(layers.below(layer)[0])]
         return None
 
@@ -190,7 +192,7 @@ class Stack(Single):
             self._actor.forget()
         observation = self._next_episode.pop() if self._next_episode else self.draw_an_episode(start)
         for _ in range(_MOST_DRAWS):
-            if self.terms.overrules_problem or self._has_the_problem:
+            if self.conditions.overrules_problem or self._has_the_problem:
                 return observation
             observation = self.draw_an_episode(start)
         raise UnsupportedError(
@@ -208,9 +210,9 @@ class Stack(Single):
 
     @property
     def _has_the_problem(self) -> bool:
-        return self.script.asked_problem == self.terms.problem
+        return self.script.asked_problem == self.conditions.problem
 
-    def play(self, action: Action, luck: Luck) -> Turn:
+    def play(self, action: Action, disturbance: Disturbance) -> Transition:
         """One period. It refuses wrappers that take the run out of the evaluator's hands."""
         script = self.script
         shelf = self._cores[0].shelf()
@@ -220,10 +222,10 @@ class Stack(Single):
         script.shelves.clear()
         script.asked_stock = False
         for core in self._cores:
-            core.script.luck = luck
+            core.script.disturbance = disturbance
         observation, has_ended = self.step(action)
         for core in self._cores:
-            core.script.luck = None
+            core.script.disturbance = None
         was_reset = script.resets > resets
         if len(script.orders) != 1:
             raise UnsupportedError(f"the wrappers ({self.wrappers}) must take one period for each action")
@@ -239,4 +241,4 @@ class Stack(Single):
             )
         if has_ended and was_reset:
             self._next_episode = [observation]
-        return Turn(script.orders[0], observation, has_ended)
+        return Transition(script.orders[0], observation, has_ended)

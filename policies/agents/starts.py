@@ -16,7 +16,7 @@ from perish_env.problem import grid_of
 from policies.agents import layers
 from policies.agents.actor import Observation
 from policies.agents.copying import Copier
-from policies.agents.stack import Stack, Terms
+from policies.agents.stack import RunConditions, Stack
 from policies.agents.trial import Period
 
 _PERIODS_APART = 40  # After the shelves have met. A stack of frames or a moving average has forgotten by then.
@@ -24,7 +24,7 @@ _LASTING = 0.9  # The share of the difference that must be left at the end.
 _ROUND_OFF = 1e-4
 
 
-def needs_one_episode(copier: Copier, terms: Terms, episode: Sequence[Period]) -> bool:
+def needs_one_episode(copier: Copier, conditions: RunConditions, episode: Sequence[Period]) -> bool:
     """Whether the time limit should be lifted. ``episode`` is a whole one.
 
     Raises:
@@ -32,16 +32,16 @@ def needs_one_episode(copier: Copier, terms: Terms, episode: Sequence[Period]) -
     """
     if not layers.wrapper_names(copier.layers[0]) or any(map(layers.still_updates, copier.layers)):
         return False
-    grid = grid_of(terms.problem)
+    grid = grid_of(conditions.problem)
     periods = episode[: min(2 * grid.size + _PERIODS_APART, len(episode) - 2)]
     if len(periods) < grid.size + 3:
         return False
     fullest = max((period.start.as_rows(grid)[0][0] for period in episode), key=np.sum)
-    by_stock = _Pair(copier, terms, periods, Start(fullest))
-    by_day = _Pair(copier, terms, periods, Start(None, 1 % grid.days))
+    by_stock = _Pair(copier, conditions, periods, Start(fullest))
+    by_day = _Pair(copier, conditions, periods, Start(None, 1 % grid.days))
     if not by_stock.stays_apart() and not by_day.stays_apart():
         return False
-    if not _shows_the_time(copier, terms, episode):
+    if not _shows_the_time(copier, conditions, episode):
         return True
     if by_stock.stays_apart() and by_stock.orders_differ():
         raise UnsupportedError(
@@ -54,22 +54,22 @@ def needs_one_episode(copier: Copier, terms: Terms, episode: Sequence[Period]) -
 class _Pair:
     """Two copies under the same actions and demand: one from an empty shelf on day 0, and one from ``start``."""
 
-    def __init__(self, copier: Copier, terms: Terms, periods: Sequence[Period], start: Start) -> None:
+    def __init__(self, copier: Copier, conditions: RunConditions, periods: Sequence[Period], start: Start) -> None:
         self._copier = copier
-        self._terms = terms
+        self._conditions = conditions
         self._periods = periods
         self._start = start
         self.wrappers = ", ".join(layers.wrapper_names(copier.layers[0]))
 
     def _together(self) -> Iterator[tuple[list[Stack], list[Observation]]]:
         """The copies and their observations, in each period in which the shelves are alike."""
-        stacks = [Stack(self._copier, self._terms), Stack(self._copier, self._terms)]
+        stacks = [Stack(self._copier, self._conditions), Stack(self._copier, self._conditions)]
         stacks[0].begin(Start())
         stacks[1].begin(self._start)
         if self._start.day:
-            stacks[0].play(self._periods[0].action, self._periods[0].luck._replace(fifo=0, lifo=0, tomorrow=1))
+            stacks[0].play(self._periods[0].action, self._periods[0].disturbance._replace(fifo=0, lifo=0, tomorrow=1))
         for period in self._periods:
-            turns = [stack.play(period.action, period.luck) for stack in stacks]
+            turns = [stack.play(period.action, period.disturbance) for stack in stacks]
             if any(turn.has_ended for turn in turns):
                 return
             if np.array_equal(stacks[0].position.state, stacks[1].position.state):  # type: ignore[arg-type]
@@ -90,14 +90,14 @@ class _Pair:
         return False
 
 
-def _shows_the_time(copier: Copier, terms: Terms, episode: Sequence[Period]) -> bool:
+def _shows_the_time(copier: Copier, conditions: RunConditions, episode: Sequence[Period]) -> bool:
     """Whether one state can look two ways, late in an episode in which every period is the same."""
-    stack = Stack(copier, dataclasses.replace(terms, is_one_episode=True))
+    stack = Stack(copier, dataclasses.replace(conditions, is_one_episode=True))
     stack.begin(Start())
-    settled = min(2 * grid_of(terms.problem).size + _PERIODS_APART, len(episode) // 2)
+    settled = min(2 * grid_of(conditions.problem).size + _PERIODS_APART, len(episode) // 2)
     seen: dict[tuple[bytes, int], Observation] = {}
     for time in range(len(episode) + 1):
-        turn = stack.play(episode[0].action, episode[0].luck)
+        turn = stack.play(episode[0].action, episode[0].disturbance)
         state, day = stack.position
         if turn.has_ended:
             return True

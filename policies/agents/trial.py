@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
-from perish_env.engine.ordering import Luck
+from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.problem import grid_of
 from policies.agents.actor import Action, Observation
@@ -24,14 +24,14 @@ class Period(NamedTuple):
     start: Start
     observation: Observation
     action: Action
-    luck: Luck
+    disturbance: Disturbance
     order: int
     has_ended: bool
 
 
 def own_run(stack: Stack, most: int = _MOST_PERIODS, is_one_episode: bool = False) -> list[Period]:
     """The agent's run. With wrappers of any account, it lasts into a second episode, since they may change late."""
-    grid = grid_of(stack.terms.problem)
+    grid = grid_of(stack.conditions.problem)
     generator = np.random.default_rng(0)
     periods: list[Period] = []
     enough = most if stack.wrappers else _FEWEST_PERIODS
@@ -40,9 +40,9 @@ def own_run(stack: Stack, most: int = _MOST_PERIODS, is_one_episode: bool = Fals
         start = stack.position
         action = stack.action(copy.deepcopy(observation))
         fifo, lifo, tomorrow = grid.draw(generator, 1, start.day)[0].tolist()
-        luck = Luck(fifo, lifo, tomorrow, grid.draw_lives(generator, 1))
-        turn = stack.play(copy.deepcopy(action), luck)
-        periods.append(Period(start, observation, action, luck, turn.order, turn.has_ended))
+        disturbance = Disturbance(fifo, lifo, tomorrow, grid.draw_lives(generator, 1))
+        turn = stack.play(copy.deepcopy(action), disturbance)
+        periods.append(Period(start, observation, action, disturbance, turn.order, turn.has_ended))
         if turn.has_ended:
             enough = min(enough, max(len(periods) + _INTO_THE_NEXT_EPISODE, _FEWEST_PERIODS))
         if len(periods) >= enough or (turn.has_ended and is_one_episode):
@@ -52,14 +52,14 @@ def own_run(stack: Stack, most: int = _MOST_PERIODS, is_one_episode: bool = Fals
 
 
 def replayed(stack: Stack, periods: Sequence[Period]) -> Iterator[Period]:
-    """The same actions and luck in ``stack``, whose episodes start where those of ``periods`` did."""
+    """The same actions and disturbance in ``stack``, whose episodes start where those of ``periods`` did."""
     observation = stack.begin(periods[0].start)
     for period, following in zip(periods, [*periods[1:], periods[-1]], strict=True):
         start = stack.position
         stack.script.next_start = following.start  # For a vector, which resets itself.
-        turn = stack.play(copy.deepcopy(period.action), period.luck)
+        turn = stack.play(copy.deepcopy(period.action), period.disturbance)
         stack.script.next_start = None
-        yield Period(start, observation, period.action, period.luck, turn.order, turn.has_ended)
+        yield Period(start, observation, period.action, period.disturbance, turn.order, turn.has_ended)
         observation = turn.observation
         if turn.has_ended and period is not following:
             observation = stack.begin_the_next(following.start)

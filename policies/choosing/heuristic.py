@@ -10,7 +10,7 @@ from perish_env.problem import grid_of
 from policies.base import Policy
 from policies.base_stock import BaseStock
 from policies.capped_base_stock import CappedBaseStock
-from policies.engine.search import Family, by_best_method
+from policies.engine.search import RuleFamily, by_best_method
 from policies.estimated_waste import BSPLowEW
 from policies.externality import Externality, Myopic
 from policies.reorder_point import ReorderPoint
@@ -33,5 +33,5 @@ def best_heuristic(problem: Problem, most_effort: float = math.inf, share: float
     ]
     if grid.fixed or grid.smallest_order > 1:
         rules.append(ReorderPoint._fit(problem, share))
-    family = Family(grid, functools.partial(ordering_of, problem=problem), share)
+    family = RuleFamily(grid, functools.partial(ordering_of, problem=problem), share)
     return by_best_method(lambda method: min(rules, key=family.cost(method)))

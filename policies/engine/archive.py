@@ -9,10 +9,10 @@ import numpy as np
 
 from perish_env import Problem, TooLargeError
 from perish_env.common.files import PathLike, write_atomically
-from perish_env.common.formats import Content, Format
+from perish_env.common.formats import Content, StoredFormat
 
 NAME = "perish-policy"
-FORMAT = Format()
+FORMAT = StoredFormat()
 HEADER = "policy.json"
 MAX_BYTES = 2_000_000_000
 

@@ -10,8 +10,8 @@ from perish_env.engine import budgets
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.engine.effective_demand import (
-    Model,
-    Rule,
+    LevelBounds,
+    OutflowModel,
     balanced_order,
     balancing_kernel,
     chances_at,
@@ -25,7 +25,7 @@ _NO_HIGHEST_LEVEL = 2**62
 
 def balancing_rule(grid: Grid, coefficient: float) -> tuple[Kernel, float]:
     """Proportional balancing as a compiled rule, and its effort. No order exceeds that of the empty state."""
-    model = Model.of(grid, coefficient)
+    model = OutflowModel.of(grid, coefficient)
     empty = np.zeros(grid.size, np.int64)
     orders = []
     for day in range(grid.days):
@@ -33,7 +33,7 @@ def balancing_rule(grid: Grid, coefficient: float) -> tuple[Kernel, float]:
         while (order := balanced_order(empty, day, model, most)) == most:
             most *= 2
         orders.append(order + 1)
-    kernel = pack(balancing_kernel, model, Rule(grid.size, _NO_HIGHEST_LEVEL, np.array(orders, np.int64)))
+    kernel = pack(balancing_kernel, model, LevelBounds(grid.size, _NO_HIGHEST_LEVEL, np.array(orders, np.int64)))
     return kernel, budgets.BALANCING_FACTOR * order_effort(grid, max(orders))
 
 
@@ -57,12 +57,12 @@ class Marginals(NamedTuple):
     internal: Reals
 
 
-class Condition:
+class MarginalCondition:
     """Equation 15 for one problem and one w_ex."""
 
     def __init__(self, grid: Grid, w_ex: float) -> None:
         self.grid = grid
-        self._model = Model.of(grid, unit_of_w_ex(grid) * w_ex)
+        self._model = OutflowModel.of(grid, unit_of_w_ex(grid) * w_ex)
 
     def ordering(self) -> Ordering:
         """The rule that orders up to ``level``."""
@@ -73,14 +73,16 @@ class Condition:
         return Ordering.compiled(grid, self._kernel, order_effort(grid, int(rule.empty_orders.max())))
 
     @cached_property
-    def _rule(self) -> Rule:
+    def _rule(self) -> LevelBounds:
         grid = self.grid
         empty = np.zeros(self.grid.size, np.int64)
         empty_orders = np.array([self.level(empty, day) for day in range(grid.days)], np.int64)
         # Without a lead time, the level is highest where nothing can expire.
         is_enough = grid.holding + self._model.constant - (grid.holding + grid.underage) * grid.demand.above >= 0
         is_bounded = not grid.lead_time and is_enough[:, -1].all()
-        return Rule(grid.size, int(is_enough.argmax(axis=1).max()) if is_bounded else _NO_HIGHEST_LEVEL, empty_orders)
+        return LevelBounds(
+            grid.size, int(is_enough.argmax(axis=1).max()) if is_bounded else _NO_HIGHEST_LEVEL, empty_orders
+        )
 
     @cached_property
     def _kernel(self) -> Kernel:

@@ -42,7 +42,7 @@ _HOLDING, _UNDERAGE, _OVERAGE, _CONSTANT, _COSTS = range(5)
 _EVEN, _ODD, _WAITING, _UNMIXED, _PARTS = range(5)
 
 
-class Model(NamedTuple):
+class OutflowModel(NamedTuple):
     """Total demand's P(D = k), P(D ≤ k), P(D > k) and E(D − k)+, by day and k, and the costs of a grid step.
 
     ``constant`` is the external cost in equation 15, and β in balancing. ``mixing`` has the chances between the days
@@ -64,7 +64,7 @@ class Model(NamedTuple):
     constant: float
 
     @classmethod
-    def of(cls, grid: Grid, constant: float) -> "Model":
+    def of(cls, grid: Grid, constant: float) -> "OutflowModel":
         OUTFLOW_SUPPORT.check(grid.features, "effective demand")
         tables = (grid.demand.mass, grid.demand.cdf, grid.demand.above, grid.demand.short)
         costs = (grid.holding, grid.underage, grid.overage)
@@ -76,7 +76,7 @@ class Model(NamedTuple):
         return cls(grid.ages, grid.expires, *days, grid.demand.lowest, *tables, *costs, constant)
 
 
-class Rule(NamedTuple):
+class LevelBounds(NamedTuple):
     """A state's entries, the highest level of any state, and each day's order in the empty state."""
 
     size: int
@@ -84,7 +84,7 @@ class Rule(NamedTuple):
     empty_orders: Integers
 
 
-def pack(function: Callable[..., int], model: Model, rule: Rule) -> Kernel:
+def pack(function: Callable[..., int], model: OutflowModel, rule: LevelBounds) -> Kernel:
     header = [*model.mass.shape, model.ages, model.expires, len(model.mixing), rule.size, rule.highest_level]
     by_day = [rule.empty_orders, model.next_day, model.lowest]
     costs = [model.holding, model.underage, model.overage, model.constant]
@@ -93,19 +93,19 @@ def pack(function: Callable[..., int], model: Model, rule: Rule) -> Kernel:
 
 
 @jit_inline
-def _unpack_rule(integers: Pointer) -> Rule:
-    return Rule(integers[_SIZE], integers[_HIGHEST_LEVEL], carray(integers, _HEADER + integers[_DAYS])[_HEADER:])
+def _unpack_rule(integers: Pointer) -> LevelBounds:
+    return LevelBounds(integers[_SIZE], integers[_HIGHEST_LEVEL], carray(integers, _HEADER + integers[_DAYS])[_HEADER:])
 
 
 @jit_inline
-def _unpack_model(integers: Pointer, reals: Pointer) -> Model:
+def _unpack_model(integers: Pointer, reals: Pointer) -> OutflowModel:
     days = integers[_DAYS]
     width = integers[_WIDTH]
     rows = integers[_ROWS]
     by_day = carray(integers, _HEADER + 3 * days)[_HEADER + days :]
     tables_end = _COSTS + 4 * days * width
     tables = carray(reals, tables_end)[_COSTS:].reshape(4, days, width)
-    return Model(
+    return OutflowModel(
         ages=integers[_AGES],
         expires=integers[_EXPIRES] != 0,
         next_day=by_day[:days],
@@ -165,7 +165,7 @@ def _convolve(chances: Reals, mass: Reals, lowest: int, added: Reals) -> None:
 
 
 @jit_phase
-def _add_demand(room: Reals, outflow: _Outflow, model: Model, is_capped: bool, start: int, stride: int) -> None:
+def _add_demand(room: Reals, outflow: _Outflow, model: OutflowModel, is_capped: bool, start: int, stride: int) -> None:
     """Write the law after one more period from ``start``. If that ``is_capped``, each row's end takes all beyond."""
     most = model.mass.shape[1] - 1
     for row in range(outflow.rows):
@@ -222,14 +222,14 @@ def _raise_to_floor(room: Reals, start: int, rows: int, stride: int, floor: int)
 
 
 @jit_inline
-def _room_for(model: Model, size: int, highest: int) -> Reals:
+def _room_for(model: OutflowModel, size: int, highest: int) -> Reals:
     """The working array for outflows up to ``highest``."""
     return np.empty(_PARTS * len(model.mixing) * (min(highest, size * model.mass.shape[1]) + 1))
 
 
 @jit_phase
 def _outflows(
-    room: Reals, state: Integers, day: int, model: Model, highest: int, unsold: Reals
+    room: Reals, state: Integers, day: int, model: OutflowModel, highest: int, unsold: Reals
 ) -> tuple[_Outflow, _Outflow]:
     """O_L, and O_{L+m} before its last demand.
 
@@ -301,7 +301,7 @@ def _mean_of(room: Reals, table: Reals, outflow: _Outflow, level: int, before: f
 
 
 @jit_loop
-def chances_at(state: Integers, day: int, model: Model, levels: Integers) -> tuple[Reals, Reals]:
+def chances_at(state: Integers, day: int, model: OutflowModel, levels: Integers) -> tuple[Reals, Reals]:
     """P(O_{L+m} ≤ q) and P(O_L + D > q) for each level q."""
     highest = max(levels.max(), _total(state, state.size))
     room = _room_for(model, state.size, highest)
@@ -315,7 +315,7 @@ def chances_at(state: Integers, day: int, model: Model, levels: Integers) -> tup
 
 
 @jit_loop
-def smallest_level(state: Integers, day: int, model: Model, low: int, high: int) -> int:
+def smallest_level(state: Integers, day: int, model: OutflowModel, low: int, high: int) -> int:
     """The smallest q in [low, high] that meets equation 15, or high + 1."""
     nothing = model.mass[0, :0]  # An empty array that costs no allocation.
     highest = max(high, _total(state, state.size))
@@ -338,7 +338,7 @@ def smallest_level(state: Integers, day: int, model: Model, low: int, high: int)
 
 
 @jit_loop
-def balanced_order(state: Integers, day: int, model: Model, most: int) -> int:
+def balanced_order(state: Integers, day: int, model: OutflowModel, most: int) -> int:
     """The order, up to ``most``, at which proportional balancing's two sides are closest."""
     position = _total(state, state.size)
     unsold = np.zeros(most + 1)

@@ -3,23 +3,23 @@
 from numba import carray
 
 from perish_env.common.compiled import Integers, Kernel, Pointer, jit_inline
-from perish_env.engine.dynamics import Settings
+from perish_env.engine.dynamics import PeriodSettings
 from policies.engine.descent import Point
 
 _SIZE, _DAYS, _CASE_PACK, _SMALLEST_ORDER, _HEADER = range(5)
 
 
-def level_kernel(size: int, settings: Settings, levels: Point) -> Kernel:
+def level_kernel(size: int, settings: PeriodSettings, levels: Point) -> Kernel:
     """Base stock for states of ``size`` entries, with a level for each day."""
     return Kernel.pack(_up_to_level, [size, len(levels), settings.case_pack, settings.smallest_order, levels])
 
 
-def reorder_kernel(size: int, settings: Settings, points: Point | Integers, levels: Point | Integers) -> Kernel:
+def reorder_kernel(size: int, settings: PeriodSettings, points: Point | Integers, levels: Point | Integers) -> Kernel:
     """(s, S), with a pair for each day."""
     return Kernel.pack(_from_point, [size, len(levels), settings.case_pack, settings.smallest_order, points, levels])
 
 
-def capped_kernel(size: int, settings: Settings, levels: Point, caps: Point) -> Kernel:
+def capped_kernel(size: int, settings: PeriodSettings, levels: Point, caps: Point) -> Kernel:
     """Capped base stock, with a pair for each day. The limits of a period cut a cap to an order that is allowed."""
     return Kernel.pack(_up_to_cap, [size, len(levels), settings.case_pack, settings.smallest_order, levels, caps])
 

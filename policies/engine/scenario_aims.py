@@ -15,7 +15,7 @@ from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
 from policies.engine.scenario_margins import MarginalRuns, Prices, prices_of, tuned_w_ex
 from policies.engine.scenario_search import FIRST_PARAMETERS, LaterOrders, ScenarioRun, shapes_of_rules
-from policies.engine.scenario_tuning import Future
+from policies.engine.scenario_tuning import Scenarios
 
 _NOTCHES = range(-512, 512)
 _NOTCHES_A_DOUBLING = 32
@@ -26,7 +26,7 @@ _MOST_LOSSES_IN_DOUBT = 1.4
 _ROUND_OFF = 1e-9
 
 
-class Aim(NamedTuple):
+class Calibration(NamedTuple):
     """A rule that was set for a target.
 
     Attributes:
@@ -42,7 +42,7 @@ class Aim(NamedTuple):
     most: float | None
 
 
-class Forgone(NamedTuple):
+class ForgoneProfit(NamedTuple):
     """The profit a period that a target gives up, and the fill rate of the most profitable rule."""
 
     profit: float
@@ -50,7 +50,7 @@ class Forgone(NamedTuple):
 
 
 def _least(settings: range, doubt: int, fill_rate: Callable[[int], float], target: float) -> tuple[int, float | None]:
-    """The least setting that meets the target, and ``Aim.most``.
+    """The least setting that meets the target, and ``Calibration.most``.
 
     A slow seller's days may all be near a tie between two orders. The run could then meet the target by the larger
     order on later days, which morning after morning never come. So ``doubt`` settings lower must not lose much more.
@@ -71,34 +71,34 @@ def _least(settings: range, doubt: int, fill_rate: Callable[[int], float], targe
     return settings[place], None
 
 
-def _best(aims: list[Aim]) -> Aim:
+def _best(aims: list[Calibration]) -> Calibration:
     meeting = [aim for aim in aims if aim.most is None]
     return min(meeting or aims, key=lambda aim: aim.other_cost)
 
 
-def marginal_aim(grid: Grid, future: Future, target: float) -> Aim:
+def marginal_aim(grid: Grid, future: Scenarios, target: float) -> Calibration:
     """Equation 15. Its w_ex is tuned at the shortage cost that meets the target without one."""
     runs = MarginalRuns.affordable(grid, future.demand)
 
-    def set_for(w_ex: float) -> tuple[Prices, Aim]:
+    def set_for(w_ex: float) -> tuple[Prices, Calibration]:
         def prices(notch: int) -> Prices:
             return Prices(grid.holding, grid.underage * 2 ** (notch / _NOTCHES_A_DOUBLING), grid.overage, w_ex)
 
         fill_rate = functools.cache(lambda notch: runs.fill_rate(prices(notch)))
         notch, most = _least(_NOTCHES, _NOTCHES_IN_DOUBT, fill_rate, target)
         other_cost = runs.cost(prices(notch), Prices(grid.holding, 0.0, grid.overage))
-        return prices(notch), Aim(prices(notch), fill_rate(notch), other_cost, most)
+        return prices(notch), Calibration(prices(notch), fill_rate(notch), other_cost, most)
 
     prices, myopic = set_for(0.0)
     w_ex = tuned_w_ex(grid, future.demand, prices, runs)
     return _best([myopic, set_for(w_ex)[1]]) if w_ex else myopic
 
 
-def level_aim(grid: Grid, future: Future, target: float, is_base_stock: bool) -> Aim:
+def level_aim(grid: Grid, future: Scenarios, target: float, is_base_stock: bool) -> Calibration:
     """Base stock, or the cheapest at the target of that, (s, S) and the rule that discounts old stock."""
     run = ScenarioRun(grid, *future, budgets.SCENARIO_TUNING_PERIODS)
 
-    def set_for(shape: LaterOrders) -> Aim:
+    def set_for(shape: LaterOrders) -> Calibration:
         def rule(first: int) -> LaterOrders:
             return shape._replace(parameters=(first, *shape.parameters))
 
@@ -106,7 +106,7 @@ def level_aim(grid: Grid, future: Future, target: float, is_base_stock: bool) ->
         first, most = _least(FIRST_PARAMETERS, _SAFETY_IN_DOUBT, lambda first: _fill_rate(tallies(first)), target)
         but_for_shortage = tallies(first).copy()
         but_for_shortage[dynamics.LOST] = 0
-        return Aim(rule(first), _fill_rate(tallies(first)), run.cost_of(but_for_shortage), most)
+        return Calibration(rule(first), _fill_rate(tallies(first)), run.cost_of(but_for_shortage), most)
 
     shapes = shapes_of_rules(grid)
     return _best([set_for(shape) for shape in (shapes[:1] if is_base_stock else shapes)])
@@ -117,7 +117,7 @@ def _fill_rate(tallies: Reals) -> float:
     return float(tallies[dynamics.SOLD] / demand) if demand else 1.0
 
 
-def forgone(grid: Grid, aim: Aim, priced: Grid, future: Future) -> Forgone:
+def forgone(grid: Grid, aim: Calibration, priced: Grid, future: Scenarios) -> ForgoneProfit:
     """``aim``, which was set on ``grid``, against the rule that is tuned to the ``priced`` one, on the same demand."""
     if isinstance(aim.rule, Prices):
         runs = MarginalRuns.affordable(grid, future.demand)
@@ -134,4 +134,4 @@ def forgone(grid: Grid, aim: Aim, priced: Grid, future: Future) -> Forgone:
         extra = run.cost_of(aimed) - run.cost_of(cheapest)
         fill_rate = _fill_rate(cheapest)
     # Tuning is rough, so the rule for the target may itself be the most profitable that was found.
-    return Forgone(extra, fill_rate) if extra > 0 else Forgone(0.0, aim.fill_rate)
+    return ForgoneProfit(extra, fill_rate) if extra > 0 else ForgoneProfit(0.0, aim.fill_rate)

@@ -12,7 +12,7 @@ Value = TypeVar("Value")
 _MOST_REMEMBERED = 400
 
 
-class Future(NamedTuple):
+class Scenarios(NamedTuple):
     """Scenarios in grid steps, of which they may hold fractions, and on which of their days one may order."""
 
     demand: Reals
@@ -26,13 +26,13 @@ class Tuning(Generic[Value]):
         latest: What was last asked for.
     """
 
-    def __init__(self, find: Callable[[Future], Value]) -> None:
+    def __init__(self, find: Callable[[Scenarios], Value]) -> None:
         self.latest: Value | None = None
         self._find = find
         self._is_fixed = False
         self._found: dict[bytes, Value] = {}
 
-    def of(self, future: Future) -> Value:
+    def of(self, future: Scenarios) -> Value:
         """The value for this future."""
         if self._is_fixed and self.latest is not None:
             return self.latest
@@ -44,7 +44,7 @@ class Tuning(Generic[Value]):
         self.latest = self._found[digest]
         return self.latest
 
-    def fix(self, future: Future) -> None:
+    def fix(self, future: Scenarios) -> None:
         """From now on, give this future's value for any."""
         self.latest = self._find(future)
         self._is_fixed = True

@@ -46,7 +46,7 @@ class _Trial(NamedTuple):
     work: float
 
 
-class Allowance:
+class SearchBudget:
     """The work that one search may spend. A trial counts once, even if an earlier search has paid for it."""
 
     def __init__(self) -> None:
@@ -61,7 +61,7 @@ class Allowance:
             warnings.warn(message, stacklevel=3)
 
 
-class Family(Generic[Parameters]):
+class RuleFamily(Generic[Parameters]):
     """The rules that ``make`` gives for different parameters, and their long-run tallies.
 
     Tallies hold no costs, and are remembered. Simulated ones all come from the same demand. Each trial gets
@@ -87,14 +87,14 @@ class Family(Generic[Parameters]):
             raise TooLargeError("the chain is too large to evaluate exactly")
         return tallies
 
-    def prepare(self, several: Iterable[Parameters], method: str, allowance: Allowance) -> None:
-        """Simulate these parameters side by side, ahead of being asked for them, if ``allowance`` covers them all."""
+    def prepare(self, several: Iterable[Parameters], method: str, budget: SearchBudget) -> None:
+        """Simulate these parameters side by side, ahead of being asked for them, if ``budget`` covers them all."""
         wanted = [parameters for parameters in dict.fromkeys(several) if (parameters, method) not in self._known]
         if method == EXACT or default_threads() == 1 or not wanted:
             return
         orderings = [self.make(parameters) for parameters in wanted]
         path = self._path_for(orderings[0], method)  # The first sets its length, whichever thread starts first.
-        if sum(path.work(ordering) for ordering in orderings) > allowance.left:
+        if sum(path.work(ordering) for ordering in orderings) > budget.left:
             return
         trials = side_by_side(lambda ordering: self._measure(ordering, method), orderings)
         for parameters, trial in zip(wanted, trials, strict=True):
@@ -116,26 +116,26 @@ class Family(Generic[Parameters]):
             return _Trial(None, self._budgets[EXACT])
 
     def cost(
-        self, method: str, prices: Reals | None = None, allowance: Allowance | None = None
+        self, method: str, prices: Reals | None = None, budget: SearchBudget | None = None
     ) -> Callable[[Parameters], float]:
-        """The average cost as a function of the parameters. Once ``allowance`` is spent, new ones cost infinity."""
+        """The average cost as a function of the parameters. Once ``budget`` is spent, new ones cost infinity."""
         weights = self.grid.prices if prices is None else prices
 
         def cost(parameters: Parameters) -> float:
             key = (parameters, method)
-            if allowance is None or key in allowance.work:
+            if budget is None or key in budget.work:
                 return float(self.tallies(parameters, method) @ weights)
-            if allowance.left <= 0:
-                allowance.has_refused = True
+            if budget.left <= 0:
+                budget.has_refused = True
                 return math.inf
             tallies = self.tallies(parameters, method)
-            allowance.work[key] = self._known[key].work
-            allowance.left -= allowance.work[key]
+            budget.work[key] = self._known[key].work
+            budget.left -= budget.work[key]
             return float(tallies @ weights)
 
         return cost
 
-    def _is_hopeless(self: "Family[Point]", method: str, prices: Reals | None, trial: Point, best: Point) -> bool:
+    def _is_hopeless(self: "RuleFamily[Point]", method: str, prices: Reals | None, trial: Point, best: Point) -> bool:
         """Whether a short simulation leaves no doubt that ``trial`` costs more, where ``method`` would take long."""
         if (trial, method) in self._known or self._known[best, method].work < 2 * self._budgets[SCREENING]:
             return False
@@ -148,26 +148,26 @@ class Family(Generic[Parameters]):
         doubt = 2 * half_width(extra) + _UNSEEN_EVENTS * weights.max() / self._paths[SCREENING].periods
         return bool(extra.mean() > doubt)
 
-    def best(self: "Family[Point]", candidates: Sequence[Point], stride: int, prices: Reals | None = None) -> Point:
+    def best(self: "RuleFamily[Point]", candidates: Sequence[Point], stride: int, prices: Reals | None = None) -> Point:
         """Descend from the best of ``candidates`` by short simulations, then finish by the best method.
 
         In a long cycle, days of like demand first move together, and then one by one for as long as the work lasts.
         """
-        allowance = Allowance()
-        rough = self.cost(ROUGH, prices, allowance)
-        self.prepare(candidates, ROUGH, allowance)
+        budget = SearchBudget()
+        rough = self.cost(ROUGH, prices, budget)
+        self.prepare(candidates, ROUGH, budget)
         start = min(candidates, key=rough)
         groups = _groups(self.grid, len(start))
         start = descend(rough, start, stride, groups)
 
         def finish(method: str) -> Point:
-            cost = self.cost(method, prices, allowance)
+            cost = self.cost(method, prices, budget)
             # With a level for each day there are many neighbours to try, and most are plainly worse.
             is_hopeless = None
             if groups is None and len(start) > 1:
                 is_hopeless = functools.partial(self._is_hopeless, method, prices)
             best = descend(cost, start, 2, groups, is_hopeless)
-            allowance.warn_if_cut("the rule's levels")
+            budget.warn_if_cut("the rule's levels")
             # One day's level among so many moves the cost by less than a simulation can tell.
             return descend(cost, best, 1) if groups is not None and method == EXACT else best
 

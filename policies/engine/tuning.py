@@ -10,10 +10,10 @@ from perish_env.engine import budgets, caps
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import scoring_periods
 from perish_env.problem import grid_of
-from policies.engine.condition import Condition, order_effort, unit_of_w_ex
+from policies.engine.condition import MarginalCondition, order_effort, unit_of_w_ex
 from policies.engine.descent import is_lower
 from policies.engine.effective_demand import SUPPORT
-from policies.engine.search import Allowance, Family, by_best_method
+from policies.engine.search import RuleFamily, SearchBudget, by_best_method
 
 LOWEST_W_EX = -0.999
 _STEPS_A_DEVIATION = 6  # On a coarse grid.
@@ -26,7 +26,7 @@ def is_slow_to_score(grid: Grid) -> bool:
         return False
     if grid.days * order_effort(grid, caps.likely_order(grid)) > budgets.FIRST_ORDERS:
         return True
-    ordering = Condition(grid, 0.0).ordering()
+    ordering = MarginalCondition(grid, 0.0).ordering()
     return budgets.simulation(scoring_periods(grid, ordering), ordering.effort, grid.size) > budgets.DEFAULT_ROW
 
 
@@ -38,9 +38,9 @@ def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
     grid = grid_of(problem)
     if unit_of_w_ex(grid) == 0 or grid.underage <= 0:
         return start
-    if Condition(grid, start).ordering().effort >= budgets.SLOW_ORDER:
+    if MarginalCondition(grid, start).ordering().effort >= budgets.SLOW_ORDER:
         grid = grid_of(_coarsened(problem))  # The constant has no unit, and so carries over.
-    condition = Condition(grid, start)
+    condition = MarginalCondition(grid, start)
     empty = np.zeros(grid.size, np.int64)
     effort = condition.ordering().effort
     trial_work = budgets.simulation(
@@ -54,21 +54,21 @@ def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
     level = max(condition.level(empty, 0), 1)
     below, at = condition.marginals(empty, 0, np.array([level - 1, level], np.int64)).internal
     jump = (at - below) / unit_of_w_ex(grid)
-    family = Family[float](grid, lambda w_ex: Condition(grid, w_ex).ordering(), share)
-    allowance = Allowance()
+    family = RuleFamily[float](grid, lambda w_ex: MarginalCondition(grid, w_ex).ordering(), share)
+    budget = SearchBudget()
 
     def scan(method: str) -> float:
-        cost = family.cost(method, None, allowance)
+        cost = family.cost(method, None, budget)
         # With a long lead time base stock can be far from optimal, and then its constant is no guide.
         best = 0.0 if grid.lead_time and is_lower(cost(0.0), cost(start)) else start
         spacing = max(abs(start), jump) / 3
         with progress.task("tuning the externality", 4) as update:
             for done in range(4):
                 centre = None
-                while centre != best and not allowance.has_refused:
+                while centre != best and not budget.has_refused:
                     centre = best
                     trials = [round(max(centre + offset * spacing, LOWEST_W_EX), 12) for offset in (-1, 1, -2, 2)]
-                    family.prepare([centre, *trials], method, allowance)
+                    family.prepare([centre, *trials], method, budget)
                     for trial in trials:
                         if is_lower(cost(trial), cost(best)):
                             best = trial
@@ -77,7 +77,7 @@ def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
         return float(best)
 
     best = by_best_method(scan)
-    allowance.warn_if_cut("w_ex")
+    budget.warn_if_cut("w_ex")
     return best
 
 

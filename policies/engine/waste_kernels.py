@@ -14,7 +14,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from perish_env.common.compiled import IS_COMPILED, Integers, Kernel, Pointer, Reals, jit_inline
-from perish_env.engine.dynamics import Settings
+from perish_env.engine.dynamics import PeriodSettings
 from perish_env.engine.grid import Grid, days_between_orders
 from policies.engine.descent import Point
 
@@ -66,7 +66,7 @@ class Means(NamedTuple):
 
 
 def _pack(
-    function: Callable[..., int], grid: Grid, settings: Settings, means: Means, constant: int, by_day: list[Point]
+    function: Callable[..., int], grid: Grid, settings: PeriodSettings, means: Means, constant: int, by_day: list[Point]
 ) -> Kernel:
     assert grid.size <= _LONGEST_STATE, "the limits of size keep a state within the room for it"
     days = len(means.fifo)
@@ -80,7 +80,7 @@ def low_level_kernel(grid: Grid, means: Means, low_levels: Point, levels: Point,
     return _pack(_order, grid, grid.settings, means, threshold, [low_levels, levels])
 
 
-def damped_kernel(grid: Grid, settings: Settings, means: Means, levels: Point, slope: int) -> Kernel:
+def damped_kernel(grid: Grid, settings: PeriodSettings, means: Means, levels: Point, slope: int) -> Kernel:
     """Order the level, less ``slope`` hundredths of the position that is not expected to expire."""
     return _pack(_damped_order, grid, settings, means, slope, [levels, levels])
 

@@ -12,7 +12,7 @@ from perish_env.common.compiled import Integers, Reals
 from perish_env.common.threads import one_blas_thread
 from policies.fitted.greedy import Greedy
 from policies.fitted.network import Network
-from policies.fitted.training import Shelves
+from policies.fitted.training import Trajectories
 
 _FEWEST_SHELVES = 128
 _PERIODS = 24
@@ -45,7 +45,7 @@ class CashValues:
     def _mean_residuals(self) -> Reals:
         """The mean of min Q − V on each day, along the greedy orders."""
         grid = self._greedy.grid
-        shelves = Shelves(grid, max(_FEWEST_SHELVES, grid.days), np.random.default_rng(0))
+        shelves = Trajectories(grid, max(_FEWEST_SHELVES, grid.days), np.random.default_rng(0))
         totals = np.zeros(grid.days)
         counts = np.zeros(grid.days)
         burn_in = 2 * grid.size + 4

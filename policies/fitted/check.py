@@ -12,7 +12,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.fitted.greedy import Greedy
 from policies.fitted.network import Network
-from policies.fitted.training import Shelves
+from policies.fitted.training import Trajectories
 
 _SHELVES = 256
 _PERIODS = 14
@@ -23,7 +23,7 @@ def costs_by_shelf(grid: Grid, network: Network, ordering: Ordering, seed: int) 
     """Independent estimates of the average cost. A seed gives every rule the same demand."""
     fine = Greedy(grid, _FINENESS)
     generator = np.random.default_rng([seed, 1])
-    shelves = Shelves(grid, _SHELVES, generator)
+    shelves = Trajectories(grid, _SHELVES, generator)
     chain = grid.chain
     if not chain.is_cycle:
         shelves.days = generator.choice(grid.days, _SHELVES, p=chain.shares).astype(np.int64)

@@ -34,7 +34,7 @@ _MOST_NAMED_DAYS = 31
 _DAYS_AHEAD = 14
 
 
-class Shelves:
+class Trajectories:
     """Many shelves that start empty, on days spread over the cycle, and meet demand of their own."""
 
     def __init__(self, grid: Grid, count: int, generator: np.random.Generator) -> None:
@@ -91,7 +91,7 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
     grid = greedy.grid
     generator = np.random.default_rng(seed)
     deviation = max(float(np.sqrt(np.mean(grid.demand.deviations**2))), 0.05 * grid.average_demand, 1.0)
-    shelves = Shelves(grid, SHELVES, generator)
+    shelves = Trajectories(grid, SHELVES, generator)
     random_share = _RANDOM_WITH_LUMPY_ORDERS if grid.has_lumpy_orders else _RANDOM
 
     def explore(orders: Integers) -> None:

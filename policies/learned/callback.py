@@ -24,7 +24,7 @@ from policies.rule import ordering_of
 _PROBLEMS_KEPT = 8
 
 
-class _Yardstick(NamedTuple):
+class _Reference(NamedTuple):
     """What scores on one problem are measured with."""
 
     reference: Policy
@@ -59,7 +59,7 @@ class GapCallback(CostCallback[Policy]):
         super().__init__(every, snapshot)
         self.reference = reference
         self._values = values
-        self._yardsticks: dict[Problem, _Yardstick] = {}
+        self._yardsticks: dict[Problem, _Reference] = {}
         self._chosen: Policy | None = None  # The reference, where the user gave none.
 
     def _figures(self, problem: Problem, ordering: Ordering) -> dict[str, float]:
@@ -74,7 +74,7 @@ class GapCallback(CostCallback[Policy]):
         gap = 100 * excess / base.average.mean if base.average.mean > 0 else float("nan")
         return {"average_cost": sample.average.mean, "half_width": sample.average.half_width, "gap_percent": gap}
 
-    def _yardstick(self, problem: Problem) -> _Yardstick:
+    def _yardstick(self, problem: Problem) -> _Reference:
         given = None if self.reference is self._chosen else self.reference
         known = self._yardsticks.get(problem)
         if known is None or (given is not None and given is not known.reference):
@@ -93,7 +93,7 @@ def _as_policy(model: Model) -> Policy:
         return sb3_agent(model)
 
 
-def _yardstick(problem: Problem, reference: Policy | None, values: ValuesOption) -> _Yardstick:
+def _yardstick(problem: Problem, reference: Policy | None, values: ValuesOption) -> _Reference:
     best = _best_policy(problem) if reference is None else reference
     if values is None:
         values = best_values([best], problem, None)
@@ -102,7 +102,7 @@ def _yardstick(problem: Problem, reference: Policy | None, values: ValuesOption)
     sampler = plain_sampler(problem)
     if values:
         sampler = dataclasses.replace(sampler, corrections=corrections(check_values(values, problem), problem, None))
-    return _Yardstick(reference, sampler, quick_sample(sampler, ordering_of(reference, problem)))
+    return _Reference(reference, sampler, quick_sample(sampler, ordering_of(reference, problem)))
 
 
 def _best_policy(problem: Problem) -> Policy:

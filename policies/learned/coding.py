@@ -9,7 +9,7 @@ from gymnasium import spaces
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine.dynamics import ORDERED
-from perish_env.engine.simulation import Run
+from perish_env.engine.simulation import Simulator
 from perish_env.errors import UnsupportedError, real_number, truth
 from perish_env.problem import grid_of
 from perish_env.spaces import action_spaces
@@ -138,7 +138,7 @@ def check_own_actions(problem: Problem, largest_order: float, method: str) -> No
 def _sample_run(problem: Problem) -> tuple[Reals, Reals, Reals]:
     """States and orders in grid steps, and costs, period by period."""
     grid = grid_of(problem)
-    run = Run(grid, BaseStock.fit(problem)._ordering())
+    run = Simulator(grid, BaseStock.fit(problem)._ordering())
     states = []
     tallies = []
     for demand in grid.draw(np.random.default_rng(0), _SAMPLED_PERIODS):

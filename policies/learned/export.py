@@ -18,7 +18,7 @@ from policies.agents import history
 from policies.agents.actor import at_random
 from policies.agents.copying import Copier
 from policies.agents.layers import Env, cores_of, wrapper_names
-from policies.agents.stack import Stack, Terms
+from policies.agents.stack import RunConditions, Stack
 from policies.agents.trial import own_run
 from policies.learned import network
 from policies.learned.adapter import SB3VecEnv
@@ -131,7 +131,7 @@ def _check_wrappers(env: Env, coding: Coding) -> None:
     if set(wrapper_names(env)) <= {HelpedEnv.__name__, HelpedVectorEnv.__name__}:
         return
     grid = coding.interface.grid
-    stack = Stack(Copier(env, at_random(env.action_space)), Terms(coding.problem, overrules_problem=True))
+    stack = Stack(Copier(env, at_random(env.action_space)), RunConditions(coding.problem, overrules_problem=True))
     for period in own_run(stack):
         states, days = period.start.as_rows(grid)
         order = coding.orders(np.ravel(period.action), states, days)[0]

@@ -14,7 +14,7 @@ from policies.agents import layers
 from policies.agents.actor import Observation, at_random
 from policies.agents.copying import Copier
 from policies.agents.layers import Env
-from policies.agents.stack import Stack, Terms
+from policies.agents.stack import RunConditions, Stack
 from policies.agents.trial import first_difference, own_run, replayed
 
 Model: TypeAlias = Any  # Of Stable-Baselines3, which is optional.
@@ -57,15 +57,15 @@ def _one_of(trained: Env, given: Env) -> Env:
     """``given`` if the model would not tell the two apart, and ``trained`` if ``given`` only lacks something."""
     problem = problem_of(given)
     check_alike(problem_of(trained), problem, "the model", "pass the one that it was trained on")
-    terms = Terms(problem, overrules_problem=True)
-    difference = _difference(trained, given, terms)
+    conditions = RunConditions(problem, overrules_problem=True)
+    difference = _difference(trained, given, conditions)
     if difference is None:
         return given
     names = layers.wrapper_names(given)
     trained_names = layers.wrapper_names(trained)
     if not names or set(names) < set(trained_names):
         return trained
-    if names == trained_names and _difference(trained, trained, terms) is not None:
+    if names == trained_names and _difference(trained, trained, conditions) is not None:
         return given  # Chance in the wrappers makes any two runs differ.
     raise ValueError(
         f"this environment ({', '.join(names)}) gives another {difference} than the model's own "
@@ -73,10 +73,10 @@ def _one_of(trained: Env, given: Env) -> Env:
     )
 
 
-def _difference(trained: Env, given: Env, terms: Terms) -> str | None:
+def _difference(trained: Env, given: Env, conditions: RunConditions) -> str | None:
     """The first, under the same actions and demand, with the statistics of both frozen."""
-    leader = Stack(Copier(trained, at_random(trained.action_space)), terms)
-    follower = Stack(Copier(given), terms)
+    leader = Stack(Copier(trained, at_random(trained.action_space)), conditions)
+    follower = Stack(Copier(given), conditions)
     if leader.action_space != follower.action_space:
         return "action space"
     leader.freeze()

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from evaluation import compare_at_fill_rate, evaluate, frontier, meet_fill_rate
 from evaluation.output.tables import percent
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.search import Search
+from evaluation.service.search import ShortageCostSearch
 from perish_env import Problem, TooLargeError, UnsupportedError
 from policies import BaseStock, Externality, Myopic, Optimal, Rule
 from tests.reference import Model
@@ -198,7 +198,7 @@ def test_a_simulated_choice_truly_meets_the_target_and_is_confirmed_on_the_users
 
 
 def test_a_policy_that_fails_on_fresh_demand_gives_way_to_the_next():
-    search = Search(Scorer(SMALL, "simulate", 5_000), BaseStock.fit)
+    search = ShortageCostSearch(Scorer(SMALL, "simulate", 5_000), BaseStock.fit)
     scored = search._scored
 
     def unlucky(cost, policy, seed):

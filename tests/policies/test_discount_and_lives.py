@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evaluation import compare, evaluate, regret
-from evaluation.study.plan import Plan
+from evaluation.study.plan import StudyPlan
 from perish_env import ArrivalLife, PerishableEnv, Problem, instance
 from perish_env.errors import UnsupportedError
 from policies import Agent, BaseStock, Optimal, Rule, load
@@ -145,11 +145,9 @@ def test_commands_and_plans_follow_an_instances_discount(perish):
         in perish("compare", "--instance", name, "--demand", "poisson(2)", "--max-position", 5)[1]
     )
     plan = {"instances": [name], "policies": ["optimal"]}
-    assert [Plan.from_values(plan | own).discount_of(name) for own in ({}, {"discount": 1}, {"discount": 0.5})] == [
-        0.95,
-        None,
-        0.5,
-    ]
+    assert [
+        StudyPlan.from_values(plan | own).discount_of(name) for own in ({}, {"discount": 1}, {"discount": 0.5})
+    ] == [0.95, None, 0.5]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from perish_env.engine import budgets
 from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Myopic, Preprocessing
 from policies.engine import search
-from policies.engine.condition import Condition
+from policies.engine.condition import MarginalCondition
 from tests.strategies import models, paper_models, with_regimes, without_expiry
 
 ONE_QUEUE = models(issuing=False, fixed=False, limits=False)
@@ -132,7 +132,7 @@ def test_preprocessing_is_reused_across_costs_and_only_costs(make, monkeypatch):
     for waste_cost in (1, 20):
         other = problem.replace(waste_cost=waste_cost)
         assert Externality.fit(other, preprocessing=shared).w_ex == Externality.fit(other).w_ex
-    monkeypatch.setattr(search.Family, "_measure", None)
+    monkeypatch.setattr(search.RuleFamily, "_measure", None)
     assert Externality.fit(other, preprocessing=shared).w_ex < 0
     for changes in ({"demand": "poisson(5)"}, {"lifetime": 2}):
         with pytest.raises(ValueError, match="preprocessing was made for"):
@@ -185,7 +185,7 @@ def test_long_convolutions_match_the_recursion_on_whole_distributions(make, dema
         outflow = np.bincount(np.clip(np.arange(outflow.size), stock[time], ceiling), outflow)
     expected = np.cumsum(np.convolve(np.pad(outflow, (0, 1800)), mass))
     for highest in (1150, 1153, 1800):  # The convolutions stop there.
-        found = Condition(grid_of(problem), 0).marginals(np.array(state), 0, np.arange(highest)).expires
+        found = MarginalCondition(grid_of(problem), 0).marginals(np.array(state), 0, np.arange(highest)).expires
         assert found == pytest.approx(expected[:highest], abs=1e-12)
     assert found[-1] > 0.5
 

@@ -61,7 +61,7 @@ def choose(names: Sequence[str]) -> list[Instance]:
 
 
 @dataclass(frozen=True)
-class Run:
+class TrainingRun:
     """Everything that one result depends on. ``digest`` is that of a user's code."""
 
     entry: Instance
@@ -88,7 +88,7 @@ def score(
     """A row for each instance and training seed. With ``out``, only what that folder lacks is run."""
     is_code = name not in catalogue.BUILT_IN and not catalogue.is_file(name) and references.is_reference(name)
     digest = digest_of(name) if out is not None and is_code else None
-    runs = [Run(entry, name, seed, steps, precision, digest) for entry in entries for seed in range(seeds)]
+    runs = [TrainingRun(entry, name, seed, steps, precision, digest) for entry in entries for seed in range(seeds)]
     if out is None:
         return [_row(run, _result(run)) for run in progress.each("challenge", runs, len(runs))]
     rows: list[Row] = []
@@ -111,7 +111,7 @@ def _opened(out: Path, plan: Content) -> Iterator[Folder]:
         yield folder
 
 
-def _watched_result(run: Run) -> Row:
+def _watched_result(run: TrainingRun) -> Row:
     """The result, with the user's files that it depends on."""
     if run.policy in catalogue.BUILT_IN:
         return _result(run)
@@ -119,7 +119,7 @@ def _watched_result(run: Run) -> Row:
         return _result(run) | {"files": files}
 
 
-def _result(run: Run) -> Row:
+def _result(run: TrainingRun) -> Row:
     """It never raises, but for Ctrl-C: a failure is a result."""
     try:
         return {"status": OK, **_train_and_score(run).to_dict(), "perish_version": version_of("perish")}
@@ -127,9 +127,9 @@ def _result(run: Run) -> Row:
         return failure(error)
 
 
-def _train_and_score(run: Run) -> Evaluation:
+def _train_and_score(run: TrainingRun) -> Evaluation:
     problem = run.entry.problem
-    policy = catalogue.maker(run.policy)(problem, catalogue.Settings(run.seed, run.steps, fills_any_keywords=True))
+    policy = catalogue.maker(run.policy)(problem, catalogue.FitOptions(run.seed, run.steps, fills_any_keywords=True))
     method = "auto" if is_solved(run.entry) else "simulate"
     periods = challenge.PERIODS if run.precision is None else None
     scorer = Scorer(problem, method, periods, challenge.SEED, precision=run.precision)
@@ -140,7 +140,7 @@ def _train_and_score(run: Run) -> Evaluation:
     return Evaluation._from_sample(scorer.grid, sample)
 
 
-def _row(run: Run, result: Row) -> Row:
+def _row(run: TrainingRun, result: Row) -> Row:
     """Gaps are found afresh, since a later release may know a better cost than the one that stored the result."""
     entry = run.entry
     row = {"instance": entry.name, "policy": run.policy, "seed": run.seed, "gap_is_to_optimum": is_solved(entry)}

@@ -15,7 +15,7 @@ from evaluation.history.items.settings import Settings
 from evaluation.history.ordering.advice import Advice, advise
 from evaluation.history.ordering.asked import day_of_count, day_of_cycle, read_count, read_stock, stock_error
 from evaluation.history.ordering.decisions import FixedDecision
-from evaluation.history.ordering.one_order import Ordering, order_item
+from evaluation.history.ordering.one_order import SharedInputs, order_item
 from evaluation.history.ordering.outlook import Outlook, OutOfReachError
 from evaluation.history.ordering.service import service_by_policy
 from evaluation.history.shelves.ledger import Ledger
@@ -52,7 +52,7 @@ class Answer:
 
 
 def answer_for_item(
-    question: Question, item: Item, ordering: Ordering, ledger: Ledger | None, notes: list[str]
+    question: Question, item: Item, ordering: SharedInputs, ledger: Ledger | None, notes: list[str]
 ) -> Answer:
     """The answer from an item's sales. ``notes`` say how those were read, and come last."""
     sales = item.sales
@@ -78,7 +78,7 @@ def answer_for_item(
 
 
 def _answer_by_forecast(
-    question: Question, item: Item, ordering: Ordering, ledger: Ledger | None, notes: list[str]
+    question: Question, item: Item, ordering: SharedInputs, ledger: Ledger | None, notes: list[str]
 ) -> Answer:
     flags = question.flags
     count = read_count(flags, item.lifetime, item.lead_time, day_of_count(None, flags, item.sales, ordering.day))
@@ -149,4 +149,4 @@ def _fit_named(name: str | None, problem: Problem) -> Policy:
     """The built-in policy of that name, or with None the best quick one."""
     if name is None:
         return best_heuristic(problem)
-    return catalogue.BUILT_IN[name](problem, catalogue.Settings())
+    return catalogue.BUILT_IN[name](problem, catalogue.FitOptions())

@@ -12,7 +12,7 @@ from perish_env.engine.dynamics import ANY_WASTE, LOST, TOMORROW, period_of_all
 from perish_env.engine.grid import days_between_orders
 from perish_env.problem import grid_of
 from policies import Externality, Policy, Rollout
-from policies.engine.condition import Condition, unit_of_w_ex
+from policies.engine.condition import MarginalCondition, unit_of_w_ex
 from policies.engine.effective_demand import OUTFLOW_SUPPORT
 from policies.rule import ordering_of
 from policies.scenarios import Chances, ScenarioRule
@@ -90,7 +90,7 @@ class FixedDecision:
         if not OUTFLOW_SUPPORT.covers(grid.features):
             return self.simulated_chances(state, steps)
         level = int(state.sum()) + steps
-        marginals = Condition(grid, 0).marginals(state, self._day, np.array([level - 1, level], np.int64))
+        marginals = MarginalCondition(grid, 0).marginals(state, self._day, np.array([level - 1, level], np.int64))
         return Chances(shortage=float(marginals.runs_out[1]), expiry=float(marginals.expires[0]))
 
     def simulated_chances(self, state: Integers, order: int) -> Chances:

@@ -21,7 +21,7 @@ _NO_SOLD_OUT_DAYS = (
 )
 
 
-class Ordering(NamedTuple):
+class SharedInputs(NamedTuple):
     """What the items of one morning share. ``is_trading`` says of each day whether any of them sold."""
 
     day: int
@@ -43,7 +43,7 @@ class Ordered(NamedTuple):
     rewrite: Rewrite | None
 
 
-def order_item(ordering: Ordering, item: Item, count: Count, page: Page | None) -> Ordered:
+def order_item(ordering: SharedInputs, item: Item, count: Count, page: Page | None) -> Ordered:
     """``page`` is the item's in the ledger, if there is one."""
     check_reach(item, ordering.day, ordering.forecasting)
     shelf = this_morning(item, ordering.day, count.checked(item.lifetime), ordering.is_trading, page)

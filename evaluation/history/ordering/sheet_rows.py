@@ -9,7 +9,7 @@ from evaluation.history.items.settings import Settings, in_words
 from evaluation.history.items.sharing import share
 from evaluation.history.ordering import service
 from evaluation.history.ordering.asked import day_of_count
-from evaluation.history.ordering.one_order import Ordered, Ordering, order_item
+from evaluation.history.ordering.one_order import Ordered, SharedInputs, order_item
 from evaluation.history.ordering.outlook import OutOfReachError
 from evaluation.history.reading.item_row import ItemRow
 from evaluation.history.sales import Sales
@@ -37,7 +37,7 @@ _NOTHING_BY_DEFAULT = {"holding_cost": 0, "salvage": 0}
 class Request(NamedTuple):
     """What all items share. ``settings`` and ``flags`` fill what a row leaves out, and every row has ``warnings``."""
 
-    ordering: Ordering
+    ordering: SharedInputs
     settings: Settings
     flags: StockFlags
     warnings: list[str]

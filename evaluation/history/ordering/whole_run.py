@@ -9,7 +9,7 @@ from evaluation.history.items.scenario_rules import FORECAST
 from evaluation.history.items.settings import Settings
 from evaluation.history.ordering.answers import Answer, Question, answer_for_item
 from evaluation.history.ordering.morning import Morning, morning_of
-from evaluation.history.ordering.one_order import Ordering
+from evaluation.history.ordering.one_order import SharedInputs
 from evaluation.history.ordering.sheet_rows import Request, Sheet, make_sheet
 from evaluation.history.reading.cells import Source
 from evaluation.history.reading.inputs import Inputs
@@ -27,10 +27,10 @@ class Extras(NamedTuple):
     forecaster: Forecaster | None = None
 
 
-def _ordering(inputs: Inputs, question: Question, extras: Extras, morning: Morning) -> Ordering:
+def _ordering(inputs: Inputs, question: Question, extras: Extras, morning: Morning) -> SharedInputs:
     knowledge = inputs.knowledge(extras.holidays, extras.forecast, extras.events)
     forecasting = Forecasting(knowledge, extras.forecaster)
-    return Ordering(morning.day, question.policy or FORECAST, forecasting, morning.sales.is_trading)
+    return SharedInputs(morning.day, question.policy or FORECAST, forecasting, morning.sales.is_trading)
 
 
 def order_all(

@@ -7,7 +7,7 @@ from evaluation.history.items.settings import Settings
 from evaluation.history.replaying.item_results import BASELINE
 from evaluation.naming import catalogue
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.search import Met, Search
+from evaluation.service.search import FeasiblePolicy, ShortageCostSearch
 from evaluation.service.trials import Fit, with_shortage_cost
 from perish_env import Problem, TooLargeError
 from perish_env.engine import budgets
@@ -21,7 +21,7 @@ from policies.externality import roughly_tuned
 from policies.rule import PolicyLike
 
 
-def _affordable_optimum(problem: Problem, _: catalogue.Settings) -> Optimal:
+def _affordable_optimum(problem: Problem, _: catalogue.FitOptions) -> Optimal:
     try:
         check_size(grid_of(problem), space_for(grid_of(problem)), most_state_actions=budgets.BACKTEST_SOLVE_PAIRS)
     except TooLargeError:
@@ -29,7 +29,7 @@ def _affordable_optimum(problem: Problem, _: catalogue.Settings) -> Optimal:
     return Optimal.fit(problem)
 
 
-def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tuple[Problem, catalogue.Fitted]:
+def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tuple[Problem, catalogue.FittedPolicies]:
     """The problem to charge a replay by, and the policies, which are fitted to the settings' target if there is one.
 
     Policies reach different rates in a replay. So that waste alone does not rank them, a target without a price
@@ -65,18 +65,18 @@ class _Target:
     problem: Problem
     fill_rate: float
 
-    def met_by(self, fit: Fit) -> Met:
+    def met_by(self, fit: Fit) -> FeasiblePolicy:
         scorer = Scorer(self.problem, share=budgets.BACKTEST_TARGET_SHARE, values=False)
-        return Search(scorer, fit).meet(self.fill_rate, budgets.BACKTEST_FITS)
+        return ShortageCostSearch(scorer, fit).meet(self.fill_rate, budgets.BACKTEST_FITS)
 
-    def policy_by(self, make: catalogue.Maker, _: Problem, settings: catalogue.Settings) -> PolicyLike:
+    def policy_by(self, make: catalogue.Maker, _: Problem, settings: catalogue.FitOptions) -> PolicyLike:
         return self.met_by(lambda priced: make(priced, settings)).policy
 
     @functools.cached_property
-    def myopic(self) -> Met:
+    def myopic(self) -> FeasiblePolicy:
         return self.met_by(Myopic.fit)
 
-    def externality(self) -> Met:
+    def externality(self) -> FeasiblePolicy:
         """Its constant is tuned once, at the shortage cost that the target implies for the myopic policy."""
         SUPPORT.check(grid_of(self.problem).features, "Externality")  # Or else the myopic policy would refuse for it.
         w_ex = tuned(with_shortage_cost(self.problem, self.myopic.trial.shortage_cost), 0.0, budgets.BACKTEST_SHARE)

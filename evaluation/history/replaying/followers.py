@@ -18,7 +18,7 @@ from perish_env import Problem
 from perish_env.common.compiled import Reals
 from perish_env.engine import budgets
 from perish_env.engine.grid import PARTS
-from perish_env.engine.ordering import Luck
+from perish_env.engine.ordering import Disturbance
 from perish_env.estimation.sampling import Sample
 from perish_env.recorded.shelf import Shelf
 from policies.rule import PolicyLike, ordering_of
@@ -77,7 +77,7 @@ class FixedFollower(Follower):
         states = np.diff(totals, prepend=0)
         if self._run is None:
             return PARTS * int(self._ordering.orders(states, np.array([morning.cycle_day], np.int64))[0])
-        luck = Luck(*self.shelf.streams((morning.demand + PARTS // 2) // PARTS))
+        luck = Disturbance(*self.shelf.streams((morning.demand + PARTS // 2) // PARTS))
         return PARTS * self._run.order(states[0], morning.cycle_day, luck)
 
     def predicted(self, warm_up: int) -> Evaluation:

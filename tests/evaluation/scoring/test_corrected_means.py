@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from evaluation import compare, evaluate, regret
 from evaluation.report import plot_regret
 from evaluation.study import task
-from evaluation.study.plan import Plan
+from evaluation.study.plan import StudyPlan
 from perish_env import UnsupportedError
 from perish_env.engine import budgets
 from perish_env.estimation.correction import ValueCorrection, next_states
@@ -193,7 +193,7 @@ def test_the_command_and_a_plan_take_a_precision_and_values(perish, make):
     assert "unknown values 'optimum'" in perish(*arguments, "--values", "optimum")[2]
 
     plan = {"instances": ["hendrix/m2"], "policies": ["base-stock"], "method": "simulate"}
-    read = Plan.from_values(plan | {"values": "optimal", "precision": 1e-4})
+    read = StudyPlan.from_values(plan | {"values": "optimal", "precision": 1e-4})
     inputs = (None, read.problems[0][1], "base-stock", None, 0, "simulate", None, 1)
     tasks = [
         task.Task(*inputs),
@@ -204,9 +204,9 @@ def test_the_command_and_a_plan_take_a_precision_and_values(perish, make):
     assert result["is_corrected"]
     assert result["half_width"] <= 1e-4 * result["average_cost"]
     assert len({each.key for each in tasks}) == 3
-    assert Plan.from_values(plan | {"values": False}).values == "none"
+    assert StudyPlan.from_values(plan | {"values": False}).values == "none"
     with pytest.raises(ValueError, match="unknown values True"):
-        Plan.from_values(plan | {"values": True})
+        StudyPlan.from_values(plan | {"values": True})
 
 
 def alternating():

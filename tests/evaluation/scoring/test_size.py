@@ -17,8 +17,8 @@ from policies.engine import search, tuning
 def test_a_long_cycle_is_searched_in_groups_and_finds_the_weeks_levels(make, monkeypatch):
     week = [f"geometric({mean})" for mean in (1, 2, 4, 3, 1, 6, 2)]
     levels = BaseStock.fit(make(lifetime=2, demand=";".join(week))).level
-    trials, measure = [], search.Family._measure
-    monkeypatch.setattr(search.Family, "_measure", lambda *given: trials.append(1) or measure(*given))
+    trials, measure = [], search.RuleFamily._measure
+    monkeypatch.setattr(search.RuleFamily, "_measure", lambda *given: trials.append(1) or measure(*given))
     monkeypatch.setattr(budgets, "SEARCH", 3 * budgets.SECOND)
     problem = make(lifetime=2, demand=";".join(week * 10))
     cost, weekly = (

@@ -14,7 +14,7 @@ import pytest
 
 from evaluation import evaluate, run_study
 from evaluation.study import cluster, run
-from evaluation.study.plan import Plan
+from evaluation.study.plan import StudyPlan
 from perish_env import Problem, TooLargeError, suite
 from perish_env.common import progress
 from policies import Optimal
@@ -190,7 +190,7 @@ def test_a_local_cluster_listens_on_loopback_only(here):
 def test_a_local_cluster_that_stays_empty_stops_the_study(monkeypatch):
     monkeypatch.setattr(cluster, "_SECONDS_FOR_A_RESTART", 0)
     with cluster.connect(None, 0) as client, pytest.raises(ConnectionError, match="local workers died"):
-        cluster.compute(client, run._groups(Plan.from_values(tomllib.loads(PLAN)))[0], print)
+        cluster.compute(client, run._groups(StudyPlan.from_values(tomllib.loads(PLAN)))[0], print)
 
 
 @pytest.mark.slow
@@ -235,13 +235,13 @@ def test_a_table_that_a_spreadsheet_holds_open_stops_nothing(tmp_path, monkeypat
 @pytest.mark.parametrize("problems", [{"suite": "temizoz"}, {"instances": [entry.name for entry in suite("paper")]}])
 def test_named_problems_count_towards_the_limit_on_tasks(problems):
     with pytest.raises(TooLargeError, match="the limit is 1,000,000"):
-        Plan.from_values({**problems, "policies": ["myopic", "optimal"], "seeds": range(50_000)})
+        StudyPlan.from_values({**problems, "policies": ["myopic", "optimal"], "seeds": range(50_000)})
 
 
 def test_checking_a_plan_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     with progress.shown():
-        Plan.from_values(tomllib.loads(PLAN))
+        StudyPlan.from_values(tomllib.loads(PLAN))
     assert "checking the plan 0%" in capsys.readouterr().err
 
 

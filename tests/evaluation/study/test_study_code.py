@@ -11,7 +11,7 @@ import pytest
 from evaluation.study import run, task
 from evaluation.study.code import pack
 from evaluation.study.folder import Folder
-from evaluation.study.plan import Plan
+from evaluation.study.plan import StudyPlan
 from tests.processes import python
 
 PROBLEM = {"lifetime": 1, "demand": "constant(4)", "holding_cost": 1, "shortage_cost": 10, "waste_cost": 5}
@@ -70,7 +70,7 @@ def project(tmp_path, monkeypatch):
 def resume():
     """The rule's cost, and whether it was taken from the folder. The task runs here, as it would on a worker."""
     plan = {"problem": PROBLEM, "policies": ["mine:rule"], "method": "exact"}
-    [[job]] = run._groups(Plan.from_values(plan))
+    [[job]] = run._groups(StudyPlan.from_values(plan))
     folder = Folder("out", None)
     with folder.locked():
         folder.start(plan, None)

@@ -11,7 +11,14 @@ from evaluation.history.reading.header import BLANK, NUMBER, TEXT
 from evaluation.history.reading.questions import typed_flag
 from evaluation.history.reading.roles.arithmetic import is_priced_from, products
 from evaluation.history.reading.roles.columns import Column, Findings, holds_a_quantity
-from evaluation.history.reading.roles.structure import Sample, determines, distinct, fixes, looks_like_a_code, repeats
+from evaluation.history.reading.roles.structure import (
+    RowSample,
+    determines,
+    distinct,
+    fixes,
+    looks_like_a_code,
+    repeats,
+)
 from evaluation.history.reading.roles.wide_columns import is_wide_beside, of_numbers
 
 _MOSTLY_FILLED = 0.9
@@ -66,7 +73,7 @@ def names_items(column: Column) -> bool:
     return _is_text_of_names(column) and bool(headings.ITEM.search(column.words) or _is_headed_as_a_name(column))
 
 
-def find_item(sample: Sample, asked_for: Sequence[str], findings: Findings) -> Column | None:
+def find_item(sample: RowSample, asked_for: Sequence[str], findings: Findings) -> Column | None:
     """The column that names each row's item, if there is one."""
     for column in sample.columns:
         if column.kind == BLANK and headings.ITEM.fullmatch(column.words):
@@ -84,7 +91,7 @@ def find_item(sample: Sample, asked_for: Sequence[str], findings: Findings) -> C
     return finer or item
 
 
-def _candidates(sample: Sample) -> list[Column]:
+def _candidates(sample: RowSample) -> list[Column]:
     """Without those that have many gaps, never recur or belong to the receipt, as long as one is left."""
     counted = [column for column in sample.columns if column.kind == NUMBER]
     may_be_coded = len(counted) > 1 or repeats(sample.days)
@@ -128,7 +135,7 @@ def _finest(columns: list[Column], prefers_names: bool) -> list[Column]:
     return kept
 
 
-def _likeliest(sample: Sample, contenders: list[Column]) -> list[Column]:
+def _likeliest(sample: RowSample, contenders: list[Column]) -> list[Column]:
     """Of columns that do not depend on each other: the one that sets the prices, or else the plainest heading."""
     has_a_name = any(map(_is_headed_as_a_name, contenders))
     for is_likely in (
@@ -141,7 +148,7 @@ def _likeliest(sample: Sample, contenders: list[Column]) -> list[Column]:
     return contenders
 
 
-def _sets_prices(sample: Sample, item: Column) -> bool:
+def _sets_prices(sample: RowSample, item: Column) -> bool:
     figures = [column for column in sample.columns if column is not item and _holds_figures(column)]
     figures = figures[:_MOST_PRICED_COLUMNS]
     if item.is_constant:
@@ -161,7 +168,7 @@ def _holds_figures(column: Column) -> bool:
     return column.kind == NUMBER or (column.kind == TEXT and column.mostly(numbers.is_money))
 
 
-def _finer_than(item: Column, sample: Sample, candidates: list[Column], findings: Findings) -> Column | None:
+def _finer_than(item: Column, sample: RowSample, candidates: list[Column], findings: Findings) -> Column | None:
     """A column that parts the items further, whatever its heading. A name that is headed as one keeps its place."""
     is_headed = _is_headed_as_the_item(item) or _is_headed_as_a_name(item)
     finer = [column for column in candidates if _is_finer(column, item) and not headings.VARIANT.search(column.words)]
@@ -180,7 +187,7 @@ def _finer_than(item: Column, sample: Sample, candidates: list[Column], findings
     return None
 
 
-def _is_a_rival(sample: Sample, code: Column, item: Column) -> bool:
+def _is_a_rival(sample: RowSample, code: Column, item: Column) -> bool:
     """Whether the numbers may be the items' codes, and the text something else, such as the cashier."""
     if determines(item.keys, code.keys) or not sample.varies_within_days(code) or _sets_prices(sample, item):
         return False
@@ -189,7 +196,7 @@ def _is_a_rival(sample: Sample, code: Column, item: Column) -> bool:
     return bool(is_like_codes) or _sets_prices(sample, code)
 
 
-def _unnamed_numbers(sample: Sample, item: Column) -> list[Column]:
+def _unnamed_numbers(sample: RowSample, item: Column) -> list[Column]:
     """Columns of whole numbers that recur, and are not plainly counts or sums of money."""
     counted = [column for column in sample.columns if column.kind == NUMBER][:_MOST_PRICED_COLUMNS]
     of_money = {column for product in products(counted) for column in (product.result, *product.factors)}

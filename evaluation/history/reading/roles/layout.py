@@ -15,7 +15,7 @@ from evaluation.history.reading.roles.columns import Column, Findings, day_numbe
 from evaluation.history.reading.roles.date_column import find_date
 from evaluation.history.reading.roles.item_column import find_item, names_items, other_names
 from evaluation.history.reading.roles.quantity_column import find_quantity, last_resorts, parts_of_totals
-from evaluation.history.reading.roles.structure import Sample
+from evaluation.history.reading.roles.structure import RowSample
 from evaluation.history.reading.roles.wide_columns import is_order_by_row, item_columns, may_be_a_code, of_numbers
 from evaluation.history.reading.table import Table
 from perish_env.common.compiled import Integers
@@ -116,7 +116,7 @@ def find_layout(table: Table, notes: list[str], wanted: Wanted, questions: Quest
             raise ValueError(f"the column {names[places[DATE]]!r} has no dates: write them as 2024-01-31")
         columns = sampled(rows)
         clocks = table.moments(places[DATE]).clocks.codes[rows].astype(np.int64)
-        sample = Sample(free(columns), days[rows].astype(np.int64), clocks)
+        sample = RowSample(free(columns), days[rows].astype(np.int64), clocks)
         if ITEM not in places and not wanted.wide and (item := find_item(sample, wanted.keep, findings)):
             places[ITEM] = item.index
             sample = dataclasses.replace(sample, columns=free(columns))
@@ -156,7 +156,7 @@ def find_layout(table: Table, notes: list[str], wanted: Wanted, questions: Quest
 
 
 def _quantities(
-    free: list[Column], sample: Sample | None, item: Column | None, wanted: Wanted, findings: Findings
+    free: list[Column], sample: RowSample | None, item: Column | None, wanted: Wanted, findings: Findings
 ) -> list[Column]:
     """The columns of quantities, where the user named none."""
     if wanted.count_rows:

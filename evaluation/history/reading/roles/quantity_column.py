@@ -9,7 +9,7 @@ from evaluation.history.reading.header import NUMBER, TEXT
 from evaluation.history.reading.questions import listed
 from evaluation.history.reading.roles import arithmetic, structure
 from evaluation.history.reading.roles.columns import Column, Findings, holds_a_quantity
-from evaluation.history.reading.roles.structure import Sample, fixes, joint, repeats
+from evaluation.history.reading.roles.structure import RowSample, fixes, joint, repeats
 
 _PLAIN_RANKS = (0, 1)  # Of headings such as "sold" and "quantity".
 _MOST_COLUMNS_PRICED = 20
@@ -21,7 +21,7 @@ _ANSWERS = "set --quantity-column, or --count-rows if each row is one unit"
 class _Numbers:
     """What the structure of a table with rows by item shows of its columns of numbers."""
 
-    def __init__(self, sample: Sample, item: Column) -> None:
+    def __init__(self, sample: RowSample, item: Column) -> None:
         self.sample = sample
         self.item = item
         self.columns = [
@@ -90,7 +90,7 @@ class _Numbers:
         return self.sure_fault(column)
 
 
-def parts_of_totals(sample: Sample, item: Column) -> Column | None:
+def parts_of_totals(sample: RowSample, item: Column) -> Column | None:
     """A column such as the shop, for each of whose values an item has one row a day."""
     if not repeats(sample.days, item.keys):
         return None
@@ -104,7 +104,7 @@ def parts_of_totals(sample: Sample, item: Column) -> Column | None:
     return None
 
 
-def find_quantity(sample: Sample, item: Column, findings: Findings) -> Column | None:
+def find_quantity(sample: RowSample, item: Column, findings: Findings) -> Column | None:
     """The plainest count of what sold. None means that each row is one unit."""
     numbers = _Numbers(sample, item)
     ranks = {column: headings.quantity_rank(column.words) for column in numbers.columns}

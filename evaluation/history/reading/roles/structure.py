@@ -95,7 +95,7 @@ def looks_like_a_code(column: Column) -> bool:
 
 
 @dataclass(frozen=True)
-class Sample:
+class RowSample:
     """Some whole days of a table.
 
     Attributes:

@@ -9,7 +9,7 @@ from evaluation.history.reading.header import BLANK, NUMBER
 from evaluation.history.reading.questions import Questions, listed
 from evaluation.history.reading.roles import arithmetic, structure
 from evaluation.history.reading.roles.columns import Column, Findings
-from evaluation.history.reading.roles.structure import Sample, distinct, repeats
+from evaluation.history.reading.roles.structure import RowSample, distinct, repeats
 from evaluation.history.sales import name_key
 from perish_env.common.compiled import Integers
 
@@ -33,7 +33,7 @@ def is_order_by_row(days: Integers, counted: list[Column]) -> bool:
     return int(sum(gappy)) >= len(items) / 2 and repeats(days)
 
 
-def is_wide_beside(sample: Sample, texts: list[Column], asked_for: Sequence[str], findings: Findings) -> bool:
+def is_wide_beside(sample: RowSample, texts: list[Column], asked_for: Sequence[str], findings: Findings) -> bool:
     """Whether the items are the columns of numbers, though ``texts`` vary within a day and could name them."""
     keys = set(map(name_key, asked_for))
     if any(name_key(column.name) in keys for column in of_numbers(sample.columns)):
@@ -61,7 +61,7 @@ def _track_each_other(first: Column, second: Column) -> bool:
 
 
 def item_columns(
-    columns: list[Column], sample: Sample | None, asked_for: Sequence[str], findings: Findings
+    columns: list[Column], sample: RowSample | None, asked_for: Sequence[str], findings: Findings
 ) -> list[Column]:
     """Those of numbers that nothing shows to be something else, and those that the user asked for."""
     keys = set(map(name_key, asked_for))
@@ -101,7 +101,7 @@ def _totals(items: list[Column]) -> dict[Column, str]:
     return dict.fromkeys(totals, "is a total")
 
 
-def _counters(items: list[Column], sample: Sample | None) -> dict[Column, str]:
+def _counters(items: list[Column], sample: RowSample | None) -> dict[Column, str]:
     calendar = {} if sample is None else _calendar(sample.days)
     reasons = {}
     for column in items:
@@ -199,7 +199,7 @@ def _among_measurements(items: list[Column], counted: list[Column]) -> dict[Colu
     return dict.fromkeys(later, "is a fraction among measurements")
 
 
-def may_be_a_code(sample: Sample, items: list[Column]) -> Column | None:
+def may_be_a_code(sample: RowSample, items: list[Column]) -> Column | None:
     """A column of numbers that tells apart the rows of each day, as a code would and sales would not."""
     days = distinct(sample.days)
     rows = len(sample.days)
