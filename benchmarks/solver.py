@@ -14,7 +14,7 @@ from timing import best_seconds, seconds
 from evaluation import evaluate
 from evaluation.report.figures import colour, new_figure, save, tidy
 from perish_env import instance, suite
-from perish_env.exact import recent, solve
+from perish_env.exact import solve
 from perish_env.problem import grid_of
 from policies import Optimal
 

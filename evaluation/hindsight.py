@@ -24,12 +24,11 @@ from perish_env import Problem
 from perish_env.common import progress
 from perish_env.common.compiled import Reals
 from perish_env.common.threads import one_blas_thread
-from perish_env.engine import budgets, caps
+from perish_env.engine import budgets, caps, simulation
 from perish_env.engine.features import CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import half_width
 from perish_env.errors import whole_number
-from perish_env.estimation import paths
 from perish_env.estimation.beam import Beam, BeamResult
 from perish_env.estimation.correction import ValueCorrection
 from perish_env.exact.space import Space
@@ -149,7 +148,7 @@ def _bound_by(values: Valued, problem: Problem, seed: int) -> HindsightBound:
     warm_up = 2 * grid.size + 10
     periods = grid.chain.lap * math.ceil(_PERIODS / grid.chain.lap)
     edges = np.array([0, warm_up + periods], np.int64)
-    path = paths.joined(paths.long_run(grid, ordering, edges, seed + 1, budgets.burn_in(0, grid.size)))
+    path = simulation.joined(simulation.long_run(grid, ordering, edges, seed + 1, budgets.burn_in(0, grid.size)))
     policy_terms = correction.terms(path.states, path.days, path.orders, path.demands)
 
     def gains(search: BeamResult) -> Reals:

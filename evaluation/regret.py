@@ -22,12 +22,11 @@ from evaluation.scoring.visits import LossFunction, Visits
 from perish_env import Problem, TooLargeError
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.threads import one_blas_thread
-from perish_env.engine import budgets
+from perish_env.engine import budgets, simulation
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import BATCHES, Start, batch_edges, batch_means, half_width
 from perish_env.errors import UnsupportedError
-from perish_env.estimation import paths
-from perish_env.exact.losses import OptimalLosses, best_orders_and_losses
+from perish_env.estimation.correction import OptimalLosses, best_orders_and_losses
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of
 from policies import FittedValues
@@ -249,11 +248,13 @@ def _simulated(scorer: Scorer, ordering: Ordering, judge: LossFunction, optimum:
     edges = batch_edges(grid, periods)
     with one_blas_thread():
         if scorer.discount is None:
-            pieces = paths.long_run(grid, ordering, edges, scorer.seed, budgets.burn_in(periods, grid.size))
+            pieces = simulation.long_run(grid, ordering, edges, scorer.seed, budgets.burn_in(periods, grid.size))
             run = find_visits.from_a_run(pieces, judge, 1 / periods)
             batches = batch_means(run.batch_losses[:, None], edges)[:, 0]
         else:
-            pieces = paths.from_the_start(grid, ordering, scorer.discount, scorer.sampler.start, periods, scorer.seed)
+            pieces = simulation.from_the_start(
+                grid, ordering, scorer.discount, scorer.sampler.start, periods, scorer.seed
+            )
             run = find_visits.from_a_run(pieces, judge, 1 / BATCHES)
             batches = run.batch_losses
     grouped = _as_regret(scorer.problem, find_visits.with_rare_states_grouped(run), optimum, scorer.discount)

@@ -14,9 +14,17 @@ from perish_env.common.compiled import Integers
 from perish_env.engine import dynamics
 from perish_env.problem import Problem
 from perish_env.spaces import rendering
-from perish_env.spaces.interface import RENDER_MODES, Interface, ProblemLike, check_render_mode, resolve
+from perish_env.spaces.interface import (
+    RENDER_MODES,
+    Interface,
+    Options,
+    ProblemLike,
+    Reset,
+    Step,
+    check_render_mode,
+    resolve,
+)
 from perish_env.spaces.specs import WritableSpec
-from perish_env.spaces.steps import Options, Reset, Step
 
 
 class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from perish_env.env import PerishableEnv
 from perish_env.errors import truth
-from perish_env.insides.shelves import interface_of
-from perish_env.spaces.steps import Options, Reset, Step, VectorStep
+from perish_env.spaces.interface import Options, Reset, Step, VectorStep
+from perish_env.unwrapped import interface_of
 from perish_env.vector import PerishableVectorEnv
 
 

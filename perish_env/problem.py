@@ -10,10 +10,10 @@ from typing import Any, Self, TypeVar
 from perish_env.arrival import ArrivalLife
 from perish_env.common.formats import StoredFormat
 from perish_env.demand import Cycle, Regimes, to_plain
+from perish_env.engine.distributions import is_distribution, name_of
 from perish_env.engine.grid import Grid
 from perish_env.engine.keywords import FIRST_KEYWORDS, Keywords, KeywordValues, later_keywords
 from perish_env.errors import unknown
-from perish_env.laws.scipy_laws import is_distribution, name_of
 
 FORMAT = StoredFormat()
 _WIDEST_COST_RATIO = 1e9

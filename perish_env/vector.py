@@ -18,10 +18,20 @@ from perish_env.engine.caps import largest_action
 from perish_env.engine.grid import UNLIMITED, Grid
 from perish_env.errors import TooLargeError, unknown, whole_number
 from perish_env.problem import Problem, grid_of
-from perish_env.spaces import action_spaces, rendering
-from perish_env.spaces.interface import RENDER_MODES, Interface, ProblemLike, check_render_mode, resolve
+from perish_env.spaces import rendering
+from perish_env.spaces.interface import (
+    RENDER_MODES,
+    Info,
+    Interface,
+    Options,
+    ProblemLike,
+    Reset,
+    VectorStep,
+    batched_actions,
+    check_render_mode,
+    resolve,
+)
 from perish_env.spaces.specs import WritableSpec
-from perish_env.spaces.steps import Info, Options, Reset, VectorStep
 
 MAX_ENTRIES = 100_000_000
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP, "disabled": AutoresetMode.DISABLED}
@@ -79,7 +89,7 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         self.single_observation_space = first.observation_space
         self.single_action_space = first.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = action_spaces.batched(self.single_action_space, self.num_envs)
+        self.action_space = batched_actions(self.single_action_space, self.num_envs)
 
         self._everywhere = np.ones(self.num_envs, bool)
         self._everywhere.flags.writeable = False  # Every step shares it.

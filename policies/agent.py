@@ -13,7 +13,7 @@ from perish_env.engine import budgets
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import UnsupportedError, truth
 from perish_env.hidden_regime import HiddenRegime, HiddenRegimeVector
-from perish_env.recorded.env import ReplayEnv, SalesEnv
+from perish_env.recorded import ReplayEnv, SalesEnv
 from policies.agents import audit, history, layers, runs
 from policies.agents.actor import Actor
 from policies.agents.copying import Copier

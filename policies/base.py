@@ -15,9 +15,9 @@ from perish_env.common.formats import Content
 from perish_env.engine.features import Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.insides.shelves import interface_of
 from perish_env.problem import check_alike, grid_of
 from perish_env.spaces.interface import Interface
+from perish_env.unwrapped import interface_of
 from policies.agents import actions as env_actions
 from policies.agents.layers import Env, cores_of
 from policies.engine import archive

@@ -7,7 +7,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from perish_env import PerishableEnv
-from perish_env.laws import scipy_laws
+from perish_env.engine import distributions
 
 
 def mend(module, change):
@@ -50,5 +50,5 @@ def test_scipy_shows_which_laws_have_no_formula_for_their_cdf():
         def _pmf(self, k):
             return 0.5 ** (k + 1)
 
-    lacks = [scipy_laws._lacks_own_cdf(law) for law in (stats.poisson(3), Halving()())]
+    lacks = [distributions._lacks_own_cdf(law) for law in (stats.poisson(3), Halving()())]
     assert lacks == [False, True], mend("laws/scipy_laws.py", "SciPy's rv_discrete._cdf has changed")

@@ -18,7 +18,7 @@ from evaluation.history.sales import is_counted
 from perish_env import Cycle
 from perish_env.common.compiled import Integers, Reals
 from perish_env.demand import DayOfDemand, days_of, probabilities
-from perish_env.engine.weekdays import WEEKDAYS
+from perish_env.engine.keywords import WEEKDAYS
 from perish_env.errors import real_number
 
 FEWEST_DAYS = 14

@@ -19,7 +19,7 @@ from perish_env.common.files import PathLike
 from perish_env.engine.caps import largest_action
 from perish_env.errors import truth, whole_number
 from perish_env.problem import check_alike, grid_of
-from perish_env.recorded.env import Day, Mornings, ReplayEnv, SalesEnv
+from perish_env.recorded import Day, Mornings, ReplayEnv, SalesEnv
 from perish_env.spaces.interface import Interface
 from policies import Agent
 

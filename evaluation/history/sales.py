@@ -13,7 +13,7 @@ import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import first_few, unknown
-from perish_env.recorded.env import Day
+from perish_env.recorded import Day
 
 Value = TypeVar("Value")
 _DAILY = ("quantities", "sold_out", "deliveries", "leftovers")

@@ -10,7 +10,7 @@ from evaluation.output import tables
 from evaluation.report import html, plots
 from evaluation.report.figures import colour, label, line_style, new_figure, tidy
 from evaluation.report.pages import MOST_SECTIONS
-from perish_env.engine.weekdays import WEEKDAYS
+from perish_env.engine.keywords import WEEKDAYS
 from perish_env.problem import grid_of
 
 if TYPE_CHECKING:

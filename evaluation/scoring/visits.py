@@ -8,10 +8,9 @@ import numpy as np
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import BATCHES, Start
+from perish_env.engine.simulation import BATCHES, SamplePath, Start
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.lookahead import distinct
-from perish_env.estimation.paths import SamplePath
 from perish_env.exact.stationary import discounted_visits, explore, occupancy
 
 # From rows of states, days and orders: the best orders, and what the given ones lose.

@@ -15,7 +15,7 @@ from evaluation.study import watch
 from evaluation.study.plan import PlanValues
 from evaluation.study.task import OK, Result, Task, version_of
 from perish_env import Problem
-from perish_env.common import locks
+from perish_env.common import files
 from perish_env.common.files import PathLike, write_atomically
 from perish_env.common.formats import Content, StoredFormat
 from perish_env.engine.keywords import KeywordValues
@@ -72,7 +72,7 @@ class Folder:
     def locked(self) -> contextlib.AbstractContextManager[None]:
         """Keep other studies out."""
         self.path.mkdir(parents=True, exist_ok=True)
-        return locks.locked(
+        return files.locked(
             self.path / ".lock",
             if_taken=f"another study is running in {self.path}: wait for it, or choose another",
             if_impossible=f"the disk of {self.path} has no locks: run only one study there at a time",

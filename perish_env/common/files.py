@@ -1,10 +1,14 @@
-"""Writing a file so that it is whole or untouched."""
+"""Writing a file so that it is whole or untouched, and keeping other processes out of it meanwhile."""
 
 import contextlib
 import os
 import shutil
 import uuid
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+
+import filelock
 
 PathLike = str | os.PathLike[str]
 
@@ -47,3 +51,22 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked(lock_path: Path, if_taken: str, if_impossible: str) -> Iterator[None]:
+    """Hold the lock, or refuse with ``if_taken``. On a disk that has no locks, warn with ``if_impossible``.
+
+    The system frees a lock when its process dies.
+    """
+    lock = filelock.FileLock(lock_path)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise BlockingIOError(if_taken) from None
+    except NotImplementedError:
+        warnings.warn(if_impossible, stacklevel=2)
+    try:
+        yield
+    finally:
+        lock.release()

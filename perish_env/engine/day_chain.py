@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
-from perish_env.demand import Cycle, Regimes
+from perish_env.demand import Cycle, Regimes, closed_parts
 from perish_env.engine.keywords import Keywords
 from perish_env.errors import UnsupportedError
-from perish_env.laws.transitions import closed_parts
 
 
 class DayChain:

@@ -546,7 +546,7 @@ def count_states(
     room: Integers,
     enough: int,
 ) -> int:
-    """The search of ``perish_env.exact.probe``, from the first row of ``stack``. Returns the bits that it set.
+    """The search of ``chain.probed_states``, from the first row of ``stack``. Returns the bits that it set.
 
     A row is a state and its day, and ``room`` has two to work in. ``demands`` has rows by day, which are taken in turn.
     A state is counted but not followed if the stack is full, or if the rule has no answer there.

@@ -1,13 +1,15 @@
 """The keywords of a problem, each with its default and its check. ``Problem`` documents them."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from perish_env.arrival import ArrivalLife, read_lives
-from perish_env.demand import Demand, freeze
-from perish_env.engine.weekdays import read_order_days
+from perish_env.demand import MAX_CYCLE, Demand, freeze
 from perish_env.errors import UnsupportedError, real_number, unknown, whole_number
 
 KeywordValues = dict[str, Any]  # Some of the keywords of `Problem`, by name.
@@ -29,6 +31,9 @@ FIRST_KEYWORDS = (
     "max_order",
     "max_position",
 )
+
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")  # As a cycle of seven runs.
+_EVERY_DAY = ("daily", "all", "every day")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -100,3 +105,40 @@ def later_keywords(keywords: Keywords) -> KeywordValues:
     """Those beyond the first release's that differ from their defaults."""
     later = [field for field in dataclasses.fields(keywords) if field.name not in FIRST_KEYWORDS]
     return {field.name: value for field in later if (value := getattr(keywords, field.name)) != field.default}
+
+
+def weekday_named(name: str) -> int | None:
+    """From 0 for Monday, by two or more of its first letters."""
+    start = name.strip(" .").lower()
+    return next(
+        (day for day, weekday in enumerate(WEEKDAYS) if len(start) > 1 and weekday.lower().startswith(start)), None
+    )
+
+
+def _from_text(text: str) -> list[bool]:
+    if text.strip().lower() in _EVERY_DAY:
+        return [True] * 7
+    parts = re.findall(r"[^\s,;/|&+]+", re.sub(r"\s*[-–]\s*|\s+to\s+", "-", text.lower()).replace(" and ", " "))
+    if len(parts) > 1 and set(parts) <= {"0", "1"}:
+        return [part == "1" for part in parts]
+    days = [False] * 7
+    for part in parts:
+        ends = [weekday_named(name) for name in part.split("-", 1)]
+        if ends[0] is None or ends[-1] is None:
+            raise ValueError(f"order_days: {unknown('weekday', part, [name[:3].lower() for name in WEEKDAYS])}")
+        for later in range((ends[-1] - ends[0]) % 7 + 1):
+            days[(ends[0] + later) % 7] = True
+    return days
+
+
+def read_order_days(given: str | Sequence[bool]) -> tuple[bool, ...]:
+    """A bool for each day of a cycle, from those, or from text such as "mon,wed,fri", "mon-fri" or "1,0"."""
+    days = np.asarray(_from_text(given) if isinstance(given, str) else given, object)
+    if days.ndim != 1 or not 1 <= days.size <= MAX_CYCLE or not all(day in (0, 1) for day in days):
+        raise ValueError(
+            f"order_days must hold True or False for each day of a cycle of up to {MAX_CYCLE}, or be text such as "
+            f"'mon,wed,fri', not {given!r:.60}"
+        )
+    if not days.any():
+        raise ValueError("order_days must allow at least one day")
+    return tuple(map(bool, days))

@@ -12,9 +12,9 @@ import numpy as np
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import caps
+from perish_env.engine.simulation import SamplePath
 from perish_env.estimation.correction import ValueCorrection, next_states
 from perish_env.estimation.lookahead import distinct, vertex_shifts
-from perish_env.estimation.paths import SamplePath
 
 _PAIRS_A_STATE = 2  # Several pairs of state and order lead to one state, so more pairs are kept than states.
 _STRIDES_A_DEVIATION = 2  # Times the cube root of the width.

@@ -1,26 +1,109 @@
-"""A period's cost, with its luck taken out by a value function V.
+"""Control variates: a period's cost, with its noise taken out by a value function V.
 
 Let Q(s, a) be the period's expected cost plus E V(next state). In place of the cost, count Q(s, a) − V(s). Along any
 policy's path, with or without memory, the two sums differ only by terms of mean zero, and by V at the path's two
 ends. So they have the same long-run mean for any V, and with a good V the second hardly varies.
 
-The expectation is over a few nodes of demand, so it is exactly that of V̂, the broken line through V at those nodes.
-Adding V(next state) − V̂(the demand that came) keeps the mean of the difference at zero. Under a discount γ, both
-have the weight γ, and the whole sum starts from V at the start.
+**Any values.** The expectation is over a few *nodes* of demand. Let V̂ be the broken line through V at those. Then
+E V̂ is exactly a weighted sum of V at the nodes, however few they are and however rough V is. Adding
+V(next state) − V̂(the demand that came) keeps the mean of the difference at zero. Under a discount γ, both have the
+weight γ, and the whole sum starts from V at the start.
+
+**Optimal values.** Each order then has a *loss* against the optimal one, Q(x, a) − Q(x, a*), which is never negative.
+A policy's cost is the optimum plus the mean of its losses, or under a discount, plus their discounted sum.
 """
 
 import itertools
-from typing import Protocol
+import math
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import budgets, dynamics
+from perish_env.engine.demand_table import DemandTable
 from perish_env.engine.dynamics import FIFO, LIFO
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import Start
-from perish_env.estimation.lookahead import Lookahead, ValueFunction, tomorrows_values
-from perish_env.estimation.nodes import Nodes, counts_for
+from perish_env.estimation.lookahead import Lookahead, ValueFunction, distinct, tomorrows_values
+from perish_env.exact.outcomes import most_demands
+from perish_env.exact.solve import Solution
+from perish_env.exact.values import Values
+
+_MOST_NODES = 32
+_MOST_PAIRS = 240
+_SPREADING = 1 / 3  # Nodes are as dense as this power of the probability, so the tails get some too.
+
+
+class Nodes(NamedTuple):
+    """One stream's nodes. Every table is indexed by day first.
+
+    Attributes:
+        demands, weights: The nodes in rising order and their weights, with zeros after the last.
+        below, above: For each demand, the nodes on either side. A node has itself on both.
+        share_above: For each demand, the weight of the node above it.
+    """
+
+    demands: Integers
+    weights: Reals
+    below: Integers
+    above: Integers
+    share_above: Reals
+
+    @classmethod
+    def of(cls, table: DemandTable, most: int) -> Self:
+        """At most ``most`` nodes a day. Where no more demands than that can come, each is a node."""
+        days = len(table.days)
+        demands = np.zeros((days, most), np.int64)
+        weights = np.zeros((days, most))
+        below = np.zeros((days, table.width), np.int64)
+        above = np.zeros((days, table.width), np.int64)
+        share_above = np.zeros((days, table.width))
+        for day, mass in enumerate(table.days):
+            possible = np.flatnonzero(mass)
+            nodes = _choose(possible, mass[possible], most)
+            lower = np.searchsorted(nodes, possible, "right") - 1
+            upper = np.searchsorted(nodes, possible, "left")
+            share = (possible - nodes[lower]) / np.maximum(nodes[upper] - nodes[lower], 1)
+            demands[day, : nodes.size] = nodes
+            np.add.at(weights[day], lower, mass[possible] * (1 - share))
+            np.add.at(weights[day], upper, mass[possible] * share)
+            below[day, possible] = nodes[lower]
+            above[day, possible] = nodes[upper]
+            share_above[day, possible] = share
+        return cls(demands, weights, below, above, share_above)
+
+    def sides(self, demands: Integers, days: Integers) -> list[tuple[Integers, Reals]]:
+        """The node below each demand with its weight, and then the node above with its own."""
+        share = self.share_above[days, demands]
+        return [(self.below[days, demands], 1 - share), (self.above[days, demands], share)]
+
+
+def counts_for(fifo: DemandTable, lifo: DemandTable) -> tuple[int, int]:
+    """The most nodes for each stream. The work grows with their product, of which the wider stream gets more."""
+    if not (fifo.means.any() and lifo.means.any()):
+        return _MOST_NODES, _MOST_NODES
+    fifo_count = round(math.sqrt(_MOST_PAIRS * _breadth(fifo) / _breadth(lifo)))
+    fifo_count = min(max(fifo_count, _MOST_PAIRS // _MOST_NODES), _MOST_NODES)
+    return fifo_count, _MOST_PAIRS // fifo_count
+
+
+def _breadth(table: DemandTable) -> float:
+    return float(np.mean([((mass / mass.max()) ** _SPREADING).sum() for mass in table.days]))
+
+
+def _choose(possible: Integers, chances: Reals, most: int) -> Integers:
+    """The least and the greatest demand, and others between them."""
+    if possible.size <= most:
+        return possible
+    inner = most - 2
+    # No demand can be more than one node, so what the likeliest have over goes to the others.
+    density = chances**_SPREADING
+    ranked = np.sort(density)[::-1]
+    scales = (inner - np.arange(inner)) / np.cumsum(ranked[::-1])[::-1][:inner]
+    reach = np.cumsum(np.minimum(density * scales.max(), 1))
+    places = np.searchsorted(reach, np.arange(inner) + 0.5)
+    return np.unique(possible[[0, *places, -1]])
 
 
 class Correction(Protocol):
@@ -101,3 +184,58 @@ def next_states(grid: Grid, states: Integers, orders: Integers, demands: Integer
     stock[:, :-1] = states
     dynamics.period_of_all(stock, orders, demands, grid.packed_settings)
     return np.ascontiguousarray(stock[:, :-1])
+
+
+class OptimalLosses:
+    """The ``Correction`` that a converged solution gives on its own problem.
+
+    The values are found only once an order differs from the solution's. They raise ``TooLargeError`` where the orders
+    lead to far more stock than an optimal policy holds.
+    """
+
+    is_exact = True
+
+    def __init__(self, solution: Solution, values: Values) -> None:
+        self._solution = solution
+        self._values = values
+        low, high = solution.bounds
+        self._optimum = (low + high) / 2
+        self.tolerance = (high - low) / 2
+        self.effort = budgets.optimal_loss(most_demands(values.grid), values.grid.size)
+
+    def base(self, start: Start) -> float:
+        states, days = start.as_rows(self._values.grid)
+        if self._values.discount == 1 or not (states.any() or days.any()):
+            return self._optimum
+        return float(self._values.of_states(states, days)[0])
+
+    def terms(self, states: Integers, days: Integers, orders: Integers, demands: Integers) -> Reals:
+        _, losses = self.best_orders_and_losses(states, days, orders)
+        return losses
+
+    def best_orders_and_losses(self, states: Integers, days: Integers, orders: Integers) -> tuple[Integers, Reals]:
+        """As the function of this name, but without values for the orders that are the solution's own."""
+        ranks = self._solution.space.ranks(states)
+        rows = np.flatnonzero((ranks < 0) | (self._solution.table[days, ranks] != orders))
+        best = orders.copy()
+        losses = np.zeros(len(states))
+        if rows.size:
+            firsts, places = distinct(np.column_stack([states[rows], days[rows], orders[rows]]))
+            asked = rows[firsts]
+            found, lost = best_orders_and_losses(self._values, states[asked], days[asked], orders[asked])
+            best[rows] = found[places]
+            losses[rows] = lost[places]
+        return best, losses
+
+
+def best_orders_and_losses(
+    values: Values, states: Integers, days: Integers, orders: Integers
+) -> tuple[Integers, Reals]:
+    """The optimal order in each state, and what the given one, which must be allowed, loses."""
+    values.cover(states, orders)
+    best = values.best_orders(states, days)
+    losses = np.zeros(len(states))
+    wrong = np.flatnonzero(orders != best)
+    q_given, q_best = (values.of_orders(states[wrong], chosen[wrong], days[wrong]) for chosen in (orders, best))
+    losses[wrong] = np.maximum(q_given - q_best, 0)  # Between orders that tie, round-off has either sign.
+    return best, losses

@@ -10,7 +10,7 @@ import numpy as np
 
 from perish_env.common.compiled import Reals
 from perish_env.common.threads import one_blas_thread
-from perish_env.engine import budgets, dynamics
+from perish_env.engine import budgets, dynamics, simulation
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import (
@@ -24,7 +24,6 @@ from perish_env.engine.simulation import (
     simulate_discounted,
 )
 from perish_env.errors import NotConvergedError, TooLargeError
-from perish_env.estimation import paths
 from perish_env.estimation.correction import Correction
 from perish_env.exact.stationary import long_run_tallies
 
@@ -211,7 +210,7 @@ class Sampler:
         tallies = np.zeros((BATCHES, dynamics.TALLIES))
         expected_tallies = np.zeros((BATCHES, dynamics.TALLIES))
         terms = np.zeros((BATCHES, 1))
-        for path in paths.long_run(grid, ordering, edges, self.seed, burn_in):
+        for path in simulation.long_run(grid, ordering, edges, self.seed, burn_in):
             tallies += _by_batch(path, path.tallies)
             expected_tallies += _by_batch(path, _expected_tallies(grid, path))
             terms += _by_batch(path, correction.terms(path.states, path.days, path.orders, path.demands)[:, None])
@@ -225,12 +224,12 @@ class Sampler:
     def _discounted(self, ordering: Ordering, periods: int, discount: float) -> BatchCosts:
         for correction in self.discounted_corrections:
             with contextlib.suppress(TooLargeError, NotConvergedError), one_blas_thread():
-                runs = paths.from_the_start(self.grid, ordering, discount, self.start, periods, self.seed)
+                runs = simulation.from_the_start(self.grid, ordering, discount, self.start, periods, self.seed)
                 return self._corrected_sums(runs, correction)
         batches = simulate_discounted(self.grid, ordering, discount, self.start, periods, self.seed)
         return BatchCosts.uncorrected(batches)
 
-    def _corrected_sums(self, runs: Iterator[paths.SamplePath], correction: Correction) -> BatchCosts:
+    def _corrected_sums(self, runs: Iterator[simulation.SamplePath], correction: Correction) -> BatchCosts:
         plain = np.zeros(BATCHES)
         sums = np.zeros(BATCHES)
         for path in runs:
@@ -262,7 +261,7 @@ def _warn_if_stock_piles_up(grid: Grid, batches: Reals) -> None:
         )
 
 
-def _by_batch(path: paths.SamplePath, figures: np.ndarray) -> Reals:
+def _by_batch(path: simulation.SamplePath, figures: np.ndarray) -> Reals:
     """The sum of the rows of ``figures`` in each batch. A batch's periods lie together."""
     batches, firsts = np.unique(path.batches, return_index=True)
     totals = np.zeros((BATCHES, figures.shape[1]))
@@ -270,7 +269,7 @@ def _by_batch(path: paths.SamplePath, figures: np.ndarray) -> Reals:
     return totals
 
 
-def _expected_tallies(grid: Grid, path: paths.SamplePath) -> Reals:
+def _expected_tallies(grid: Grid, path: simulation.SamplePath) -> Reals:
     """Each period's tallies, as their means over its demand where those are known. Rare costs then show too."""
     if grid.life_law is not None:
         return path.tallies.astype(float)

@@ -1,4 +1,10 @@
-"""The Markov chain of one ordering rule, over just the states that it reaches from its start."""
+"""The Markov chain of one ordering rule, over just the states that it reaches from its start.
+
+A *probe* is a quick proof that a chain is too large, which spares building it. It follows the rule depth first, with a
+few random demands in each state, and marks a bit for the hash of each state that it meets. All those states are in the
+chain, and a shared bit only hides one. So the marks never outnumber the chain's states, and the probe can save time but
+change no result.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,18 +13,20 @@ import numpy as np
 
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine import budgets
+from perish_env.engine import budgets, dynamics
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
 from perish_env.errors import TooLargeError
-from perish_env.exact import probe
 from perish_env.exact.graph import DAY, DEMAND, LIVES, STAGE, STATE, TransitionLaw, expand, grown, in_order, new_graph
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, 'use method="simulate"')
 _NANOSECONDS_A_CALL = 1e8
 _ENTRIES_A_CALL = 4_000_000
+
+_DRAWS_A_DAY = 1_021  # A prime, so that states do not keep meeting the same few demands together.
+_STACK_ENTRIES = 250_000
 
 
 class PostDecisionStates(NamedTuple):
@@ -65,14 +73,14 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
     seen = waiting = reached = 0
     waves: list[tuple[Integers, Integers, np.ndarray]] = []
     batch = max(min(int(_NANOSECONDS_A_CALL / ordering.effort), _ENTRIES_A_CALL // (grid.size + 1)), 1)
-    needs_a_probe = probe.is_worthwhile(grid, ordering, most_states)
+    needs_a_probe = is_worth_a_probe(grid, ordering, most_states)
     with progress.task("finding the states that the policy reaches") as update:
         while (nodes := seen + np.flatnonzero(graph.keys[seen:count, STAGE] == STATE)).size:
             if reached + nodes.size > most_states:
                 raise _too_large(most_states, most_nodes)
             if needs_a_probe and reached + nodes.size > budgets.STATES_BEFORE_A_PROBE:
                 needs_a_probe = False
-                if probe.states_found(grid, ordering, start, most_states + 1) > most_states:
+                if probed_states(grid, ordering, start, most_states + 1) > most_states:
                     raise _too_large(most_states, most_nodes)
             nodes = nodes[:batch]
             seen = int(nodes[-1]) + 1
@@ -125,3 +133,23 @@ def _too_large(most_states: int, most_nodes: int) -> TooLargeError:
         f"the policy's Markov chain passes {most_states:,} states or {most_nodes:,} nodes: "
         'use method="simulate", or a larger step'
     )
+
+
+def is_worth_a_probe(grid: Grid, ordering: Ordering, most_states: int) -> bool:
+    """Whether the probe can run this rule, and in a small part of the time that its chain would take."""
+    if ordering.kernel is None or ordering.states or grid.life_law is not None:
+        return False
+    return ordering.effort <= budgets.PROBED_ORDER and most_states <= budgets.PROBED_STATES
+
+
+def probed_states(grid: Grid, ordering: Ordering, start: Start, enough: int) -> int:
+    """A lower bound on the states that a compiled rule reaches. The search ends once it has found ``enough``."""
+    assert ordering.kernel is not None
+    days = np.arange(grid.days, dtype=np.int64).repeat(_DRAWS_A_DAY)
+    demands = grid.draw_for(np.random.default_rng(0), days).reshape(grid.days, _DRAWS_A_DAY, dynamics.COLUMNS)
+    stack = np.empty((_STACK_ENTRIES // (grid.size + 1), grid.size + 1), np.int64)
+    stack[:1] = np.column_stack(start.as_rows(grid))
+    marks = np.zeros(2 ** enough.bit_length(), np.uint8)
+    room = np.empty((2, grid.size + 1), np.int64)
+    rules = grid.packed_settings, grid.order_days
+    return dynamics.count_states(*ordering.kernel.arguments(), stack, demands, *rules, marks, room, enough)

@@ -44,9 +44,8 @@ from perish_env.engine.features import (
 from perish_env.engine.grid import Grid
 from perish_env.errors import NotConvergedError, TooLargeError, UnsupportedError
 from perish_env.exact import sweep
+from perish_env.exact.acceleration import Drift, Extrapolation
 from perish_env.exact.bellman import Bellman
-from perish_env.exact.drift import Drift
-from perish_env.exact.extrapolation import Extrapolation
 from perish_env.exact.operator import Operator
 from perish_env.exact.pooled import Pooled
 from perish_env.exact.random_lives import RandomLives, lanes_of

@@ -2,22 +2,26 @@
 
 That limit exists for periodic chains and for chains with several closed classes too. Damped iteration finds it
 for nearly every rule. A chain that mixes too slowly is solved directly.
+
+Under a tight limit on orders, many parameters of a rule, and many rules, place the same order in every state. So the
+last few chains that took long to solve are remembered, and another rule with the same chain is not solved again.
 """
 
+import collections
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from perish_env.common import progress
-from perish_env.common.compiled import Integers, Reals, jit_loop, unsigned
+from perish_env.common.compiled import Integers, Kernel, Reals, jit_loop, unsigned
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.budgets import MAX_STATES
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
 from perish_env.errors import TooLargeError
-from perish_env.exact import recent
 from perish_env.exact.chain import Chain, build
 
 _KEY_BYTES = 2_000_000_000
@@ -28,6 +32,10 @@ _MOST_DENSE_STATES = 4_000
 _MOST_SPARSE_NODES = 1_000_000
 _NEGLIGIBLE_FACTOR = 1e-20
 _WORTH_KEEPING = 0.005 * budgets.SECOND
+
+_KEPT = 4
+_MOST_ENTRIES = 2_000_000  # Of a chain's states. A larger one is not kept.
+_FIRST_COMPARED = 64
 
 
 @jit_loop
@@ -279,15 +287,13 @@ def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -
     tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.ages * tallies[dynamics.WASTED], 0)
     if building + work >= _WORTH_KEEPING and work <= most_work:
         nodes = len(chain.targets)
-        recent.keep(
-            recent.SolvedChain(grid, chain.states, chain.days, chain.orders, shares, tallies.copy(), nodes, work)
-        )
+        _remember(SolvedChain(grid, chain.states, chain.days, chain.orders, shares, tallies.copy(), nodes, work))
     return tallies, building + work
 
 
 def _from_a_recent_chain(grid: Grid, ordering: Ordering, budget: float) -> tuple[Reals, float] | None:
     """Just what ``long_run_tallies`` would find and count, so that no result depends on what came before."""
-    solved = None if ordering.kernel is None else recent.with_the_chain_of(grid, ordering.kernel)
+    solved = None if ordering.kernel is None else _remembered_chain_of(grid, ordering.kernel)
     if solved is None:
         return None
     most_states = budgets.affordable_states(ordering.effort, ordering.states, budget)
@@ -308,3 +314,47 @@ def discounted_cost(grid: Grid, ordering: Ordering, discount: float, start: Star
     of_states = flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
     of_shelves = flow[chain.delivered.nodes] * _weights(grid, chain.delivered.days, discount, start)
     return float(_tallies(grid, chain, of_states, of_shelves) @ grid.prices)
+
+
+class SolvedChain(NamedTuple):
+    """A chain's states, with their allowed orders and long-run shares, and the work of finding those shares."""
+
+    grid: Grid
+    states: np.ndarray
+    days: Integers
+    orders: Integers
+    shares: Reals
+    tallies: Reals
+    nodes: int
+    work: float
+
+
+_recent: collections.deque[SolvedChain] = collections.deque(maxlen=_KEPT)
+
+
+def _remember(solved: SolvedChain) -> None:
+    """Remember it in place of the oldest."""
+    if solved.states.size <= _MOST_ENTRIES:
+        _recent.appendleft(solved)
+
+
+def _remembered_chain_of(grid: Grid, kernel: Kernel) -> SolvedChain | None:
+    """A remembered chain in all of whose states this rule places the same order, which makes it the rule's own."""
+    for solved in tuple(_recent):
+        if solved.grid is grid and _orders_alike(solved, kernel):
+            return solved
+    return None
+
+
+def _orders_alike(solved: SolvedChain, kernel: Kernel) -> bool:
+    """It compares ever longer stretches, since most rules differ early."""
+    first = 0
+    while first < len(solved.states):
+        part = slice(first, 4 * first + _FIRST_COMPARED)
+        states = solved.states[part].astype(np.int64)
+        wanted = dynamics.decide(*kernel.arguments(), states, solved.days[part])
+        orders = solved.grid.clip_orders(states, wanted, solved.days[part])
+        if (wanted < 0).any() or not np.array_equal(orders, solved.orders[part]):
+            return False
+        first = part.stop
+    return True

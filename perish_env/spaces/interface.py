@@ -1,11 +1,13 @@
 """What the single and vector environments share: their problem, spaces, actions and starting state."""
 
+import copy
 import warnings
 from collections.abc import Mapping
-from typing import Any, TypeAlias, cast
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from perish_env.common.compiled import Integers, Reals
@@ -16,8 +18,12 @@ from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import UnsupportedError, truth, unknown
 from perish_env.instances import instance
 from perish_env.problem import FORMAT, Problem, check_alike, grid_of, read_problem
-from perish_env.spaces import action_spaces
-from perish_env.spaces.steps import Options
+
+Info: TypeAlias = dict[str, Any]  # Gymnasium leaves both of these open, since any wrapper may add to them.
+Options: TypeAlias = dict[str, Any]
+Reset: TypeAlias = tuple[np.ndarray, Info]
+Step: TypeAlias = tuple[np.ndarray, float, bool, bool, Info]
+VectorStep: TypeAlias = tuple[np.ndarray, Reals, np.ndarray, np.ndarray, Info]
 
 DEFAULT_PROBLEM: KeywordValues = {
     "lifetime": 3,
@@ -29,6 +35,42 @@ DEFAULT_PROBLEM: KeywordValues = {
 RENDER_MODES = ["ansi", "rgb_array"]
 ProblemLike: TypeAlias = Problem | str | Mapping[str, Any]
 _RESET_OPTIONS = ("stock", "day", "problem")
+
+
+class _StoredPlain:
+    """Pickled, it is Gymnasium's own space, so that a saved model loads without this library."""
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return object.__new__, (type(self).__bases__[-1],), vars(self)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        new = object.__new__(type(self))
+        vars(new).update(copy.deepcopy(vars(self), memo))
+        return new
+
+
+class Discrete(_StoredPlain, spaces.Discrete):
+    """The actions of one environment."""
+
+    def sample(self, mask: Any = None, *others: Any, **keywords: Any) -> Any:
+        return super().sample(None if mask is None else _as_numbers(mask), *others, **keywords)
+
+
+class MultiDiscrete(_StoredPlain, spaces.MultiDiscrete):
+    """The actions of a vector. Its mask has a row for each copy."""
+
+    def sample(self, mask: Any = None, *others: Any, **keywords: Any) -> Any:
+        return super().sample(None if mask is None else tuple(map(_as_numbers, mask)), *others, **keywords)
+
+
+def batched_actions(space: spaces.Space[Any], copies: int) -> spaces.Space[Any]:
+    """The action space of a vector."""
+    plain = batch_space(space, copies)
+    return MultiDiscrete(plain.nvec, seed=plain.np_random) if isinstance(plain, spaces.MultiDiscrete) else plain
+
+
+def _as_numbers(mask: np.ndarray) -> np.ndarray:
+    return mask.astype(np.int8) if isinstance(mask, np.ndarray) and mask.dtype == bool else mask
 
 
 def resolve(problem: ProblemLike | None, keywords: KeywordValues, base: Problem | None = None) -> Problem:
@@ -70,7 +112,7 @@ class Interface:
         # Gymnasium warns of a Box with equal bounds, which the single zero of an empty state would give.
         self.observation_space = spaces.Box(np.zeros_like(high), high if high.any() else high + 1)
         self.action_space: spaces.Space[Any] = (
-            spaces.Box(-1, 1, (1,), np.float32) if continuous else action_spaces.Discrete(self.largest_order + 1)
+            spaces.Box(-1, 1, (1,), np.float32) if continuous else Discrete(self.largest_order + 1)
         )
 
     def for_problem(self, problem: ProblemLike) -> "Interface":

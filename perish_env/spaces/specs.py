@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from perish_env.demand import Demand, days_of, freeze, to_plain
-from perish_env.laws.scipy_laws import is_distribution
+from perish_env.engine.distributions import is_distribution
 from perish_env.problem import Problem
 
 _DEMANDS = ("demand", "lifo_demand")

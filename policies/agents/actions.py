@@ -9,8 +9,8 @@ from perish_env.common.compiled import Integers
 from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.errors import UnsupportedError
-from perish_env.insides.shelves import interface_of, states_and_days
 from perish_env.problem import grid_of
+from perish_env.unwrapped import interface_of, states_and_days
 from policies.agents import layers
 from policies.agents.actor import Action, Observation
 from policies.agents.copying import Copier

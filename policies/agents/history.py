@@ -5,9 +5,8 @@ import warnings
 import numpy as np
 
 from perish_env import Problem
-from perish_env.insides.scripted import Core
-from perish_env.insides.shelves import history_of
 from perish_env.problem import grid_of
+from perish_env.unwrapped import Core, history_of
 
 _STANDARD_ERRORS = 4
 NOTE = "Its environment replays a history, but it is scored on independent draws of this problem's demand."

@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 import gymnasium
 
 from perish_env import PerishableEnv
-from perish_env.insides.scripted import Core
-from perish_env.recorded.env import SalesEnv
+from perish_env.recorded import SalesEnv
+from perish_env.unwrapped import Core
 from perish_env.vector import PerishableVectorEnv
 
 Env: TypeAlias = Any  # A single or vector environment, of Gymnasium or of Stable-Baselines3, or one of its wrappers.

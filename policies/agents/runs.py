@@ -7,7 +7,7 @@ import numpy as np
 from perish_env.common.compiled import Integers
 from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
-from perish_env.recorded.env import ReplayEnv, SalesEnv
+from perish_env.recorded import ReplayEnv, SalesEnv
 from policies.agents import layers
 from policies.agents.actor import Actor, Observation
 from policies.agents.copying import Copier, Memo

@@ -14,7 +14,7 @@ from perish_env import Problem
 from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.errors import UnsupportedError
-from perish_env.insides.scripted import Core, Script, ScriptedCore, scripted_class
+from perish_env.unwrapped import Core, Script, ScriptedCore, scripted_class
 from perish_env.vector import PerishableVectorEnv
 from policies.agents import layers
 from policies.agents.actor import Action, Actor, Observation

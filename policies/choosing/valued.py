@@ -5,8 +5,7 @@ from typing import Literal, TypeAlias
 
 from perish_env import Problem
 from perish_env.engine import budgets, dynamics
-from perish_env.estimation.correction import Correction, ValueCorrection
-from perish_env.exact.losses import OptimalLosses
+from perish_env.estimation.correction import Correction, OptimalLosses, ValueCorrection
 from perish_env.problem import check_alike, grid_of
 from policies.capped_optimal import CappedOptimal
 from policies.fitted.cash import CashValues

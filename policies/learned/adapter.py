@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from perish_env.engine.dynamics import REPORT
-from perish_env.spaces.steps import Info, Options
+from perish_env.spaces.interface import Info, Options
 from perish_env.vector import PerishableVectorEnv
 from policies.agents.actor import Observation
 from policies.agents.layers import Env

@@ -12,8 +12,7 @@ from perish_env.engine.dynamics import ORDERED
 from perish_env.engine.simulation import Simulator
 from perish_env.errors import UnsupportedError, real_number, truth
 from perish_env.problem import grid_of
-from perish_env.spaces import action_spaces
-from perish_env.spaces.interface import Interface
+from perish_env.spaces.interface import Discrete, Interface
 from policies.base import Policy, check_fits, is_built_in
 from policies.base_stock import BaseStock
 
@@ -103,9 +102,7 @@ class Coding:
     @property
     def action_space(self) -> spaces.Space[Any]:
         """The agent's actions."""
-        return (
-            self.interface.action_space if self.continuous else action_spaces.Discrete(round(self.high - self.low) + 1)
-        )
+        return self.interface.action_space if self.continuous else Discrete(round(self.high - self.low) + 1)
 
     def encode(self, observations: np.ndarray) -> np.ndarray:
         """The agent's input for rows of the environment's observations."""

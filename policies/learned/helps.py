@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from perish_env import PerishableEnv
 from perish_env.errors import truth
-from perish_env.insides.scripted import Core
-from perish_env.insides.shelves import allowed, awaiting_reset, states_and_days
-from perish_env.spaces import action_spaces
-from perish_env.spaces.steps import Options, Reset, Step, VectorStep
+from perish_env.spaces import interface
+from perish_env.spaces.interface import Options, Reset, Step, VectorStep
+from perish_env.unwrapped import Core, allowed, awaiting_reset, states_and_days
 from perish_env.vector import PerishableVectorEnv
 from policies.agents.layers import Env
 from policies.base import Policy
@@ -100,7 +99,7 @@ class HelpedVectorEnv(VectorWrapper):
         self.single_observation_space = coding.observation_space
         self.single_action_space = coding.action_space
         self.observation_space = batch_space(coding.observation_space, env.num_envs)
-        self.action_space = action_spaces.batched(coding.action_space, env.num_envs)
+        self.action_space = interface.batched_actions(coding.action_space, env.num_envs)
 
     def reset(self, *, seed: Any = None, options: Options | None = None) -> Reset:
         observations, info = self.env.reset(seed=seed, options=options)

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import gymnasium
 
-from perish_env.insides.shelves import interface_of
 from perish_env.problem import check_alike
-from perish_env.recorded.env import SalesEnv
+from perish_env.recorded import SalesEnv
 from perish_env.spaces.interface import Interface
+from perish_env.unwrapped import interface_of
 from policies.agent import problem_of
 from policies.agents import layers
 from policies.agents.actor import Observation, at_random

@@ -12,7 +12,7 @@ from scipy import stats
 from evaluation import evaluate
 from perish_env import Cycle, Problem, TooLargeError
 from perish_env.engine import budgets
-from perish_env.exact import recent, stationary
+from perish_env.exact import stationary
 from perish_env.problem import grid_of
 from policies import BaseStock, Optimal, Policy, Rule
 from policies.rule import ordering_of
@@ -115,7 +115,7 @@ def test_a_remembered_chain_is_still_too_large_for_a_smaller_budget(make):
     problem = make(lead_time=1, demand="poisson(20)")
     ordering = BaseStock(problem, 50)._ordering()
     stationary.long_run_tallies(grid_of(problem), ordering)
-    assert recent.with_the_chain_of(grid_of(problem), ordering.kernel) is not None
+    assert stationary._remembered_chain_of(grid_of(problem), ordering.kernel) is not None
     with pytest.raises(TooLargeError):
         stationary.long_run_tallies(grid_of(problem), ordering, budget=0)
 

@@ -9,8 +9,7 @@ from hypothesis import given, settings
 
 from evaluation import HindsightBound, compare, hindsight_bound
 from perish_env import UnsupportedError
-from perish_env.engine import budgets, caps
-from perish_env.estimation import paths
+from perish_env.engine import budgets, caps, simulation
 from perish_env.estimation.beam import Beam
 from perish_env.estimation.correction import ValueCorrection
 from perish_env.problem import grid_of
@@ -25,7 +24,9 @@ from tests.strategies import models
 def test_a_search_that_drops_nothing_finds_the_least_sum_over_all_orders(model):
     problem = model.problem()
     grid = grid_of(problem)
-    path = paths.joined(paths.long_run(grid, ordering_of(BaseStock(problem, 0), problem), np.array([0, 3]), 0, 0))
+    path = simulation.joined(
+        simulation.long_run(grid, ordering_of(BaseStock(problem, 0), problem), np.array([0, 3]), 0, 0)
+    )
 
     def value(state, day):
         return rough(np.array([state]).reshape(1, model.size), day)[0]

@@ -10,7 +10,7 @@ from evaluation import evaluate
 from perish_env import TooLargeError, instance
 from perish_env.engine import budgets
 from perish_env.engine.simulation import DemandPath, Start, simulate
-from perish_env.exact import chain, probe, stationary
+from perish_env.exact import chain, stationary
 from perish_env.problem import grid_of
 from policies import EWA, BaseStock
 from tests.strategies import models, with_regimes, without_expiry
@@ -34,7 +34,7 @@ def reachable(model, rule):
 @given(ANY_MODEL, st.sampled_from([BaseStock, EWA]), st.integers(0, 7))
 def test_the_probe_finds_most_states_and_never_more_than_there_are(model, kind, level):
     policy = kind(model.problem(), level)
-    found = probe.states_found(grid_of(policy.problem), policy._ordering(), Start(), 100_000)
+    found = chain.probed_states(grid_of(policy.problem), policy._ordering(), Start(), 100_000)
     states = len(reachable(model, policy))
     assert states // 2 <= found <= states
 

@@ -8,8 +8,7 @@ from typing import Self
 
 from perish_env import Problem
 from perish_env.engine.features import NO_EXPIRY
-from perish_env.engine.keywords import KeywordValues
-from perish_env.engine.weekdays import read_order_days
+from perish_env.engine.keywords import KeywordValues, read_order_days
 from perish_env.errors import UnsupportedError, checked_fill_rate, real_number, unknown, whole_number
 from perish_env.spaces.interface import DEFAULT_PROBLEM
 

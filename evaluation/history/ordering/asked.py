@@ -11,7 +11,7 @@ from evaluation.history.reading import dates
 from evaluation.history.sales import Sales, days_between, today, weekday_of
 from evaluation.naming import catalogue
 from evaluation.output.tables import counted
-from perish_env.engine.weekdays import WEEKDAYS, weekday_named
+from perish_env.engine.keywords import WEEKDAYS, weekday_named
 from perish_env.errors import real_number, unknown
 
 _OLDEST_COUNT = 366

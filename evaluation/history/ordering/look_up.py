@@ -5,7 +5,7 @@ import numpy as np
 from evaluation.output.tables import Row
 from perish_env import TooLargeError
 from perish_env.engine.grid import Grid
-from perish_env.engine.weekdays import WEEKDAYS
+from perish_env.engine.keywords import WEEKDAYS
 from perish_env.exact.space import Space
 from perish_env.exact.stationary import explore
 from perish_env.problem import grid_of

@@ -16,7 +16,7 @@ from evaluation.history.ordering.flat_line import flat_line
 from evaluation.history.sales import Sales
 from evaluation.output import tables
 from perish_env.engine.grid import days_between_orders
-from perish_env.engine.weekdays import WEEKDAYS, read_order_days
+from perish_env.engine.keywords import WEEKDAYS, read_order_days
 
 REACH = 28  # Days from the last sales to the day of an order.
 _GIVEN_REACH = 366  # The same, for a day that the user's forecast covers.

@@ -20,7 +20,7 @@ from perish_env.engine import budgets
 from perish_env.engine.grid import PARTS
 from perish_env.engine.ordering import Disturbance
 from perish_env.estimation.sampling import Sample
-from perish_env.recorded.shelf import Shelf
+from perish_env.recorded import Shelf
 from policies.rule import PolicyLike, ordering_of
 
 

@@ -9,7 +9,7 @@ from evaluation.history.items.scenario_rules import days_needed
 from evaluation.history.items.settings import DAYS_A_WEEK
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
-from perish_env.recorded.env import Mornings
+from perish_env.recorded import Mornings
 
 _SPARE_DAYS = 7  # In the forecast's reach, for those that the replay skips.
 _LIKELY = 0.5

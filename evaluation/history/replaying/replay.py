@@ -17,7 +17,7 @@ from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import COST_KINDS, PARTS
-from perish_env.recorded.shelf import Shelf, as_charged
+from perish_env.recorded import Shelf, as_charged
 
 _RETUNING = 14  # Days between two tunings of a rule.
 

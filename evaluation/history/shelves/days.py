@@ -13,7 +13,7 @@ from perish_env import Problem
 from perish_env.common.compiled import Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import PARTS
-from perish_env.recorded.shelf import Shelf
+from perish_env.recorded import Shelf
 
 Stock = tuple[float, ...]  # From oldest to newest.
 TOLERANCE = 2 / PARTS

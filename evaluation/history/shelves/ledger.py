@@ -14,7 +14,7 @@ from evaluation.history.reading.questions import listed
 from evaluation.history.sales import name_key
 from evaluation.history.shelves.pages import COLUMNS, Page, Rewrite
 from evaluation.output import tables
-from perish_env.common import locks
+from perish_env.common import files
 from perish_env.common.files import PathLike, check_writable, write_atomically
 
 _DATE, _ITEM, _SHOP = (COLUMNS.index(name) for name in ("date", "item", "shop"))
@@ -70,7 +70,7 @@ class Ledger:
 
 
 def _locked(path: Path) -> contextlib.AbstractContextManager[None]:
-    return locks.locked(
+    return files.locked(
         path.with_name(f".{path.name}.lock"),
         if_taken=f"another run is using the ledger {path}: wait for it, and run this again",
         if_impossible=f"the disk of {path} has no locks: make only one order at a time with it",

@@ -12,7 +12,7 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
 from evaluation import evaluate
-from perish_env.insides.shelves import states_and_days
+from perish_env.unwrapped import states_and_days
 from policies import BaseStock, Externality, Learned, Optimal, Recipe, load
 from policies.learned import GapCallback, SB3VecEnv, TrainingInterrupted, training, with_helps
 from policies.learned.recipe import first_log_std

@@ -1,11 +1,12 @@
-"""An environment that is told its demand, so that its wrappers see a run that is made elsewhere.
+"""The environment under its wrappers, as they and the scorers need it: read in grid steps, or scripted.
 
-It is the environment's own ``step`` and ``reset`` that run, also those of a subclass.
+A scripted environment is told its demand, so that its wrappers see a run that is made elsewhere. It is the
+environment's own ``step`` and ``reset`` that run, also those of a subclass.
 """
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +17,55 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.env import PerishableEnv
-from perish_env.insides.shelves import states_and_days
 from perish_env.problem import Problem
-from perish_env.spaces.interface import Interface, ProblemLike, resolve
-from perish_env.spaces.steps import Options, Reset, Step, VectorStep
+from perish_env.spaces.interface import (
+    DEFAULT_PROBLEM,
+    Interface,
+    Options,
+    ProblemLike,
+    Reset,
+    Step,
+    VectorStep,
+    resolve,
+)
 from perish_env.vector import PerishableVectorEnv, Problems
 
 Core: TypeAlias = PerishableEnv | PerishableVectorEnv
+
+
+def states_and_days(env: PerishableEnv | PerishableVectorEnv) -> tuple[Integers, Integers]:
+    """The state and the day of each copy."""
+    states = np.ascontiguousarray(env._stock[:, :-1])
+    return states, np.array([env._day], np.int64) if isinstance(env, PerishableEnv) else env._days.copy()
+
+
+def awaiting_reset(env: PerishableVectorEnv) -> np.ndarray:
+    """The copies whose next step only resets them."""
+    return np.zeros(env.num_envs, bool) if env._ended is None else env._ended.copy()
+
+
+def allowed(env: PerishableEnv | PerishableVectorEnv, orders: Integers) -> np.ndarray:
+    """Whether each order in a copy's row of ``orders`` is allowed now."""
+    return np.take_along_axis(np.atleast_2d(env.action_masks()), orders, axis=1)
+
+
+def interface_of(env: PerishableEnv | PerishableVectorEnv) -> Interface:
+    """The spaces of its first copy, and what their elements mean."""
+    return env._interfaces[env._kinds[0]] if isinstance(env, PerishableVectorEnv) else env._interface
+
+
+class History(NamedTuple):
+    """Rows of FIFO and LIFO demand, and whether the environment was also given a law of demand."""
+
+    demands: Integers
+    has_its_own_demand: bool
+
+
+def history_of(env: PerishableEnv | PerishableVectorEnv) -> History | None:
+    """What the environment replays, if anything."""
+    if isinstance(env, PerishableVectorEnv) or env._history is None:
+        return None
+    return History(env._history, env._was_given_demand or env.problem.demand != DEFAULT_PROBLEM["demand"])
 
 
 @dataclass

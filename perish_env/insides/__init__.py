@@ -1,1 +1,0 @@
-"""An environment from within, for the wrappers and the scorers of ``policies``."""

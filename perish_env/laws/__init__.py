@@ -1,1 +1,0 @@
-"""The families of demand, and SciPy's distributions on a grid."""

@@ -1,1 +1,0 @@
-"""Stock that meets recorded sales, which need not lie on the grid."""
