@@ -23,9 +23,9 @@ from perish_env.engine.ordering import Ordering
 from perish_env.errors import truth
 from policies import CappedOptimal, Optimal
 from policies.base import is_built_in
-from policies.choosing.valued import ValuesOption, best_values, is_optimum
 from policies.fitted.policy import can_be_fitted
 from policies.rule import PolicyLike
+from policies.valued import ValuesOption, best_values, is_optimum
 
 _MAD_SUPPORT = Support(CLASSIC - {LEAD_TIME, CYCLE})
 

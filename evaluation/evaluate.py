@@ -11,8 +11,8 @@ from perish_env.common.compiled import Reals
 from perish_env.engine.dynamics import AGE_SOLD, CUT, LOST, ORDERED, SOLD, WASTED
 from perish_env.engine.grid import COST_KINDS, Grid
 from perish_env.estimation.sampling import Sample
-from policies.choosing.valued import ValuesOption
 from policies.rule import PolicyLike
+from policies.valued import ValuesOption
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,8 @@ from perish_env.estimation.correction import ValueCorrection
 from perish_env.exact.space import Space
 from perish_env.problem import grid_of
 from policies import FittedValues, Optimal
-from policies.choosing.valued import Valued, check_values, is_optimum, value_correction
 from policies.fitted.policy import ROUNDS, affordable_rounds
+from policies.valued import Valued, check_values, is_optimum, value_correction
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {REGIMES, NO_EXPIRY}, "use lower_bound")
 _PERIODS = 1_000

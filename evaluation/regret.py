@@ -30,8 +30,8 @@ from perish_env.estimation.correction import OptimalLosses, best_orders_and_loss
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of
 from policies import FittedValues
-from policies.choosing.valued import Valued, cash_values, check_values, is_optimum
 from policies.rule import PolicyLike, ordering_of
+from policies.valued import Valued, cash_values, check_values, is_optimum
 
 ROWS_SHOWN = 10
 

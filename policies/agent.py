@@ -1,6 +1,10 @@
-"""Any function from observation to action, as a policy."""
+"""Any function from observation to action, as a policy.
+
+Its environment may replay a history. A score is on independent draws of a problem's demand, and never on that.
+"""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,16 +17,23 @@ from perish_env.engine import budgets
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import UnsupportedError, truth
 from perish_env.hidden_regime import HiddenRegime, HiddenRegimeVector
+from perish_env.problem import grid_of
 from perish_env.recorded import ReplayEnv, SalesEnv
-from policies.agents import audit, history, layers, runs
+from perish_env.unwrapped import Core, history_of
+from policies.agents import audit, layers
 from policies.agents.actor import Actor
 from policies.agents.copying import Copier
 from policies.agents.layers import Env
-from policies.agents.stack import RunConditions, Stack
+from policies.agents.stack import AgentRun, RunConditions, Stack, first_orders, orders_on
 from policies.base import Policy, check_fits
 
 _NOTE_ON_THE_REGIME = (
     "It does not see the regime. The optimum does, so that is only a lower bound on what it could reach."
+)
+
+_STANDARD_ERRORS = 4
+_NOTE_ON_A_HISTORY = (
+    "Its environment replays a history, but it is scored on independent draws of this problem's demand."
 )
 
 
@@ -103,7 +114,7 @@ class Agent(Policy):
         each_day = grid.to_days(days, len(steps))
         copier = self._copier_for(self.problem)
         conditions, _ = audit.conditions_for_drawn_problems(copier, self.problem)
-        orders = runs.first_orders(Stack(copier, conditions), steps, each_day)
+        orders = first_orders(Stack(copier, conditions), steps, each_day)
         return np.asarray(grid.to_units(grid.clip_orders(steps, orders, each_day)))
 
     def ordering_for(self, problem: Problem, declared: bool, insisted: bool) -> Ordering:
@@ -114,7 +125,7 @@ class Agent(Policy):
             raise UnsupportedError(
                 f'the agent is no function of the state, since {obstacle}: use method="simulate", or give regret values'
             )
-        notes += history.notes_on(
+        notes += notes_on_a_history(
             self.innermost, problem, may_follow_it=bool(obstacle and layers.wrapper_names(self.env))
         )
         is_hidden = any(isinstance(layer, HiddenRegime | HiddenRegimeVector) for layer in layers.layers_of(self.env))
@@ -123,10 +134,10 @@ class Agent(Policy):
         stack = functools.cache(lambda: Stack(copier, conditions))
 
         def orders(states: Integers, days: Integers) -> Integers:
-            return runs.first_orders(stack(), states, days)
+            return first_orders(stack(), states, days)
 
-        def begin(seed: int) -> runs.AgentRun:
-            return runs.AgentRun(Stack(copier, conditions, seed))
+        def begin(seed: int) -> AgentRun:
+            return AgentRun(Stack(copier, conditions, seed))
 
         effort = budgets.AGENT_IN_A_BATCH if self.batch and not obstacle else budgets.AGENT
         return Ordering(
@@ -135,7 +146,7 @@ class Agent(Policy):
 
     def orders_on(self, stand_in: ReplayEnv) -> list[float]:
         """The orders on all the days of ``stand_in``, which takes the place of the agent's own environment on sales."""
-        return runs.orders_on(Copier(self.env, self._actor()), stand_in)
+        return orders_on(Copier(self.env, self._actor()), stand_in)
 
     def _present_problem(self) -> Problem:
         """What ``problem`` would be for an agent that was made now."""
@@ -157,8 +168,49 @@ class Agent(Policy):
 def problem_of(env: Env) -> Problem:
     """The problem that ``env`` stands for."""
     core = layers.cores_of(env)[0]
-    problem = history.problem_of(core)
+    problem = _own_problem(core)
     if isinstance(core, SalesEnv) or not layers.wrapper_names(env):
         return problem
     always_set = set(audit.problems_set(Stack(Copier(env), RunConditions(problem))))
     return always_set.pop() if len(always_set) == 1 else problem
+
+
+def _own_problem(core: Core) -> Problem:
+    """The environment's problem. Where it was given a history and no demand, demand is drawn from that history."""
+    problem = core.problems[0] if hasattr(core, "problems") else core.problem
+    history = history_of(core)
+    if history is None or history.has_its_own_demand:
+        return problem
+    fifo, lifo = (np.bincount(stream) / len(stream) for stream in history.demands.T)
+    if problem.lifo_demand is not None:
+        return problem.replace(demand=fifo.tolist(), lifo_demand=lifo.tolist())
+    return problem.replace(demand=(fifo if problem.issuing == "fifo" else lifo).tolist())
+
+
+def notes_on_a_history(core: Core, problem: Problem, may_follow_it: bool = False) -> tuple[str, ...]:
+    """The note for a score on ``problem``.
+
+    It also warns where that demand was never meant to be the history's, and where the agent has wrappers with memory
+    and so ``may_follow_it`` from period to period.
+    """
+    history = history_of(core)
+    if history is None:
+        return ()
+    grid = grid_of(problem)
+    recorded = history.demands.sum(axis=1)
+    noise = _STANDARD_ERRORS * np.sqrt(max(recorded.var(), np.mean(grid.demand.deviations**2)) / recorded.size)
+    is_far = abs(recorded.mean() - grid.average_demand) > noise
+    if problem == core.problem != _own_problem(core) or (problem == core.problem and is_far):
+        warnings.warn(
+            f"the agent's environment replays a history with a mean of {grid.to_units(recorded.mean()):.4g}, but it is "
+            f"scored on the problem's demand, with a mean of {problem.mean_demand:.4g}: give the demand that it "
+            "should meet",
+            stacklevel=2,
+        )
+    elif may_follow_it:
+        warnings.warn(
+            "the agent's environment replays a history, but it is scored on independent draws of demand, of which "
+            "nothing that its wrappers show can tell: for real sales, use sales_environments and backtest",
+            stacklevel=2,
+        )
+    return (_NOTE_ON_A_HISTORY,)

@@ -14,9 +14,8 @@ from perish_env.engine.ordering import Ordering
 from perish_env.errors import real_number, truth
 from policies.base import Figures, Policy
 from policies.engine.condition import balancing_rule
-from policies.engine.descent import Point, descend
 from policies.engine.effective_demand import SUPPORT
-from policies.engine.search import RuleFamily, SearchBudget, by_best_method
+from policies.engine.search import Point, RuleFamily, SearchBudget, by_best_method, descend
 
 _STEPS_A_DOUBLING = 16
 

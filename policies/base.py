@@ -191,3 +191,11 @@ def is_built_in(policy: object) -> bool:
 def check_fits(fitted: Problem, problem: Problem, what: str = "the policy") -> None:
     """Refuse a problem whose states mean something else. Costs and demand may differ."""
     check_alike(fitted, problem, what, "fit it to this problem")
+
+
+class TrainingInterrupted(KeyboardInterrupt):
+    """Ctrl-C while ``Learned`` or ``FittedValues`` is fitted. ``policy`` is the best so far, or None if none is."""
+
+    def __init__(self, policy: Any) -> None:
+        super().__init__("training was interrupted")
+        self.policy = policy

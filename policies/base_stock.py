@@ -15,9 +15,8 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures, Policy
 from policies.engine.cover import mean_until_next_delivery
-from policies.engine.descent import Point
 from policies.engine.level_kernels import level_kernel
-from policies.engine.search import MOST_FREE_DAYS, RuleFamily
+from policies.engine.search import MOST_FREE_DAYS, Point, RuleFamily
 
 _SCANNED_LEVELS = 24
 # The externality policy starts from the same search, and a comparison has both.

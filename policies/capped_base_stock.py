@@ -17,9 +17,8 @@ from perish_env.engine.ordering import Ordering
 from policies.base import Figures
 from policies.base_stock import LevelPolicy, Levels, best_levels, level_family, read_levels, show_levels
 from policies.engine.cover import mean_until_next_delivery
-from policies.engine.descent import Point, descend
 from policies.engine.level_kernels import capped_kernel
-from policies.engine.search import MOST_FREE_DAYS, RuleFamily, SearchBudget, by_best_method
+from policies.engine.search import MOST_FREE_DAYS, Point, RuleFamily, SearchBudget, by_best_method, descend
 
 _MARGINS = (-0.5, 0, 0.25, 0.5, 1, 1.5, 2, 3)  # Of the cap over mean demand, in standard deviations.
 _RAISES = (0, 0.5, 1, 2)  # Of the level over that of base stock, likewise.

@@ -24,9 +24,8 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
-from policies.engine.descent import Point
-from policies.engine.search import RuleFamily
-from policies.engine.waste_kernels import Means, low_level_kernel
+from policies.engine.level_kernels import Means, low_level_kernel
+from policies.engine.search import Point, RuleFamily
 
 
 def _ordering(grid: Grid, low_levels: Point, levels: Point, threshold: int) -> Ordering:

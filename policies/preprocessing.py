@@ -18,9 +18,8 @@ from perish_env.problem import grid_of
 from policies.base import check_fits
 from policies.base_stock import Levels, best_levels, level_family, read_levels, show_levels
 from policies.engine.condition import unit_of_w_ex
-from policies.engine.descent import Point
 from policies.engine.effective_demand import SUPPORT
-from policies.engine.search import EXACT, by_best_method
+from policies.engine.search import EXACT, Point, by_best_method
 
 
 class Expectations(NamedTuple):

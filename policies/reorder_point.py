@@ -10,9 +10,8 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
-from policies.engine.descent import Point
 from policies.engine.level_kernels import reorder_kernel
-from policies.engine.search import RuleFamily
+from policies.engine.search import Point, RuleFamily
 
 
 def _ordering(grid: Grid, points: Point, levels: Point) -> Ordering:

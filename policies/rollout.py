@@ -18,8 +18,8 @@ from perish_env.engine.ordering import Ordering
 from perish_env.errors import TooLargeError, whole_number
 from perish_env.exact.space import Space, kind_of_space
 from policies.base import Figures, Policy
-from policies.choosing.heuristic import best_heuristic
-from policies.engine.descent import ORDERS_AT_ONCE, cheapest_order
+from policies.engine.search import ORDERS_AT_ONCE, cheapest_order
+from policies.heuristic import best_heuristic
 from policies.rule import PolicyLike, ordering_of
 
 MAX_FUTURE_PERIODS = 50_000_000

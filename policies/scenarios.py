@@ -8,8 +8,10 @@ them equation 15 is the slope in q of the convex cost
 whose least point is found by bisection. Days within a scenario may depend on each other in any way.
 """
 
+import hashlib
 import math
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,15 +25,48 @@ from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import TooLargeError, real_number
 from perish_env.problem import grid_of
 from policies.engine import effective_demand
-from policies.engine.cover import days_covered
+from policies.engine.cover import Scenarios, days_covered
 from policies.engine.scenario_margins import fill_outflows, marginal_order, prices_of, tuned_w_ex
 from policies.engine.scenario_search import LaterOrders, ScenarioRun, levels_at
-from policies.engine.scenario_tuning import Scenarios, Tuning
+
+Value = TypeVar("Value")
+_MOST_REMEMBERED = 400
 
 SUPPORT = Support(
     LIMITS | ORDER_RULES | {CYCLE, LEAD_TIME, LIFO_ISSUING, FIXED_COST}, "fit a policy to a Problem instead"
 )
 MAX_SCENARIO_DAYS = 20_000_000
+
+
+class Tuning(Generic[Value]):
+    """``find`` of each future, which is not done twice for the same, until one is fixed for all.
+
+    Attributes:
+        latest: What was last asked for.
+    """
+
+    def __init__(self, find: Callable[[Scenarios], Value]) -> None:
+        self.latest: Value | None = None
+        self._find = find
+        self._is_fixed = False
+        self._found: dict[bytes, Value] = {}
+
+    def of(self, future: Scenarios) -> Value:
+        """The value for this future."""
+        if self._is_fixed and self.latest is not None:
+            return self.latest
+        digest = hashlib.sha256(future.order_days.tobytes() + future.demand.tobytes()).digest()
+        if digest not in self._found:
+            if len(self._found) == _MOST_REMEMBERED:
+                self._found.clear()
+            self._found[digest] = self._find(future)
+        self.latest = self._found[digest]
+        return self.latest
+
+    def fix(self, future: Scenarios) -> None:
+        """From now on, give this future's value for any."""
+        self.latest = self._find(future)
+        self._is_fixed = True
 
 
 class Chances(NamedTuple):

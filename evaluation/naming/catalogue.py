@@ -32,20 +32,14 @@ from policies import (
     Rollout,
     load,
 )
-from policies.choosing.heuristic import best_heuristic
-from policies.choosing.optimum import (
-    StandIn,
-    is_fitted_unasked,
-    quick_base_stock,
-    quick_externality,
-    stand_in_for_the_optimum,
-)
-from policies.choosing.valued import ValuesOption, check_values
 from policies.engine import effective_demand
-from policies.engine.tuning import is_slow_to_score
+from policies.externality import is_slow_to_score
 from policies.fitted.policy import can_be_fitted
+from policies.heuristic import best_heuristic
 from policies.rule import PolicyLike, RuleFunction
+from policies.stand_ins import StandIn, is_fitted_unasked, quick_base_stock, quick_externality, stand_in_for_the_optimum
 from policies.storage import KINDS
+from policies.valued import ValuesOption, check_values
 
 
 class SolverLimits(TypedDict, total=False):

@@ -22,8 +22,8 @@ from perish_env.estimation.sampling import BatchCosts, Sample, Sampler, exact_sa
 from perish_env.exact.stationary import discounted_cost
 from perish_env.problem import grid_of
 from policies.capped_optimal import CappedOptimal
-from policies.choosing.valued import ValuesOption, best_values, check_values, corrections
 from policies.rule import PolicyLike, ordering_of
+from policies.valued import ValuesOption, best_values, check_values, corrections
 
 METHODS = ("auto", "exact", "simulate")
 MAX_PERIODS = 10**10

@@ -22,8 +22,8 @@ from perish_env.common.formats import Content
 from perish_env.common.threads import single_threaded
 from perish_env.engine.keywords import FIRST_KEYWORDS, KeywordValues
 from perish_env.errors import UnsupportedError
-from policies.choosing.valued import ValuesOption, check_values
 from policies.rule import PolicyLike
+from policies.valued import ValuesOption, check_values
 
 Result = Content  # As a folder stores it: a status, and then the figures or a reason.
 OK = "ok"

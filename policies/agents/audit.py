@@ -1,29 +1,101 @@
 """Before an agent is scored: would it run so in its own environment?
 
 The evaluator fixes the problem, carries the shelf from one episode to the next, and may ask for states out of turn.
-The audit runs a copy of the user's environment without the last two, and then checks that each changes no order.
+The audit runs a copy of the user's environment without the last two, and then repeats its actions in another copy, to
+check that each changes no order.
+
+Some wrappers take an episode to start on an empty shelf on day 0, such as one that counts the stock itself. On a shelf
+that carries on they would be wrong from the second episode on. They are found by starting two copies apart, and letting
+the same actions and demand bring the shelves together: the observations then stay apart.
 """
 
+import copy
 import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from perish_env import Problem
+from perish_env.common.compiled import Reals
 from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.lookahead import distinct
 from perish_env.problem import grid_of
-from policies.agents import layers, starts
+from policies.agents import layers
+from policies.agents.actor import Action, Observation
 from policies.agents.copying import Copier
-from policies.agents.runs import first_orders
-from policies.agents.stack import RunConditions, Stack
-from policies.agents.trial import Period, first_difference, own_run, replayed
+from policies.agents.stack import RunConditions, Stack, first_orders
+
+_FEWEST_PERIODS = 200
+_MOST_PERIODS = 1_200  # Above the usual time limit.
+_INTO_THE_NEXT_EPISODE = 10
 
 _DRAWS = 12
 _PERIODS_A_DRAW = 5
+
+_PERIODS_APART = 40  # After the shelves have met. A stack of frames or a moving average has forgotten by then.
+_LASTING = 0.9  # The share of the difference that must be left at the end.
+_ROUND_OFF = 1e-4
+
+
+class Period(NamedTuple):
+    """One period of a trial. ``start`` is its state and day, and the order is in grid steps."""
+
+    start: Start
+    observation: Observation
+    action: Action
+    disturbance: Disturbance
+    order: int
+    has_ended: bool
+
+
+def own_run(stack: Stack, most: int = _MOST_PERIODS, is_one_episode: bool = False) -> list[Period]:
+    """The agent's run. With wrappers of any account, it lasts into a second episode, since they may change late."""
+    grid = grid_of(stack.conditions.problem)
+    generator = np.random.default_rng(0)
+    periods: list[Period] = []
+    enough = most if stack.wrappers else _FEWEST_PERIODS
+    observation = stack.begin(Start())
+    for _ in range(most):
+        start = stack.position
+        action = stack.action(copy.deepcopy(observation))
+        fifo, lifo, tomorrow = grid.draw(generator, 1, start.day)[0].tolist()
+        disturbance = Disturbance(fifo, lifo, tomorrow, grid.draw_lives(generator, 1))
+        turn = stack.play(copy.deepcopy(action), disturbance)
+        periods.append(Period(start, observation, action, disturbance, turn.order, turn.has_ended))
+        if turn.has_ended:
+            enough = min(enough, max(len(periods) + _INTO_THE_NEXT_EPISODE, _FEWEST_PERIODS))
+        if len(periods) >= enough or (turn.has_ended and is_one_episode):
+            break
+        observation = stack.begin_the_next(stack.position) if turn.has_ended else turn.observation
+    return periods
+
+
+def replayed(stack: Stack, periods: Sequence[Period]) -> Iterator[Period]:
+    """The same actions and disturbance in ``stack``, whose episodes start where those of ``periods`` did."""
+    observation = stack.begin(periods[0].start)
+    for period, following in zip(periods, [*periods[1:], periods[-1]], strict=True):
+        start = stack.position
+        stack.script.next_start = following.start  # For a vector, which resets itself.
+        turn = stack.play(copy.deepcopy(period.action), period.disturbance)
+        stack.script.next_start = None
+        yield Period(start, observation, period.action, period.disturbance, turn.order, turn.has_ended)
+        observation = turn.observation
+        if turn.has_ended and period is not following:
+            observation = stack.begin_the_next(following.start)
+
+
+def first_difference(periods: Sequence[Period], others: Iterable[Period]) -> str | None:
+    """Such as "order in period 3", or None if the two runs agree."""
+    for time, (period, other) in enumerate(zip(periods, others, strict=True)):
+        if not data_equivalence(period.observation, other.observation, exact=True):
+            return f"observation in period {time}"
+        if period.order != other.order:
+            return f"order in period {time}"
+    return None
 
 
 class AuditResult(NamedTuple):
@@ -57,7 +129,7 @@ def audit(copier: Copier, problem: Problem, is_declared: bool) -> AuditResult:
     length = next((time + 1 for time, period in enumerate(periods) if period.has_ended), None)
     if length is None:
         return AuditResult(conditions, obstacle, notes)
-    if is_repeatable and starts.needs_one_episode(copier, conditions, periods[:length]):
+    if is_repeatable and needs_one_episode(copier, conditions, periods[:length]):
         notes += ("Its wrappers take each episode to start on an empty shelf on day 0, so it is run as one episode.",)
         return AuditResult(dataclasses.replace(conditions, is_one_episode=True), obstacle, notes)
     return AuditResult(conditions, obstacle, (*notes, "It is run in its own episodes, on a shelf that carries on."))
@@ -142,3 +214,100 @@ def _obstacle(copier: Copier, conditions: RunConditions, periods: list[Period]) 
     if orders.tolist() != [period.order for period in shuffled]:
         return "act has memory or is random"
     return ""
+
+
+def needs_one_episode(copier: Copier, conditions: RunConditions, episode: Sequence[Period]) -> bool:
+    """Whether the time limit should be lifted. ``episode`` is a whole one.
+
+    Raises:
+        UnsupportedError: If the wrappers need an empty shelf at a reset, and the episodes too.
+    """
+    if not layers.wrapper_names(copier.layers[0]) or any(map(layers.still_updates, copier.layers)):
+        return False
+    grid = grid_of(conditions.problem)
+    periods = episode[: min(2 * grid.size + _PERIODS_APART, len(episode) - 2)]
+    if len(periods) < grid.size + 3:
+        return False
+    fullest = max((period.start.as_rows(grid)[0][0] for period in episode), key=np.sum)
+    by_stock = _Pair(copier, conditions, periods, Start(fullest))
+    by_day = _Pair(copier, conditions, periods, Start(None, 1 % grid.days))
+    if not by_stock.stays_apart() and not by_day.stays_apart():
+        return False
+    if not _shows_the_time(copier, conditions, episode):
+        return True
+    if by_stock.stays_apart() and by_stock.orders_differ():
+        raise UnsupportedError(
+            f"the wrappers ({by_stock.wrappers}) show the time in the episode, and never forget the stock that it "
+            "began with. Episodes are scored on a shelf that carries on: let them read the stock from reset"
+        )
+    return False
+
+
+class _Pair:
+    """Two copies under the same actions and demand: one from an empty shelf on day 0, and one from ``start``."""
+
+    def __init__(self, copier: Copier, conditions: RunConditions, periods: Sequence[Period], start: Start) -> None:
+        self._copier = copier
+        self._conditions = conditions
+        self._periods = periods
+        self._start = start
+        self.wrappers = ", ".join(layers.wrapper_names(copier.layers[0]))
+
+    def _together(self) -> Iterator[tuple[list[Stack], list[Observation]]]:
+        """The copies and their observations, in each period in which the shelves are alike."""
+        stacks = [Stack(self._copier, self._conditions), Stack(self._copier, self._conditions)]
+        stacks[0].begin(Start())
+        stacks[1].begin(self._start)
+        if self._start.day:
+            stacks[0].play(self._periods[0].action, self._periods[0].disturbance._replace(fifo=0, lifo=0, tomorrow=1))
+        for period in self._periods:
+            turns = [stack.play(period.action, period.disturbance) for stack in stacks]
+            if any(turn.has_ended for turn in turns):
+                return
+            if np.array_equal(stacks[0].position.state, stacks[1].position.state):  # type: ignore[arg-type]
+                yield stacks, [turn.observation for turn in turns]
+
+    def stays_apart(self) -> bool:
+        """Whether the difference between the observations lasts."""
+        distances = [_distance(*observations) for _, observations in self._together()]
+        later = distances[len(distances) // 4 :]
+        return len(later) > 1 and later[-1] > max(_LASTING * later[0], _ROUND_OFF)
+
+    def orders_differ(self) -> bool:
+        """Whether the agent acts on it."""
+        for stacks, observations in self._together():
+            first, second = (stack.action(seen) for stack, seen in zip(stacks, observations, strict=True))
+            if _distance(first, second) > _ROUND_OFF:
+                return True
+        return False
+
+
+def _shows_the_time(copier: Copier, conditions: RunConditions, episode: Sequence[Period]) -> bool:
+    """Whether one state can look two ways, late in an episode in which every period is the same."""
+    stack = Stack(copier, dataclasses.replace(conditions, is_one_episode=True))
+    stack.begin(Start())
+    settled = min(2 * grid_of(conditions.problem).size + _PERIODS_APART, len(episode) // 2)
+    seen: dict[tuple[bytes, int], Observation] = {}
+    for time in range(len(episode) + 1):
+        turn = stack.play(episode[0].action, episode[0].disturbance)
+        state, day = stack.position
+        if turn.has_ended:
+            return True
+        if time >= settled:
+            earlier = seen.setdefault((np.asarray(state).tobytes(), day), turn.observation)
+            if _distance(earlier, turn.observation) > _ROUND_OFF:
+                return True
+    return False
+
+
+def _distance(first: Observation, second: Observation) -> float:
+    return float(np.abs(_flat(first) - _flat(second)).max(initial=0))
+
+
+def _flat(observation: Observation) -> Reals:
+    if isinstance(observation, dict):
+        observation = tuple(observation.values())
+    if isinstance(observation, tuple):
+        return np.concatenate([_flat(part) for part in observation])
+    values = np.ravel(observation)
+    return values.astype(float) if values.dtype.kind in "biuf" else np.zeros(0)

@@ -1,10 +1,19 @@
 """The days that an order must cover, and scenarios of those days as the simulator takes them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine.dynamics import COLUMNS, TOMORROW
 from perish_env.engine.grid import Grid, days_between_orders
+
+
+class Scenarios(NamedTuple):
+    """Scenarios in grid steps, of which they may hold fractions, and on which of their days one may order."""
+
+    demand: Reals
+    order_days: np.ndarray
 
 
 def days_covered(grid: Grid, order_days: np.ndarray) -> Integers:

@@ -15,10 +15,9 @@ from perish_env.common.compiled import Integers, Kernel, Reals
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid, days_between_orders
 from policies.engine.cover import rows_of_demand, until_next_delivery
-from policies.engine.descent import Point, cheapest_order, descend
-from policies.engine.level_kernels import reorder_kernel
+from policies.engine.level_kernels import Means, damped_kernel, reorder_kernel
 from policies.engine.scenario_margins import PARTS
-from policies.engine.waste_kernels import Means, damped_kernel
+from policies.engine.search import Point, cheapest_order, descend
 
 _SAFETY_STEP = 0.02  # A rule's first parameter counts such steps.
 _NEWSVENDOR = 200  # That parameter at the newsvendor's quantile.

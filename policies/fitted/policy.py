@@ -18,15 +18,13 @@ from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import half_width
 from perish_env.errors import truth, whole_number
 from perish_env.problem import grid_of
-from policies.base import Figures, Policy, check_fits, is_built_in
+from policies.base import Figures, Policy, TrainingInterrupted, check_fits, is_built_in
 from policies.base_stock import LevelPolicy
-from policies.choosing.heuristic import best_heuristic
 from policies.fitted.cash import CashValues
-from policies.fitted.check import costs_by_shelf
 from policies.fitted.greedy import Greedy
 from policies.fitted.network import Network
-from policies.fitted.training import SHELVES, train
-from policies.learned.policy import TrainingInterrupted
+from policies.fitted.training import SHELVES, costs_by_shelf, train
+from policies.heuristic import best_heuristic
 
 SUPPORT = Support(CLASSIC | ORDER_RULES | {REGIMES, NO_EXPIRY}, advice_by_feature=ADVICE_ON_LIVES)
 MAX_STATE_SIZE = 60

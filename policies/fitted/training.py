@@ -3,12 +3,17 @@
 Shelves keep moving under the greedy order, with a little noise. In each round, the target at each of their states is a
 damped step from V towards min over orders of (expected cost + E V(next state)), and the network takes some steps
 towards those targets.
+
+The result is checked on fresh demand, with the network to take out most of the noise. Along a run,
+V(next state) − V(state) adds up to nothing. So the mean of expected cost + E V(next state) − V(state) is the average
+cost, for any V and any rule. The better V is, the less that varies from state to state.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
@@ -32,6 +37,10 @@ _RANDOM_WITH_LUMPY_ORDERS = 0.1
 _SHELVES_A_MOVED_ONE = 64
 _MOST_NAMED_DAYS = 31
 _DAYS_AHEAD = 14
+
+_CHECKED_SHELVES = 256
+_CHECKED_PERIODS = 14
+_FINENESS = 6  # Times the bins that the search for orders has, so that its errors do not favour it.
 
 
 class Trajectories:
@@ -126,3 +135,36 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
         averaged = averaged + 1 if progress > 1 - _AVERAGED_SHARE else 1
         mean += (learner.weights - mean) / averaged
         yield learner.network(mean.copy())
+
+
+def costs_by_shelf(grid: Grid, network: Network, ordering: Ordering, seed: int) -> Reals:
+    """Independent estimates of the average cost. A seed gives every rule the same demand."""
+    fine = Greedy(grid, _FINENESS)
+    generator = np.random.default_rng([seed, 1])
+    shelves = Trajectories(grid, _CHECKED_SHELVES, generator)
+    chain = grid.chain
+    if not chain.is_cycle:
+        shelves.days = generator.choice(grid.days, _CHECKED_SHELVES, p=chain.shares).astype(np.int64)
+    burn_in = 4 * grid.size + 8
+    # V's constant for each day cancels over whole cycles. A long cycle is covered by the shelves' different days.
+    periods = chain.lap * -(-_CHECKED_PERIODS // chain.lap) if chain.lap <= 2 * _CHECKED_PERIODS else _CHECKED_PERIODS
+    terms = np.zeros((periods, _CHECKED_SHELVES))
+    visited = np.zeros((periods, _CHECKED_SHELVES), np.int64)
+    for time in progress.each("checking", range(-burn_in, periods), burn_in + periods):
+        states = shelves.states
+        days = shelves.days
+        orders = ordering.orders(states, days)
+        if time >= 0:
+            terms[time] = fine.costs(network, states, orders, days) - network.values(states, days)
+            visited[time] = days
+        shelves.advance(orders)
+    if not chain.is_cycle:
+        terms = _at_long_run_shares(terms, visited, chain.shares)
+    return np.asarray(terms.mean(axis=0) + grid.purchase_of_demand)
+
+
+def _at_long_run_shares(terms: Reals, regimes: Integers, shares: Reals) -> Reals:
+    """The terms, less the luck of how often each regime came. V's constants cancel only at those shares."""
+    counts = np.bincount(regimes.ravel(), minlength=shares.size)
+    means = np.bincount(regimes.ravel(), terms.ravel(), shares.size) / np.maximum(counts, 1)
+    return np.asarray(terms - means[regimes] + np.average(means, weights=np.where(counts > 0, shares, 0)))

@@ -4,9 +4,10 @@ import importlib
 from typing import Any
 
 from perish_env.errors import require
+from policies.base import TrainingInterrupted
 from policies.learned.helps import with_helps
 from policies.learned.models import sb3_agent
-from policies.learned.policy import Learned, TrainingInterrupted
+from policies.learned.policy import Learned
 from policies.learned.recipe import Recipe
 
 __all__ = ["GapCallback", "Learned", "Recipe", "SB3VecEnv", "TrainingInterrupted", "sb3_agent", "with_helps"]

@@ -11,15 +11,14 @@ from perish_env.errors import UnsupportedError
 from perish_env.estimation.sampling import Sample, Sampler
 from policies.agent import Agent
 from policies.base import Policy
-from policies.choosing.heuristic import best_heuristic
-from policies.choosing.valued import ValuesOption, best_values, check_values, corrections
 from policies.fitted.policy import FittedValues, is_quick_to_fit
-from policies.learned.models import sb3_agent
+from policies.heuristic import best_heuristic
+from policies.learned.models import Model, sb3_agent
 from policies.learned.policy import Learned
-from policies.learned.scoring import CostCallback, plain_sampler, quick_sample
-from policies.learned.trained_env import Model
+from policies.learned.training import CostCallback, plain_sampler, quick_sample
 from policies.optimal import Optimal
 from policies.rule import ordering_of
+from policies.valued import ValuesOption, best_values, check_values, corrections
 
 _PROBLEMS_KEPT = 8
 

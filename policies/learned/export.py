@@ -14,18 +14,17 @@ from torch import nn
 
 from perish_env.errors import UnsupportedError
 from perish_env.problem import check_alike
-from policies.agents import history
+from policies import agent
 from policies.agents.actor import at_random
+from policies.agents.audit import own_run
 from policies.agents.copying import Copier
 from policies.agents.layers import Env, cores_of, wrapper_names
 from policies.agents.stack import RunConditions, Stack
-from policies.agents.trial import own_run
 from policies.learned import network
 from policies.learned.adapter import SB3VecEnv
 from policies.learned.coding import Coding, check_own_actions
 from policies.learned.helps import HelpedEnv, HelpedVectorEnv
-from policies.learned.models import has_memory
-from policies.learned.trained_env import check_last_observation
+from policies.learned.models import check_last_observation, has_memory
 
 _INSTEAD = "score it with policies.Agent(act, env), where act gives the action for an observation"
 _HARMLESS = (vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder)
@@ -122,7 +121,7 @@ def _read_environment(env: Env) -> tuple[Coding, list[vec_env.VecNormalize]]:
         raise UnsupportedError(f"from_sb3 exports one set of helps, and the copies have several: {_INSTEAD}")
     if not isinstance(env, vec_env.SubprocVecEnv):
         _check_wrappers(env, codings[0])
-        history.notes_on(cores_of(env)[0], codings[0].problem)
+        agent.notes_on_a_history(cores_of(env)[0], codings[0].problem)
     return codings[0], normalisers
 
 

@@ -1,7 +1,7 @@
 """A trained network as a policy like any other."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_R
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import require, whole_number
 from policies.agents.layers import Env
-from policies.base import Figures, Policy
+from policies.base import Figures, Policy, TrainingInterrupted
 from policies.learned import network
 from policies.learned.coding import Coding
+from policies.learned.models import Model
 from policies.learned.recipe import Recipe, first_log_std
-from policies.learned.trained_env import Model
 
 MAX_STEPS = 10**11
 
@@ -128,11 +128,3 @@ class Learned(Policy):
         outputs = network.forward(self._layers, coding.encode(self._grid.observe(states, days)))
         actions = np.clip(outputs[:, 0], -1, 1) if coding.continuous else outputs.argmax(axis=1)
         return self._grid.clip_orders(states, coding.orders(actions, states, days), days)
-
-
-class TrainingInterrupted(KeyboardInterrupt):
-    """Ctrl-C while ``Learned`` or ``FittedValues`` is fitted. ``policy`` is the best so far, or None if none is."""
-
-    def __init__(self, policy: Any) -> None:
-        super().__init__("training was interrupted")
-        self.policy = policy

@@ -14,7 +14,7 @@ from perish_env.engine import budgets
 from perish_env.exact.bounds import bound_without_expiry, shelf_bound
 from perish_env.problem import grid_of
 from policies import BaseStock, CappedBaseStock, CappedOptimal, Optimal
-from policies.choosing.optimum import stand_in_for_the_optimum
+from policies.stand_ins import stand_in_for_the_optimum
 from tests.policies.test_discount_and_lives import with_lives
 from tests.reference import Model
 from tests.strategies import NO_DEMAND, models, with_regimes, without_expiry
@@ -149,7 +149,7 @@ def test_its_fit_finds_the_best_pair_of_a_full_scan(make, changes):
 
 
 def test_a_cramped_capped_optimum_is_left_out_only_where_fitted_values_take_its_place(monkeypatch):
-    monkeypatch.setattr("policies.choosing.capped_solves._MOST_SWEEPS", 1)
+    monkeypatch.setattr("policies.capped_optimal._MOST_SWEEPS", 1)
     problem = instance("challenge/long-life")
     assert stand_in_for_the_optimum(problem, 4, None, may_be_slow=False) is None
     assert stand_in_for_the_optimum(problem, 4, None, may_be_slow=False, fits=15).policy.max_position >= 16

@@ -26,7 +26,7 @@ from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import unknown
 from perish_env.instances import Instance, challenge
 from policies import Optimal, load
-from policies.choosing.valued import Valued, check_values
+from policies.valued import Valued, check_values
 
 
 def is_solved(entry: Instance) -> bool:

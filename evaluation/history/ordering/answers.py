@@ -24,7 +24,7 @@ from evaluation.naming import catalogue
 from perish_env import Problem
 from perish_env.problem import grid_of
 from policies import Policy
-from policies.choosing.heuristic import best_heuristic
+from policies.heuristic import best_heuristic
 
 
 class Question(NamedTuple):

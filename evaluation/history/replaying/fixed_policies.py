@@ -14,11 +14,10 @@ from perish_env.engine import budgets
 from perish_env.exact.solve import check_size, space_for
 from perish_env.problem import grid_of
 from policies import Externality, Myopic, Optimal
-from policies.choosing.optimum import quick_base_stock
 from policies.engine.effective_demand import SUPPORT
-from policies.engine.tuning import tuned
-from policies.externality import roughly_tuned
+from policies.externality import roughly_tuned, tuned
 from policies.rule import PolicyLike
+from policies.stand_ins import quick_base_stock
 
 
 def _affordable_optimum(problem: Problem, _: catalogue.FitOptions) -> Optimal:

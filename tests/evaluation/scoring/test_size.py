@@ -9,8 +9,8 @@ from evaluation.naming.catalogue import fit_with_standard
 from perish_env import TooLargeError
 from perish_env.engine import budgets, caps
 from perish_env.problem import grid_of
-from policies import BaseStock, Externality, Myopic, Optimal
-from policies.engine import search, tuning
+from policies import BaseStock, Externality, Myopic, Optimal, externality
+from policies.engine import search
 
 
 @pytest.mark.slow
@@ -38,7 +38,7 @@ def test_a_search_that_runs_out_of_work_says_so_and_gives_its_best(make, monkeyp
 @pytest.mark.slow
 def test_a_constant_tuned_on_a_coarse_grid_is_as_good_on_the_fine_one(make, monkeypatch):
     problem = make(lifetime=2, demand="gamma(mean=40, sd=30)", holding_cost=0, max_order=75)
-    coarse = tuning._coarsened(problem)
+    coarse = externality._coarsened(problem)
     assert (coarse.step, coarse.max_order) == (5, 75)
     assert coarse.mean_demand == pytest.approx(problem.mean_demand, rel=1e-12)
     fine, untuned = (evaluate(problem, Externality.fit(problem, tune=tune)).average_cost for tune in (True, False))
@@ -52,7 +52,7 @@ def test_rows_that_would_take_hours_are_left_out_unless_asked_for(make):
     assert list(fitted.policies) == ["base-stock"]
     assert "use a larger step, or add externality by name" in fitted.refusals["externality"]
     assert list(fit_with_standard(problem, ["myopic"]).policies) == ["base-stock", "myopic"]
-    assert not tuning.is_slow_to_score(grid_of(problem.replace(demand="gamma(mean=1000, sd=300)")))
+    assert not externality.is_slow_to_score(grid_of(problem.replace(demand="gamma(mean=1000, sd=300)")))
 
 
 def test_a_gap_to_an_exact_rule_too_slow_to_simulate_is_unpaired(make, monkeypatch):

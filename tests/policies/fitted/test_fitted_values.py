@@ -11,10 +11,10 @@ from perish_env import Problem, instance
 from perish_env.engine import budgets
 from perish_env.problem import grid_of
 from policies import FittedValues, Optimal, load
-from policies.choosing.heuristic import best_heuristic
 from policies.fitted import training
 from policies.fitted.greedy import Greedy
 from policies.fitted.network import Network
+from policies.heuristic import best_heuristic
 from policies.learned import TrainingInterrupted
 from tests.processes import python
 from tests.strategies import models

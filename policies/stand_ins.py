@@ -1,4 +1,4 @@
-"""The optimum for a comparison: the full solve where it is quick, and otherwise a capped one if that will do."""
+"""What a comparison fits where the usual fit would be slow: a capped optimum, and rules with shorter trials."""
 
 import contextlib
 import math
@@ -12,8 +12,7 @@ from perish_env.problem import grid_of
 from policies.base_stock import BaseStock
 from policies.capped_optimal import CappedOptimal
 from policies.engine.effective_demand import SUPPORT
-from policies.engine.tuning import is_slow_to_score, tuned
-from policies.externality import Externality
+from policies.externality import Externality, is_slow_to_score, tuned
 from policies.fitted.policy import can_be_fitted, is_quick_to_fit
 
 

@@ -1,1 +1,0 @@
-"""Choosing among the policies: the best quick rule, and the best values."""
