@@ -1,7 +1,7 @@
 """The challenge's best known policies, their costs and their bounds: python benchmarks/best_known.py FOLDER [NAME...]
 
 Each policy is one long fit, unless FOLDER has it already, and is scored on demand that had no part in choosing it.
-The files go in evaluation/benchmarks/challenge/best_known/, and the printed lines in perish_env/instances/optima.py.
+The files go in evaluation/benchmarks/best_known/, and the printed lines in perish_env/instances/record.py.
 """
 
 import sys

@@ -14,7 +14,7 @@ from timing import best_seconds, seconds
 from evaluation import evaluate
 from evaluation.report.figures import colour, new_figure, save, tidy
 from perish_env import instance, suite
-from perish_env.exact import solve
+from perish_env.exact import solve, stationary
 from perish_env.problem import grid_of
 from policies import Optimal
 
@@ -117,7 +117,7 @@ def against_plain_sum():
             print(f"{entry.name}: {ours * 1e3:.1f} ms a sweep, {plain / ours:.0f} times the plain sum", flush=True)
 
 
-@mock.patch.object(recent, "keep", mock.Mock())  # Or a repeat would only look its chain up.
+@mock.patch.object(stationary, "_remember", mock.Mock())  # Or a repeat would only look its chain up.
 def evaluation():
     names = [
         "paper/exponential-m3-h0-r10-w5",

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from evaluation.fill_rate import point_columns
+from evaluation.fill_rate import PolicySearches, point_columns
 from evaluation.output import tables
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.searches import PolicySearches
-from evaluation.service.trials import Fit, FrontierPoint
+from evaluation.scoring.shortage_costs import Fit, FrontierPoint
 from perish_env import Problem
 from perish_env.errors import checked_fill_rate
 
@@ -46,7 +45,7 @@ class Frontier:
         Returns:
             A Matplotlib figure.
         """
-        from evaluation.report.curves import draw_frontier  # The reports import this module.
+        from evaluation.report.plots import draw_frontier  # The reports import this module.
 
         return draw_frontier(self._rows, min(self.fill_rates), target)
 

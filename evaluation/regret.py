@@ -10,23 +10,26 @@ far as the values are right, and the result sets them beside a corrected mean, w
 
 import dataclasses
 import functools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from evaluation.output import tables
-from evaluation.scoring import visits as find_visits
 from evaluation.scoring.gaps import gap_percent
 from evaluation.scoring.scorer import Scorer, StartOption
-from evaluation.scoring.visits import LossFunction, Visits
 from perish_env import Problem, TooLargeError
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets, simulation
+from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import BATCHES, Start, batch_edges, batch_means, half_width
+from perish_env.engine.simulation import BATCHES, SamplePath, Start, batch_edges, batch_means, half_width
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.correction import OptimalLosses, best_orders_and_losses
+from perish_env.estimation.lookahead import distinct
+from perish_env.exact.stationary import discounted_visits, explore, occupancy
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of
 from policies import FittedValues
@@ -34,6 +37,37 @@ from policies.rule import PolicyLike, ordering_of
 from policies.valued import Valued, cash_values, check_values, is_optimum
 
 ROWS_SHOWN = 10
+
+# From rows of states, days and orders: the best orders, and what the given ones lose.
+LossFunction = Callable[[Integers, Integers, Integers], tuple[Integers, Reals]]
+
+_STATES_ASKED_AGAIN = 200
+_RARE = 20  # A row with fewer visits joins a group.
+_GROUPS_BY_POSITION = 12
+_MOST_DAYS_APART = 31
+
+
+class Visits(NamedTuple):
+    """A row for each state and order, in grid steps. In a group's row, those are means.
+
+    Attributes:
+        states, days, orders, best_orders: Where the policy was, what it ordered, and what is best there.
+        shares: The share of periods, or their discounted number.
+        losses: The share, times what the order loses.
+        counts: The rows that each one stands for.
+    """
+
+    states: np.ndarray
+    days: Integers
+    orders: np.ndarray
+    best_orders: np.ndarray
+    shares: Reals
+    losses: Reals
+    counts: Integers
+
+    def rows(self, chosen: np.ndarray) -> "Visits":
+        """Those of a mask, or of a list of places."""
+        return Visits(*(column[chosen] for column in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,9 +245,7 @@ def _check_suits(values: Valued, scorer: Scorer) -> None:
 def _by_a_solve(problem: Problem, ordering: Ordering, values: Values, start: Start) -> Regret:
     grid = grid_of(problem)
     discount = None if values.discount == 1 else values.discount
-    visits = find_visits.from_the_chain(
-        grid, ordering, functools.partial(best_orders_and_losses, values), discount, start
-    )
+    visits = from_the_chain(grid, ordering, functools.partial(best_orders_and_losses, values), discount, start)
     optimum = float(values.of_states(*start.as_rows(grid))[0]) if discount else values.average_cost
     return _as_regret(problem, visits, optimum, discount)
 
@@ -231,7 +263,7 @@ def regret_by(scorer: Scorer, ordering: Ordering) -> Regret:
     if scorer.exactly(ordering) is None:
         periods = scorer.periods or sampler.default_periods(ordering)
         return _simulated(scorer, ordering, losses.best_orders_and_losses, losses.base(start), periods)
-    visits = find_visits.from_the_chain(scorer.grid, ordering, losses.best_orders_and_losses, scorer.discount, start)
+    visits = from_the_chain(scorer.grid, ordering, losses.best_orders_and_losses, scorer.discount, start)
     return _as_regret(scorer.problem, visits, losses.base(start), scorer.discount)
 
 
@@ -249,15 +281,15 @@ def _simulated(scorer: Scorer, ordering: Ordering, judge: LossFunction, optimum:
     with one_blas_thread():
         if scorer.discount is None:
             pieces = simulation.long_run(grid, ordering, edges, scorer.seed, budgets.burn_in(periods, grid.size))
-            run = find_visits.from_a_run(pieces, judge, 1 / periods)
+            run = from_a_run(pieces, judge, 1 / periods)
             batches = batch_means(run.batch_losses[:, None], edges)[:, 0]
         else:
             pieces = simulation.from_the_start(
                 grid, ordering, scorer.discount, scorer.sampler.start, periods, scorer.seed
             )
-            run = find_visits.from_a_run(pieces, judge, 1 / BATCHES)
+            run = from_a_run(pieces, judge, 1 / BATCHES)
             batches = run.batch_losses
-    grouped = _as_regret(scorer.problem, find_visits.with_rare_states_grouped(run), optimum, scorer.discount)
+    grouped = _as_regret(scorer.problem, with_rare_states_grouped(run), optimum, scorer.discount)
     ungrouped = _as_regret(scorer.problem, run.visits, optimum, scorer.discount)
     return dataclasses.replace(grouped, periods=periods, half_width=half_width(batches), _ungrouped=ungrouped)
 
@@ -277,3 +309,85 @@ def _as_regret(problem: Problem, visits: Visits, optimum: float, discount: float
         discount=discount,
         counts=ranked.counts,
     )
+
+
+class Simulated(NamedTuple):
+    """The visits of a simulation, the periods behind each row, and each batch's sum of losses."""
+
+    visits: Visits
+    periods: Integers
+    batch_losses: Reals
+
+
+def from_the_chain(grid: Grid, ordering: Ordering, judge: LossFunction, discount: float | None, start: Start) -> Visits:
+    """The exact visits of a function of the state."""
+    chain = explore(grid, ordering, start=start if discount else None)
+    shares = discounted_visits(grid, chain, discount, start) if discount else occupancy(chain)
+    states = chain.states.astype(np.int64)
+    again = np.argsort(-shares)[:_STATES_ASKED_AGAIN]
+    orders_again = grid.clip_orders(states[again], ordering.orders(states[again], chain.days[again]), chain.days[again])
+    if (orders_again != chain.orders[again]).any():
+        raise UnsupportedError(
+            "the policy gave two orders for one state, so it has memory or is random: give values, and it is simulated"
+        )
+    is_visited = shares > 0
+    states = states[is_visited]
+    days = chain.days[is_visited]
+    orders = chain.orders[is_visited]
+    shares = shares[is_visited]
+    best, losses = judge(states, days, orders)
+    return Visits(states, days, orders, best, shares, shares * losses, np.ones(len(states), np.int64))
+
+
+def from_a_run(pieces: Iterable[SamplePath], judge: LossFunction, scale: float) -> Simulated:
+    """The visits along simulated paths. A period's share is its weight times ``scale``."""
+    parts = []
+    periods = []
+    batch_losses = np.zeros(BATCHES)
+    for path in pieces:
+        orders = path.orders
+        firsts, places = distinct(np.column_stack([path.states, path.days, orders]))
+        best, losses = judge(path.states[firsts], path.days[firsts], orders[firsts])
+        batch_losses += np.bincount(path.batches, path.weights * losses[places], BATCHES)
+        shares = scale * _sums(places, path.weights)
+        ones = np.ones(firsts.size, np.int64)
+        parts.append(
+            Visits(path.states[firsts], path.days[firsts], orders[firsts], best, shares, shares * losses, ones)
+        )
+        periods.append(np.bincount(places))
+    visits = _joined(parts)
+    firsts, places = distinct(np.column_stack([visits.states, visits.days, visits.orders]))
+    merged = visits.rows(firsts)._replace(shares=_sums(places, visits.shares), losses=_sums(places, visits.losses))
+    return Simulated(merged, np.bincount(places, np.concatenate(periods)).astype(np.int64), batch_losses)
+
+
+def with_rare_states_grouped(run: Simulated) -> Visits:
+    """Rare rows are grouped by day, by the size of the position, and by whether the order is too large or too small."""
+    is_rare = run.periods < _RARE
+    rare = run.visits.rows(is_rare)
+    if not is_rare.any():
+        return run.visits
+    positions = rare.states.sum(axis=1)
+    width = int(np.ptp(positions)) // _GROUPS_BY_POSITION + 1
+    days_together = int(rare.days.max()) // _MOST_DAYS_APART + 1
+    directions = np.sign(rare.orders - rare.best_orders) + 1
+    firsts, places = distinct(np.column_stack([rare.days // days_together, positions // width, directions]))
+    shares = _sums(places, rare.shares)
+
+    def means(figures: np.ndarray) -> Reals:
+        totals = np.zeros((firsts.size, figures.shape[1]))
+        np.add.at(totals, places, figures * rare.shares[:, None])
+        return np.asarray(totals / shares[:, None])
+
+    orders, best_orders = means(np.column_stack([rare.orders, rare.best_orders])).T
+    losses = _sums(places, rare.losses)
+    groups = Visits(means(rare.states), rare.days[firsts], orders, best_orders, shares, losses, np.bincount(places))
+    return _joined([run.visits.rows(~is_rare), groups])
+
+
+def _sums(places: Integers, figures: Reals) -> Reals:
+    return np.asarray(np.bincount(places, figures), float)
+
+
+def _joined(parts: list[Visits]) -> Visits:
+    return Visits(*(np.concatenate(column) for column in zip(*parts, strict=True)))

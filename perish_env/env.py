@@ -21,10 +21,10 @@ from perish_env.spaces.interface import (
     ProblemLike,
     Reset,
     Step,
+    WritableSpec,
     check_render_mode,
     resolve,
 )
-from perish_env.spaces.specs import WritableSpec
 
 
 class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):

@@ -27,11 +27,11 @@ from perish_env.spaces.interface import (
     ProblemLike,
     Reset,
     VectorStep,
+    WritableSpec,
     batched_actions,
     check_render_mode,
     resolve,
 )
-from perish_env.spaces.specs import WritableSpec
 
 MAX_ENTRIES = 100_000_000
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP, "disabled": AutoresetMode.DISABLED}

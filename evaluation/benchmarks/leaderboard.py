@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluation.benchmarks.challenge.runs import best_cost
-from evaluation.benchmarks.suites import summarise
+from evaluation.benchmarks.challenge import best_cost
+from evaluation.compare import summarise
 from evaluation.naming import catalogue
 from evaluation.output import tables
 from evaluation.study.run import run_study

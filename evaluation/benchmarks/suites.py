@@ -1,7 +1,6 @@
 """Policies scored across a suite of published instances."""
 
 import dataclasses
-import statistics
 from collections.abc import Iterable
 from typing import Any
 
@@ -42,27 +41,6 @@ def score_suite(
                 for policy, reason in fitted.refusals.items()
             ]
     return rows
-
-
-def summarise(rows: tables.Rows, counted: str = "instances") -> dict[str, list[str]]:
-    """Columns with each policy's mean and worst gap over the instances that it was scored on."""
-    columns: dict[str, list[str]] = {
-        heading: [] for heading in ("policy", counted, "mean gap %", "worst gap %", "median fit, s")
-    }
-    for policy in dict.fromkeys(row["policy"] for row in rows):
-        scored = [row for row in rows if row["policy"] == policy and row["gap_percent"] is not None]
-        gaps = [row["gap_percent"] for row in scored]
-        seconds = [row["fit_seconds"] for row in scored if row.get("fit_seconds") is not None]
-        cells = [
-            policy,
-            str(len(gaps)),
-            tables.number(statistics.mean(gaps) if gaps else None, 3),
-            tables.number(max(gaps, default=None), 3),
-            tables.number(statistics.median(seconds) if seconds else None, 2),
-        ]
-        for column, cell in zip(columns.values(), cells, strict=True):
-            column.append(cell)
-    return columns
 
 
 def suite_notes(rows: tables.Rows) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from evaluation.cli import backtest, challenge, check, compare, order, reproduce, sheet, study, train
+from evaluation.cli import compare, experiments, order, sales, train
 from evaluation.cli.options import say
 from evaluation.naming import references
 from perish_env import __version__
@@ -42,15 +42,15 @@ def _before_any_command(
 
 app.command("compare")(compare.command)
 app.command("suites")(compare.suites)
-app.command("challenge")(challenge.command)
+app.command("challenge")(experiments.challenge_command)
 app.command("train")(train.command)
-app.command("check")(check.command)
-app.command("backtest")(backtest.backtest_command)
+app.command("check")(sales.check_command)
+app.command("backtest")(sales.backtest_command)
 app.command("order")(order.order_command)
-app.command("items")(sheet.items_command)
-app.command("study")(study.command)
-app.command("leaderboard")(study.leaderboard)
-app.command("reproduce")(reproduce.command)
+app.command("items")(order.items_command)
+app.command("study")(experiments.study_command)
+app.command("leaderboard")(experiments.leaderboard)
+app.command("reproduce")(experiments.reproduce_command)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

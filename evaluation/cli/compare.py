@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from evaluation.benchmarks.suites import score_suite, suite_notes, summarise
+from evaluation.benchmarks.suites import score_suite, suite_notes
 from evaluation.cli.options import (
     FormatFlag,
     InstanceFlag,
@@ -19,14 +19,13 @@ from evaluation.cli.options import (
     problem_flags,
     read_fill_rate,
 )
-from evaluation.compare import check_bound, compare_with
-from evaluation.fill_rate import FillRateComparison, ranked_at
+from evaluation.compare import check_bound, compare_with, summarise
+from evaluation.fill_rate import FillRateComparison, PolicySearches, ranked_at
 from evaluation.frontier import FILL_RATES, Frontier, traced
 from evaluation.naming import catalogue, references
 from evaluation.output import tables
 from evaluation.report.pages import comparison_page, service_page, study_page
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.searches import PolicySearches
 from perish_env import Problem
 from perish_env import suite as suite_by_name
 from perish_env.common.files import write_atomically

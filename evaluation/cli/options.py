@@ -12,9 +12,10 @@ from typing import Annotated
 import typer
 
 from evaluation.output import tables
-from evaluation.output.spreadsheets import csv_bytes
+from evaluation.output.tables import csv_bytes
 from evaluation.report.figures import check_figure_path
 from perish_env.common.files import check_writable
+from perish_env.common.threads import default_threads
 from perish_env.errors import MissingExtraError, checked_fill_rate, require
 from perish_env.spaces.interface import DEFAULT_PROBLEM
 
@@ -43,6 +44,22 @@ _PROBLEM_FLAGS: dict[str, tuple[type, str]] = {
     "order_days": (str, "The days on which one may order, such as mon,wed,fri."),
     "arrival_life": (str, "The chances that a unit arrives with 1, 2, ... periods of life, such as 0.2,0.3,0.5."),
 }
+
+_MOST_PROCESSES = 8  # Each takes its own memory.
+
+SALES_HELP = "Sales: delimited text, a workbook or Parquet, also in gzip or zip."
+ItemsFlag = Annotated[
+    Path | None, typer.Option("--items", help="A row for each item, with its stock and settings. See `perish items`.")
+]
+HolidaysFlag = Annotated[
+    str | None, typer.Option("--holidays", help="Heed a country's or a region's public holidays: DE, or DE-BW.")
+]
+ForecastFlag = Annotated[
+    Path | None, typer.Option("--forecast", help="Your own forecast: a file of date, item and expected quantity.")
+]
+EventsFlag = Annotated[
+    Path | None, typer.Option("--events", help="A file of date, event and perhaps item: closed, open or a promotion.")
+]
 
 
 class OutputFormat(enum.StrEnum):
@@ -122,6 +139,39 @@ def problem_flags(*without: str, **more: tuple[type, str]) -> Decorator:
     return flag_group("keywords", flags | more)
 
 
+reading_flags = flag_group(
+    "reading",
+    {
+        "date_column": (str, "The heading or number of the column of dates."),
+        "item_column": (str, "The heading or number of the column of items."),
+        "quantity_column": (str, "The heading or number of the column of quantities."),
+        "date_order": (str, "dmy, mdy or ymd."),
+        "decimal": (str, "point or comma."),
+        "missing_days": (str, "What a date with no row is: unknown or zero. [default: unknown]"),
+        "encoding": (str, "A text file's encoding."),
+        "sheet": (str, "A workbook's sheet, or one of a zip's files."),
+        "count_rows": (bool, "Take each row as one unit sold."),
+        "where": (list[str], "Keep some rows, as in shop=North or status!=void. It can be repeated."),
+        "wide": (bool, "No column names the item: every column of numbers is one."),
+        "ignore_column": (list[str], "The heading or number of a column to leave out. It can be repeated."),
+        "timezone": (str, "The shop's, such as Europe/Paris, for times that are in UTC."),
+        "sold_out_column": (str, "The column that marks the days that sold out: true, or above 0."),
+        "delivered_column": (str, "The column of what arrived on each day."),
+        "leftover_column": (str, "The column of what was unsold at the end of each day, with what was thrown away."),
+    },
+)
+cost_flags = problem_flags(
+    "demand",
+    "lifo_demand",
+    "arrival_life",
+    price=(float, "What a unit sells for. It sets the shortage cost, and results are then also in money a week."),
+    unit_cost=(float, "What a unit costs. It sets the purchase cost."),
+    salvage=(float, "What an expired unit still brings. [default: 0 with a price]"),
+    delivery_days=(str, "The days on which orders arrive, such as tue,fri. It sets the order days."),
+    fill_rate=(float, "The share of demand to meet with the least waste, such as 0.98. It needs no price or cost."),
+)
+
+
 def say(message: object) -> None:
     """One line on stderr."""
     print(tables.printable(message), file=sys.stderr)
@@ -175,3 +225,8 @@ def emit(output: OutputFormat, rows: tables.Rows, text: str, notes: Iterable[str
         print_csv(rows)
     for note in notes:
         say(note)
+
+
+def processes() -> int:
+    """How many cores share the items: all, or as many as ``NUMBA_NUM_THREADS`` says."""
+    return min(default_threads(), _MOST_PROCESSES)

@@ -1,15 +1,20 @@
-"""Rows as text, Markdown, HTML, CSV and JSON, in which a user's text stays text."""
+"""Rows as text, Markdown, HTML, CSV, JSON and workbooks, in which a user's text stays text."""
 
 import csv
 import html
 import io
 import json
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 from rich.cells import cell_len
+
+from perish_env.common.files import write_atomically
+from perish_env.errors import require
 
 Row = dict[str, Any]  # A result as users get it, for JSON, CSV or a data frame. Its keys depend on the options.
 Rows = Sequence[Mapping[str, Any]]
@@ -18,6 +23,9 @@ Columns = Mapping[str, Sequence[str]]
 _TERMINAL = 80
 # Those that turn the direction of the text, and two that XML forbids.
 _UNPRINTABLE = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069\ufffe\uffff"
+
+_WIDEST_COLUMN = 60
+_LONGEST_CELL = 32_767
 
 
 def printable(text: object) -> str:
@@ -139,3 +147,52 @@ def as_csv(rows: Rows) -> str:
 def as_json(rows: Rows) -> str:
     """A JSON list of rows."""
     return json.dumps(list(rows), indent=2, allow_nan=False) + "\n"
+
+
+def check_spreadsheet_path(path: Path | None) -> None:
+    """Refuse another kind of file, before any work."""
+    if path is not None and path.suffix.lower() not in (".csv", ".xlsx"):
+        raise ValueError(f"--out must end in .csv or .xlsx, not {path.name!r}")
+
+
+def _cell_text(text: str) -> str:
+    """A workbook spells odd characters as _x000D_, so text of that form needs its underscore spelled so."""
+    spelt = re.sub(r"_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", printable(text))
+    if len(spelt) > _LONGEST_CELL:
+        raise ValueError(
+            f"{text!r:.40} is over the {_LONGEST_CELL:,} characters of a workbook's cell: write a .csv file"
+        )
+    return spelt
+
+
+def _workbook(rows: Rows) -> bytes:
+    book = require("openpyxl", "data").Workbook()
+    output = io.BytesIO()
+    sheet = book.active
+    for column, key in enumerate(rows[0], 1):
+        values = [key, *(row[key] for row in rows)]
+        for line, value in enumerate(values, 1):
+            cell = sheet.cell(line, column, _cell_text(value) if isinstance(value, str) else value)
+            if isinstance(value, str):
+                cell.data_type = "s"
+                cell.quotePrefix = inert(value) != printable(value)
+            elif key.endswith("_chance"):
+                cell.number_format = "0%"
+            elif isinstance(value, float) and key != "order":
+                cell.number_format = "0.00"
+        width = max(len(value) for value in values if isinstance(value, str))
+        sheet.column_dimensions[cell.column_letter].width = min(width, _WIDEST_COLUMN) + 3
+    sheet.freeze_panes = "B2"
+    book.save(output)
+    return output.getvalue()
+
+
+def csv_bytes(rows: Rows) -> bytes:
+    """With other letters than ASCII, it gets the mark by which Excel knows UTF-8."""
+    text = as_csv(rows)
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def write_spreadsheet(path: Path, rows: Rows) -> None:
+    """Whole or not at all."""
+    write_atomically(path, _workbook(rows) if path.suffix.lower() == ".xlsx" else csv_bytes(rows))

@@ -4,8 +4,7 @@ import dataclasses
 import statistics
 from collections.abc import Callable
 
-from evaluation.benchmarks.suites import summarise
-from evaluation.compare import Comparison, ranking_columns
+from evaluation.compare import Comparison, ranking_columns, summarise
 from evaluation.fill_rate import FillRateComparison
 from evaluation.frontier import Frontier
 from evaluation.output import tables

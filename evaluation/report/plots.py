@@ -24,6 +24,10 @@ _LONGEST_NAME = 28
 _MOST_CELLS = 40
 _NEGLIGIBLE_SHARE = 1e-9
 
+_PANELS = {"waste": "units wasted a period", "other_cost": "other cost a period"}
+_MARKERS = "os^Dv"
+_MARGIN = 2  # Percentage points that are shown below the lowest rate.
+
 
 def short_label(name: str) -> str:
     """A policy's name, for an axis or a legend."""
@@ -193,4 +197,39 @@ def draw_order_maps(maps: Mapping[str, OrderMap | None]) -> "Figure":
         figure.colorbar(mesh, ax=list(panels), label="order", aspect=15 * lines)
         figure.supxlabel(f"units: {entries[1]}", fontsize=10)
         figure.supylabel(f"units: {entries[0]}", fontsize=10)
+    return figure
+
+
+def draw_frontier(rows: Rows, lowest: float, target: float | None) -> "Figure":
+    """A panel for waste, unless nothing expires, and one for other cost."""
+    has_waste = any(row["waste"] for row in rows)
+    keys = list(_PANELS) if has_waste else ["other_cost"]
+    figure = new_figure(WIDTH, 0.9 + 2.3 * len(keys))
+    panels = figure.subplots(len(keys), sharex=True, squeeze=False)[:, 0]
+    for axes, key in zip(panels, keys, strict=True):
+        for index, name in enumerate(dict.fromkeys(row["policy"] for row in rows)):
+            points = [row for row in rows if row["policy"] == name]
+            is_simulated = any(row["fill_rate_half_width"] for row in points)
+            axes.errorbar(
+                [100 * row["fill_rate"] for row in points],
+                [row[key] for row in points],
+                xerr=[100 * row["fill_rate_half_width"] for row in points] if is_simulated else None,
+                color=colour(index),
+                linestyle=line_style(index),
+                linewidth=1.2,
+                marker=_MARKERS[index % len(_MARKERS)],
+                markersize=3.5,
+                label=short_label(name),
+            )
+        if target is not None:
+            axes.axvline(100 * target, color="0.4", linewidth=1)
+        axes.set_ylabel(_PANELS[key])
+        tidy(axes)
+    # A far point, such as that of ordering nothing, would squeeze the rest into a corner.
+    left, right = panels[-1].get_xlim()
+    in_range = {row["policy"] for row in rows if row["fill_rate"] >= lowest}
+    if in_range == {row["policy"] for row in rows}:
+        left = max(left, 100 * lowest - _MARGIN)
+    panels[-1].set(xlabel="fill rate, %", xlim=(left, min(right, 100.3)))
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
     return figure

@@ -11,7 +11,7 @@ from typing import Protocol
 
 from evaluation.output import tables
 from evaluation.scoring.gaps import gap_percent
-from evaluation.study import watch
+from evaluation.study import sources
 from evaluation.study.plan import PlanValues
 from evaluation.study.task import OK, Result, Task, version_of
 from perish_env import Problem
@@ -95,7 +95,7 @@ class Folder:
             stored = json.loads((self.path / "tasks" / f"{task.key}.json").read_bytes())
             result: Result = stored["result"]
             is_sound = result["status"] == OK and isinstance(result["average_cost"], float)
-            return result if is_sound and watch.are_unchanged(dict(stored.get("files", {}))) else None
+            return result if is_sound and sources.are_unchanged(dict(stored.get("files", {}))) else None
         except (FileNotFoundError, ValueError, TypeError, KeyError):
             return None
 

@@ -14,7 +14,7 @@ from evaluation.evaluate import Evaluation
 from evaluation.naming import catalogue
 from evaluation.scoring.order_map import order_map
 from evaluation.scoring.scorer import Scorer
-from evaluation.study import watch
+from evaluation.study import sources
 from evaluation.study.code import Code
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
@@ -83,7 +83,7 @@ def run(task: Task) -> Result:
         with single_threaded(), progress.shown(False), contextlib.ExitStack() as stack:
             if task.code is not None or task.policy == "learned":
                 stack.enter_context(_GLOBAL_STATE)
-            files = {} if task.code is None else stack.enter_context(watch.reads())
+            files = {} if task.code is None else stack.enter_context(sources.reads())
             result = _score(task) | {"files": files}
     except (Exception, SystemExit) as error:
         result = failure(error)

@@ -26,9 +26,8 @@ from perish_env.engine.dynamics import FIFO, LIFO
 from perish_env.engine.grid import Grid
 from perish_env.engine.simulation import Start
 from perish_env.estimation.lookahead import Lookahead, ValueFunction, distinct, tomorrows_values
-from perish_env.exact.outcomes import most_demands
 from perish_env.exact.solve import Solution
-from perish_env.exact.values import Values
+from perish_env.exact.values import Values, most_demands
 
 _MOST_NODES = 32
 _MOST_PAIRS = 240

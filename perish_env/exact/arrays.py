@@ -6,8 +6,8 @@ import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import TooLargeError, checked_discount
-from perish_env.exact.outcomes import SUPPORT, most_demands, outcomes
 from perish_env.exact.solve import space_for
+from perish_env.exact.values import SUPPORT, most_demands, outcomes
 from perish_env.problem import Problem, grid_of
 
 MAX_TRANSITIONS = 50_000_000

@@ -1,18 +1,23 @@
-"""What the single and vector environments share: their problem, spaces, actions and starting state."""
+"""What the single and vector environments share: their problem, spaces, actions, starting state and ``spec``."""
 
 import copy
+import dataclasses
+import enum
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from perish_env.common.compiled import Integers, Reals
+from perish_env.demand import Demand, days_of, freeze, to_plain
 from perish_env.engine import dynamics
 from perish_env.engine.caps import largest_action
+from perish_env.engine.distributions import is_distribution
 from perish_env.engine.grid import UNLIMITED
 from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import UnsupportedError, truth, unknown
@@ -35,6 +40,8 @@ DEFAULT_PROBLEM: KeywordValues = {
 RENDER_MODES = ["ansi", "rgb_array"]
 ProblemLike: TypeAlias = Problem | str | Mapping[str, Any]
 _RESET_OPTIONS = ("stock", "day", "problem")
+
+_DEMANDS = ("demand", "lifo_demand")
 
 
 class _StoredPlain:
@@ -236,3 +243,41 @@ class Interface:
                 f"{self.observation_space.high[: self.grid.size].tolist()}: give the problem a larger max_order"
             )
         return states
+
+
+def writable(spec: EnvSpec | None, step: float) -> EnvSpec | None:
+    """``spec`` with arrays as lists, and SciPy's distributions as their probabilities on a grid of ``step``."""
+    return None if spec is None else dataclasses.replace(spec, kwargs=_plain(spec.kwargs, step))
+
+
+def _holds_scipy(demand: Demand | None) -> bool:
+    return demand is not None and any(map(is_distribution, days_of(demand)))
+
+
+def _plain(value: Any, step: float, name: str = "") -> Any:
+    if name in _DEMANDS and _holds_scipy(value):
+        return to_plain(freeze(value, name), step)
+    if isinstance(value, Problem) and any(_holds_scipy(getattr(value, keyword)) for keyword in _DEMANDS):
+        return value.to_dict()
+    if isinstance(value, dict):
+        return {key: _plain(entry, step, key) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_plain(entry, step) for entry in value]
+    if isinstance(value, enum.Enum):
+        return value.value
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+class WritableSpec:
+    """Gives an environment a ``spec`` that ``to_json`` can write."""
+
+    _spec: EnvSpec | None = None
+    _step: float = 1.0
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = writable(spec, self._step)

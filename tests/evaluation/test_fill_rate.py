@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from evaluation import compare_at_fill_rate, evaluate, frontier, meet_fill_rate
 from evaluation.output.tables import percent
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.search import ShortageCostSearch
+from evaluation.scoring.shortage_costs import ShortageCostSearch
 from perish_env import Problem, TooLargeError, UnsupportedError
 from policies import BaseStock, Externality, Myopic, Optimal, Rule
 from tests.reference import Model
@@ -163,7 +163,7 @@ def test_a_fit_that_is_too_large_at_a_high_cost_is_tried_at_a_lower_one():
 
 def test_a_search_holds_one_large_table_of_orders_at_a_time(monkeypatch):
     wanted = meet_fill_rate(SMALL, Optimal.fit, 0.95)
-    monkeypatch.setattr("evaluation.service.search._LARGE_TABLE", 0)
+    monkeypatch.setattr("evaluation.scoring.shortage_costs._LARGE_TABLE", 0)
     made = []
 
     def fit(problem):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from evaluation import run_study
-from evaluation.benchmarks.challenge import runs
+from evaluation.benchmarks import challenge
 from evaluation.study import run
 from perish_env import Problem
 from policies import load
@@ -111,7 +111,7 @@ def test_a_stored_study_opens_whole(release, tmp_path, monkeypatch):
 
 
 def test_a_stored_challenge_opens_whole(perish, monkeypatch):
-    monkeypatch.setattr(runs, "_result", None)  # Nothing may be computed again.
+    monkeypatch.setattr(challenge, "_result", None)  # Nothing may be computed again.
     folder = shutil.copytree(STORED_3 / "challenge", Path("challenge"))
     assert perish(*stored_by_release_3.CHALLENGE, folder)[0] == 0
     assert table(folder) == table(STORED_3 / "challenge")

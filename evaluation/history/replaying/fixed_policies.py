@@ -7,8 +7,7 @@ from evaluation.history.items.settings import Settings
 from evaluation.history.replaying.item_results import BASELINE
 from evaluation.naming import catalogue
 from evaluation.scoring.scorer import Scorer
-from evaluation.service.search import FeasiblePolicy, ShortageCostSearch
-from evaluation.service.trials import Fit, with_shortage_cost
+from evaluation.scoring.shortage_costs import FeasiblePolicy, Fit, ShortageCostSearch, with_shortage_cost
 from perish_env import Problem, TooLargeError
 from perish_env.engine import budgets
 from perish_env.exact.solve import check_size, space_for

@@ -5,8 +5,7 @@ from pathlib import Path
 import pytest
 
 from evaluation import evaluate
-from evaluation.benchmarks.challenge.runs import best_cost, best_policy, is_solved
-from evaluation.benchmarks.challenge.summary import median_with_interval
+from evaluation.benchmarks.challenge import best_cost, best_policy, is_solved, median_with_interval
 from perish_env import TooLargeError, instance, suite
 from policies import BaseStock, Optimal
 

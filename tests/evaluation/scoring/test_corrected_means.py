@@ -14,7 +14,7 @@ from evaluation.study.plan import StudyPlan
 from perish_env import UnsupportedError
 from perish_env.engine import budgets
 from perish_env.estimation.correction import ValueCorrection, next_states
-from perish_env.exact.outcomes import possible_demands
+from perish_env.exact.values import possible_demands
 from perish_env.problem import grid_of
 from policies import BaseStock, FittedValues, Optimal, Rule
 from policies.fitted.network import Network

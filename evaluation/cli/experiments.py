@@ -1,26 +1,41 @@
-"""``perish study`` and ``perish leaderboard``."""
+"""The commands that run a grid of problems: ``study``, ``leaderboard``, ``challenge`` and ``reproduce``."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from evaluation.benchmarks import challenge
+from evaluation.benchmarks.challenge import summary
 from evaluation.benchmarks.leaderboard import leaderboard as leaderboard_page
-from evaluation.benchmarks.suites import summarise
-from evaluation.cli.options import ReportFlag, check_outputs, say
+from evaluation.benchmarks.paper import figure_1, format_table_2, table_2
+from evaluation.cli.options import (
+    FormatFlag,
+    OutputFormat,
+    PrecisionFlag,
+    ReportFlag,
+    check_outputs,
+    emit,
+    picture_path,
+    say,
+)
+from evaluation.compare import summarise
+from evaluation.naming import catalogue
 from evaluation.output import tables
+from evaluation.report.figures import save
 from evaluation.report.pages import study_page
+from evaluation.scoring.scorer import checked_precision
 from evaluation.study.folder import SPARE_TABLE, TABLE, misses_its_precision
 from evaluation.study.run import run_study
-from evaluation.study.task import OK
+from evaluation.study.task import FAILED, OK
 from perish_env.common.files import check_writable, write_atomically
-from perish_env.errors import require
+from perish_env.errors import require, whole_number
 
 SchedulerFlag = Annotated[str | None, typer.Option(help="The address of a Dask scheduler. [default: a local cluster]")]
 WorkersFlag = Annotated[int | None, typer.Option(help="Processes of the local cluster. [default: one a core]")]
 
 
-def command(
+def study_command(
     plan: Annotated[Path, typer.Argument(help="The plan, in TOML.")],
     out: Annotated[Path, typer.Option(help="The study's folder.")],
     scheduler: SchedulerFlag = None,
@@ -62,3 +77,42 @@ def leaderboard(
     require("stable_baselines3", "rl")
     write_atomically(out, leaderboard_page(folder, scheduler, workers))
     say(f"The leaderboard is in {out}")
+
+
+def challenge_command(
+    policy: Annotated[str, typer.Argument(help="A built-in name, or module:function for train(problem, seed).")],
+    seeds: Annotated[int, typer.Option(help="Training runs on each instance.")] = 3,
+    steps: Annotated[int, typer.Option(help="Environment steps of a run.")] = catalogue.FitOptions.steps,
+    instance: Annotated[
+        list[str] | None, typer.Option(help="Only this instance. [default: the 12 without regimes]")
+    ] = None,
+    precision: PrecisionFlag = None,
+    out: Annotated[Path | None, typer.Option(help="A folder that keeps each run, so that the command resumes.")] = None,
+    output: FormatFlag = OutputFormat.TABLE,
+) -> int:
+    """Train and score an agent on each problem of the challenge suite."""
+    catalogue.maker(policy)
+    if policy == "learned":
+        require("stable_baselines3", "rl")
+    entries = challenge.choose(instance or [])
+    seeds = whole_number("--seeds", seeds, 1, 1_000)
+    steps = whole_number("--steps", steps, 1)
+    rows = challenge.score(policy, entries, seeds, steps, checked_precision(precision), out)
+    columns, notes = summary(rows)
+    emit(output, rows, "\n".join([tables.as_text(columns, 2), *map(tables.printable, notes)]), notes)
+    return 1 if any(row["status"] == FAILED for row in rows) else 0
+
+
+def reproduce_command(
+    figure: Annotated[
+        Path | None, typer.Option(help="Where to draw Figure 1: .png, .svg or .pdf. [default: figure1.png]")
+    ] = None,
+    output: FormatFlag = OutputFormat.TABLE,
+) -> None:
+    """Recompute the paper's Table 2 beside its printed figures, and draw its Figure 1."""
+    path = picture_path(figure, Path("figure1.png"))
+    rows = table_2()
+    emit(output, rows, format_table_2(rows))
+    if path:
+        save(figure_1(), path)
+        say(f"Figure 1 is in {path}")

@@ -1,4 +1,6 @@
-"""Training and scoring on the challenge's instances. A run that fails is a row, and a folder keeps each as it ends."""
+"""A way of training agents, scored on the challenge suite by one protocol, and the one figure to report.
+
+A run that fails is a row, and a folder keeps each as it ends."""
 
 import contextlib
 import dataclasses
@@ -6,27 +8,35 @@ import functools
 import hashlib
 import importlib.resources
 import json
-from collections.abc import Iterator, Sequence
+import math
+import statistics
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from evaluation.evaluate import Evaluation
 from evaluation.naming import catalogue, references
+from evaluation.output import tables
 from evaluation.output.tables import Row
 from evaluation.scoring.gaps import independent_gap
 from evaluation.scoring.scorer import Scorer
-from evaluation.study import watch
+from evaluation.study import sources
 from evaluation.study.code import digest_of
 from evaluation.study.folder import Folder
-from evaluation.study.task import OK, failure, version_of
+from evaluation.study.task import FAILED, OK, failure, version_of
 from perish_env import suite
 from perish_env.common import progress
 from perish_env.common.formats import Content
 from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import unknown
 from perish_env.instances import Instance, challenge
+from perish_env.instances.challenge import WITH_REGIMES
 from policies import Optimal, load
 from policies.valued import Valued, check_values
+
+_RESAMPLES = 10_000
 
 
 def is_solved(entry: Instance) -> bool:
@@ -115,7 +125,7 @@ def _watched_result(run: TrainingRun) -> Row:
     """The result, with the user's files that it depends on."""
     if run.policy in catalogue.BUILT_IN:
         return _result(run)
-    with watch.reads() as files:
+    with sources.reads() as files:
         return _result(run) | {"files": files}
 
 
@@ -154,3 +164,94 @@ def _row(run: TrainingRun, result: Row) -> Row:
         to_the_bound = independent_gap(*cost, *bound)
         row |= {"gap_to_bound_percent": to_the_bound.percent, "gap_to_bound_half_width": to_the_bound.half_width}
     return row | result
+
+
+def median_with_interval(gaps: Sequence[Sequence[float]]) -> tuple[float, float, float]:
+    """The median over instances of each one's median over seeds, and its 95% interval from resampling the seeds."""
+    generator = np.random.default_rng(0)
+    resampled = [np.median(generator.choice(seeds, (_RESAMPLES, len(seeds))), axis=1) for seeds in gaps]
+    low, high = np.quantile(np.median(resampled, axis=0), [0.025, 0.975], method="nearest").tolist()
+    return statistics.median(map(statistics.median, gaps)), low, high
+
+
+def summary(rows: tables.Rows) -> tuple[tables.Columns, list[str]]:
+    """A table by instance, and notes that end with the figure to report."""
+    by_instance: dict[str, list[tables.Row]] = {}
+    for row in rows:
+        by_instance.setdefault(row["instance"], []).append(dict(row))
+    counted = {name: runs for name, runs in by_instance.items() if any(run["status"] in (OK, FAILED) for run in runs)}
+    gaps = [_gaps_by_seed(runs, "gap_percent") for runs in counted.values()]
+    columns = {
+        "instance": list(counted),
+        "gap to": ["optimum" if runs[0]["gap_is_to_optimum"] else "best known" for runs in counted.values()],
+        "median gap %": [_percent(statistics.median(seeds)) for seeds in gaps],
+        "to the bound": [_median_to_the_bound(runs) for runs in counted.values()],
+        "best seed": [_percent(min(seeds)) for seeds in gaps],
+        "worst seed": [_percent(max(seeds)) for seeds in gaps],
+    }
+    notes = [f"Left out {name}: {runs[0]['reason']}." for name, runs in by_instance.items() if name not in counted]
+    notes += _on_failures([run for runs in counted.values() for run in runs])
+    notes += _on_estimates(rows)
+    if gaps:
+        notes.append(_figure_to_report(gaps, _size_of_the_challenge(by_instance)))
+    return columns, notes
+
+
+def _size_of_the_challenge(names: Iterable[str]) -> int:
+    """Twelve, unless a problem with regimes was asked for as well."""
+    if any(name.removeprefix("challenge/") in WITH_REGIMES for name in names):
+        return len(suite("challenge"))
+    return len(suite("challenge")) - len(WITH_REGIMES)
+
+
+def _gaps_by_seed(runs: tables.Rows, key: str) -> list[float]:
+    """A run without a result counts as the worst, since leaving it out would flatter the method."""
+    return [run[key] if run["status"] == OK else math.inf for run in runs]
+
+
+def _percent(gap: float) -> str:
+    return tables.number(gap, 3) if math.isfinite(gap) else "failed"
+
+
+def _median_to_the_bound(runs: tables.Rows) -> str:
+    return (
+        "-"
+        if runs[0]["gap_is_to_optimum"]
+        else _percent(statistics.median(_gaps_by_seed(runs, "gap_to_bound_percent")))
+    )
+
+
+def _on_failures(runs: tables.Rows) -> list[str]:
+    failed = [run for run in runs if run["status"] != OK]
+    notes = [f"Seed {run['seed']} failed on {run['instance']}: {run['reason']}." for run in failed]
+    return [*notes, "A run that failed counts as worse than any other."] if failed else []
+
+
+def _on_estimates(rows: tables.Rows) -> list[str]:
+    scored = [row for row in rows if row["status"] == OK]
+    notes = []
+    if simulated := [row for row in scored if row["method"] == "simulate"]:
+        widest = max(row["gap_half_width"] for row in simulated)
+        notes.append(
+            f"Simulated means are corrected by the best policy's values. Gaps are within ±{widest:.3f} points."
+        )
+    if any("gap_to_bound_percent" in row for row in scored):
+        notes.append("The bound is a hindsight bound on the optimum, which is an estimate and no proof.")
+    for row in scored:
+        if row.get("gap_to_bound_percent", 0) < -row.get("gap_to_bound_half_width", 0):
+            notes.append(f"Seed {row['seed']} is below the bound of {row['instance']}, so that search failed.")
+    return notes
+
+
+def _figure_to_report(gaps: list[list[float]], size: int) -> str:
+    median, low, high = median_with_interval(gaps)
+    instances = f"{len(gaps)} of the {size} instances"
+    if not math.isfinite(median):
+        return f"There is no median gap over {instances}, since too many runs failed."
+    text = f"The median gap over {instances} is {median:.3f}%"
+    if any(len(set(seeds)) > 1 for seeds in gaps):
+        upper = f"{high:.3f}%" if math.isfinite(high) else "a failed run"
+        return f"{text}, with a 95% interval over seeds of {low:.3f}% to {upper}."
+    if any(len(seeds) > 1 for seeds in gaps):
+        return f"{text}. Every seed gave the same, so there is no interval: does training use its seed?"
+    return f"{text}."

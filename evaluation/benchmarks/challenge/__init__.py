@@ -1,1 +1,0 @@
-"""A way of training agents, scored on the challenge suite by one protocol."""

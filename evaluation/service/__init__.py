@@ -1,1 +1,0 @@
-"""What the service targets and the frontier are made of."""
