@@ -45,6 +45,9 @@ _WIDENING = 4
 _SHARE_FOR_AN_EXACT_COST = 0.2  # Of the usual work. Where the bound is needed, that attempt mostly fails.
 _ROUND_OFF = 1e-6  # Of the cost, from values in single precision.
 _SETTLED = 1e-5  # Of the cost. A wider beam that gains less has settled, however narrow the interval is.
+_HINDSIGHT_SEARCH = 15 * budgets.SECOND  # The most for the widest beam.
+_HINDSIGHT_FIT = 40 * budgets.SECOND  # The most for a fit that is longer than the default.
+_EXHAUSTIVE_HINDSIGHT_PAIRS = 5_000  # Of state and order. With no more, every one is tried.
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,7 @@ def hindsight_bound(problem: Problem, values: Valued | None = None, *, seed: int
 
 def _fit(problem: Problem, seed: int) -> FittedValues:
     """Twice the usual rounds where they are affordable, since hindsight feeds on the values' errors."""
-    rounds = min(max(affordable_rounds(problem, budgets.HINDSIGHT_FIT), ROUNDS), 2 * ROUNDS)
+    rounds = min(max(affordable_rounds(problem, _HINDSIGHT_FIT), ROUNDS), 2 * ROUNDS)
     return FittedValues.fit(problem, seed, rounds=rounds)
 
 
@@ -184,8 +187,8 @@ def _can_try_everything(grid: Grid) -> bool:
     # The search does not pool the shelf, so without expiry it is the position that limits the first entry.
     largest_position = caps.largest_position(grid)
     space = Space.within(grid.size, caps.largest_order(grid) if grid.expires else largest_position, largest_position)
-    return space.state_actions <= budgets.EXHAUSTIVE_HINDSIGHT_PAIRS
+    return space.state_actions <= _EXHAUSTIVE_HINDSIGHT_PAIRS
 
 
 def _can_widen(search: BeamResult, correction: ValueCorrection) -> bool:
-    return _WIDENING * search.pairs * correction.effort <= budgets.HINDSIGHT_SEARCH
+    return _WIDENING * search.pairs * correction.effort <= _HINDSIGHT_SEARCH

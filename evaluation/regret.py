@@ -45,6 +45,7 @@ _STATES_ASKED_AGAIN = 200
 _RARE = 20  # A row with fewer visits joins a group.
 _GROUPS_BY_POSITION = 12
 _MOST_DAYS_APART = 31
+_REGRET = 6 * budgets.SECOND  # For a simulation that also finds the best order of fitted values in every period.
 
 
 class Visits(NamedTuple):
@@ -269,7 +270,7 @@ def regret_by(scorer: Scorer, ordering: Ordering) -> Regret:
 
 def _by_fitted_values(scorer: Scorer, ordering: Ordering, values: FittedValues) -> Regret:
     cash = cash_values(values)
-    periods = scorer.periods or budgets.affordable_periods(ordering.period_effort + cash.effort, budgets.REGRET)
+    periods = scorer.periods or budgets.affordable_periods(ordering.period_effort + cash.effort, _REGRET)
     result = _simulated(scorer, ordering, cash.best_orders_and_losses, cash.average_cost, periods)
     cost = scorer.sampler.sample(ordering, periods).average.mean
     return dataclasses.replace(result, measured_gap=cost - cash.average_cost)

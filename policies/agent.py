@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine import budgets
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import UnsupportedError, truth
 from perish_env.hidden_regime import HiddenRegime, HiddenRegimeVector
@@ -35,6 +34,9 @@ _STANDARD_ERRORS = 4
 _NOTE_ON_A_HISTORY = (
     "Its environment replays a history, but it is scored on independent draws of this problem's demand."
 )
+# The work of an agent's order through its wrappers, as `budgets` counts it.
+_AGENT = 60_000
+_AGENT_IN_A_BATCH = 20_000
 
 
 class Agent(Policy):
@@ -139,7 +141,7 @@ class Agent(Policy):
         def begin(seed: int) -> AgentRun:
             return AgentRun(Stack(copier, conditions, seed))
 
-        effort = budgets.AGENT_IN_A_BATCH if self.batch and not obstacle else budgets.AGENT
+        effort = _AGENT_IN_A_BATCH if self.batch and not obstacle else _AGENT
         return Ordering(
             orders, begin=begin if obstacle else None, effort=effort, notes=notes, misses_the_regime=is_hidden
         )

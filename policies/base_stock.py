@@ -15,7 +15,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures, Policy
 from policies.engine.cover import mean_until_next_delivery
-from policies.engine.level_kernels import level_kernel
+from policies.engine.level_kernels import level_ordering
 from policies.engine.search import MOST_FREE_DAYS, Point, RuleFamily
 
 _SCANNED_LEVELS = 24
@@ -26,13 +26,9 @@ _best_levels: weakref.WeakKeyDictionary[Grid, Point] = weakref.WeakKeyDictionary
 Levels: TypeAlias = float | Sequence[float] | np.ndarray  # In real units: one, or one for each day of the cycle.
 
 
-def _ordering(grid: Grid, levels: Point) -> Ordering:
-    return Ordering.compiled(grid, level_kernel(grid.size, grid.settings, levels), budgets.level_rule(grid.size))
-
-
 def level_family(grid: Grid, share: float = 1.0) -> RuleFamily[Point]:
     """Base stock, with a level for each day as its parameters."""
-    return RuleFamily(grid, functools.partial(_ordering, grid), share)
+    return RuleFamily(grid, functools.partial(level_ordering, grid), share)
 
 
 def level_candidates(grid: Grid) -> tuple[list[Point], int]:
@@ -85,6 +81,8 @@ def show_levels(grid: Grid, levels: Point) -> Any:
 class LevelPolicy(Policy):
     """A rule with an order-up-to level, which may differ by day."""
 
+    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
+
     def __init__(self, problem: Problem, level: Levels) -> None:
         super().__init__(problem)
         self._levels = read_levels(self._grid, level)
@@ -123,7 +121,6 @@ class BaseStock(LevelPolicy):
     """
 
     _kind = "base-stock"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:
@@ -131,4 +128,4 @@ class BaseStock(LevelPolicy):
         return cls(problem, show_levels(grid, best_levels(level_family(grid, share), grid)))
 
     def _ordering(self) -> Ordering:
-        return _ordering(self._grid, self._levels)
+        return level_ordering(self._grid, self._levels)

@@ -10,22 +10,16 @@ from typing import Any, Self
 import numpy as np
 
 from perish_env import Problem
-from perish_env.engine import budgets
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures
 from policies.base_stock import LevelPolicy, Levels, best_levels, level_family, read_levels, show_levels
 from policies.engine.cover import mean_until_next_delivery
-from policies.engine.level_kernels import capped_kernel
+from policies.engine.level_kernels import level_ordering
 from policies.engine.search import MOST_FREE_DAYS, Point, RuleFamily, SearchBudget, by_best_method, descend
 
 _MARGINS = (-0.5, 0, 0.25, 0.5, 1, 1.5, 2, 3)  # Of the cap over mean demand, in standard deviations.
 _RAISES = (0, 0.5, 1, 2)  # Of the level over that of base stock, likewise.
-
-
-def _ordering(grid: Grid, levels: Point, caps: Point) -> Ordering:
-    return Ordering.compiled(grid, capped_kernel(grid.size, grid.settings, levels, caps), budgets.level_rule(grid.size))
 
 
 class CappedBaseStock(LevelPolicy):
@@ -40,7 +34,6 @@ class CappedBaseStock(LevelPolicy):
     """
 
     _kind = "capped-base-stock"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     def __init__(self, problem: Problem, level: Levels, cap: Levels) -> None:
         super().__init__(problem, level)
@@ -61,12 +54,12 @@ class CappedBaseStock(LevelPolicy):
         return {"level": self.level, "cap": self.cap}
 
     def _ordering(self) -> Ordering:
-        return _ordering(self._grid, self._levels, self._caps)
+        return level_ordering(self._grid, self._levels, caps=self._caps)
 
 
 def _best_pairs(grid: Grid, share: float) -> Point:
     """Each day's level and cap, in turn."""
-    family = RuleFamily[Point](grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2]), share)
+    family = RuleFamily[Point](grid, lambda pairs: level_ordering(grid, pairs[::2], caps=pairs[1::2]), share)
     levels = np.array(best_levels(level_family(grid, share), grid))
     uncapped = _paired(levels, np.full(grid.days, grid.round_up(int(levels.max()))))
     deviation = float(grid.demand.deviations.mean())

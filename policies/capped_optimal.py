@@ -32,6 +32,11 @@ _TOLERANCE = 1e-8
 _MOST_SWEEPS = 2_000
 _STEPS_A_DEVIATION = 3
 _PROMISING = 1.1  # Where base stock costs at most so many times the proved bound, the optimum may lie close to that.
+# All the capped solves together. Those that may be proved close get more, since they spare a fit of FittedValues.
+_CAPPED_SOLVES = 15 * budgets.SECOND
+_PROMISING_CAPPED_SOLVES = 50 * budgets.SECOND
+_FIRST_CAPPED_SHARE = 0.6  # Of that, for the first solve.
+TUNING_BESIDE_CAPS = 0.1  # Of the usual work for tuning a rule, where a capped optimum is proved close.
 
 
 class CappedOptimal(Policy):
@@ -159,7 +164,7 @@ class CappedSolves:
         self._grid = grid = grid_of(problem)
         self._discount = discount
         self._memory_limit = memory_limit
-        self._most_work = min(most_work, budgets.PROMISING_CAPPED_SOLVES)
+        self._most_work = min(most_work, _PROMISING_CAPPED_SOLVES)
         deviation = float(grid.demand.deviations.max())
         self._order_step = _step(grid, deviation)
         self._position_step = _step(grid, deviation * math.sqrt(grid.lead_time + 1))
@@ -177,15 +182,15 @@ class CappedSolves:
         mean_under_way = math.floor(grid.average_demand * grid.lead_time)
         if self._work(_Caps(caps.ample_order(grid), mean_under_way)) > self._most_work:
             return  # This spares the search for base stock.
-        family = level_family(grid, budgets.TUNING_BESIDE_CAPS)
+        family = level_family(grid, TUNING_BESIDE_CAPS)
         levels = best_levels(family, grid)
         bound = proved_bound(self._problem, budgets.BOUND_FOR_A_NOTE, budgets.DEMAND_SUMS)
         budget = self._most_work
         is_promising = family.cost(ROUGH)(levels) <= _PROMISING * bound
         if not is_promising:
-            budget = min(budget, budgets.CAPPED_SOLVES)
+            budget = min(budget, _CAPPED_SOLVES)
         lowest = max(levels) + grid.smallest_order - 1
-        limits = self._first_caps(lowest, budgets.FIRST_CAPPED_SHARE * budget)
+        limits = self._first_caps(lowest, _FIRST_CAPPED_SHARE * budget)
         is_cramped = limits.position < min(lowest + self._position_step, caps.ample_position(grid))
         if needs_room and is_cramped and not is_promising:
             return

@@ -18,8 +18,6 @@ from typing import Any, Self
 import numpy as np
 
 from perish_env import Problem
-from perish_env.engine import budgets
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures
@@ -31,7 +29,7 @@ from policies.engine.search import Point, RuleFamily
 def _ordering(grid: Grid, low_levels: Point, levels: Point, threshold: int) -> Ordering:
     means = Means.of_demand(grid)
     kernel = low_level_kernel(grid, means, low_levels, levels, threshold)
-    effort = budgets.estimated_waste_rule(grid.size, grid.ages, int(means.waste_periods.max()))
+    effort = 25 + grid.size + (40 + 8 * grid.ages) * int(means.waste_periods.max())
     return Ordering.compiled(grid, kernel, effort)
 
 
@@ -39,7 +37,6 @@ class EWA(LevelPolicy):
     """Order up to ``level``, not counting the stock that is expected to expire before the order arrives."""
 
     _kind = "ewa"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     @classmethod
     def _fit(cls, problem: Problem, share: float) -> Self:
@@ -55,7 +52,6 @@ class BSPLowEW(LevelPolicy):
     """EWA with ``level`` (S2), which falls in a straight line from position ``threshold`` (b) to ``low_level`` (S1)."""
 
     _kind = "bsp-low-ew"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     def __init__(self, problem: Problem, low_level: Levels, level: Levels, threshold: float) -> None:
         super().__init__(problem, level)

@@ -33,7 +33,7 @@ from perish_env.problem import grid_of
 from policies.base import Figures, Policy
 from policies.engine.condition import MarginalCondition, order_effort, unit_of_w_ex
 from policies.engine.effective_demand import SUPPORT
-from policies.engine.search import RuleFamily, SearchBudget, by_best_method, is_lower
+from policies.engine.search import SIMULATED_TRIAL, RuleFamily, SearchBudget, by_best_method, is_lower
 from policies.preprocessing import Preprocessing
 
 _ROWS_SHOWN = 4
@@ -41,6 +41,7 @@ _ROWS_SHOWN = 4
 LOWEST_W_EX = -0.999
 _STEPS_A_DEVIATION = 6  # On a coarse grid.
 _FEWEST_TRIALS = 3
+_FIRST_ORDERS = 3 * budgets.SECOND  # The most for each day's order on an empty shelf, in a row that nobody asked for.
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,7 +227,7 @@ def is_slow_to_score(grid: Grid) -> bool:
     """Whether simulating equation 15 would take too long for a row that nobody asked for."""
     if not SUPPORT.covers(grid.features):
         return False
-    if grid.days * order_effort(grid, caps.likely_order(grid)) > budgets.FIRST_ORDERS:
+    if grid.days * order_effort(grid, caps.likely_order(grid)) > _FIRST_ORDERS:
         return True
     ordering = MarginalCondition(grid, 0.0).ordering()
     return budgets.simulation(scoring_periods(grid, ordering), ordering.effort, grid.size) > budgets.DEFAULT_ROW
@@ -245,10 +246,9 @@ def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
     condition = MarginalCondition(grid, start)
     empty = np.zeros(grid.size, np.int64)
     effort = condition.ordering().effort
-    trial_work = budgets.simulation(
-        budgets.affordable_periods(effort, share * budgets.SIMULATED_TRIAL), effort, grid.size
-    )
-    if _FEWEST_TRIALS * trial_work > budgets.SEARCH:
+    trial_work = budgets.simulation(budgets.affordable_periods(effort, share * SIMULATED_TRIAL), effort, grid.size)
+    budget = SearchBudget()
+    if _FEWEST_TRIALS * trial_work > budget.left:
         untuned = 0.0 if grid.lead_time else start
         warnings.warn(f"orders are too slow on this problem to tune w_ex, so it is left at {untuned:g}", stacklevel=3)
         return untuned
@@ -257,7 +257,6 @@ def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
     below, at = condition.marginals(empty, 0, np.array([level - 1, level], np.int64)).internal
     jump = (at - below) / unit_of_w_ex(grid)
     family = RuleFamily[float](grid, lambda w_ex: MarginalCondition(grid, w_ex).ordering(), share)
-    budget = SearchBudget()
 
     def scan(method: str) -> float:
         cost = family.cost(method, None, budget)

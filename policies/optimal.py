@@ -11,7 +11,7 @@ from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.formats import Content
 from perish_env.demand import MAX_GRID_POINTS
-from perish_env.engine import budgets, caps, dynamics
+from perish_env.engine import caps, dynamics
 from perish_env.engine.grid import UNLIMITED
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import checked_discount, real_number, truth, whole_number
@@ -22,6 +22,7 @@ from perish_env.problem import grid_of
 from policies.base import Figures, Policy
 
 _TOLERANCE = 1e-8
+_WIDER_SOLVE_PAIRS = 1_000_000_000  # Of state and order, for a solve that nobody asked for.
 
 
 class Optimal(Policy):
@@ -132,7 +133,7 @@ class Optimal(Policy):
     def _values_for_scoring(self) -> Values:
         """Values that start from this solve, and never take long to widen. No earlier call bears on them."""
         memory_limit = self._values.memory_limit
-        return Values(self._grid, self.discount or 1.0, memory_limit, budgets.WIDER_SOLVE_PAIRS, self._solution)
+        return Values(self._grid, self.discount or 1.0, memory_limit, _WIDER_SOLVE_PAIRS, self._solution)
 
     def _figures(self) -> Figures:
         if self.discount:
@@ -193,7 +194,7 @@ class Optimal(Policy):
         if largest > self._wider.space.largest_entry:
             space = space_for(grid, largest + largest // 8, discount)
             try:
-                check_size(grid, space, most_state_actions=budgets.WIDER_SOLVE_PAIRS, discount=discount)
+                check_size(grid, space, most_state_actions=_WIDER_SOLVE_PAIRS, discount=discount)
             except TooLargeError:
                 warnings.warn(
                     f"stock of {grid.to_units(largest):g} of one age is far above what the optimal policy holds, "

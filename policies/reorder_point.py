@@ -4,27 +4,17 @@ import math
 from typing import Any, Self
 
 from perish_env import Problem
-from perish_env.engine import budgets
-from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
-from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures
 from policies.base_stock import LevelPolicy, Levels, level_candidates, read_levels, show_levels
-from policies.engine.level_kernels import reorder_kernel
+from policies.engine.level_kernels import level_ordering
 from policies.engine.search import Point, RuleFamily
-
-
-def _ordering(grid: Grid, points: Point, levels: Point) -> Ordering:
-    return Ordering.compiled(
-        grid, reorder_kernel(grid.size, grid.settings, points, levels), budgets.level_rule(grid.size)
-    )
 
 
 class ReorderPoint(LevelPolicy):
     """(s, S): when stock and orders under way are at or below ``reorder_point``, order up to ``level``."""
 
     _kind = "s-s"
-    _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
     def __init__(self, problem: Problem, reorder_point: Levels, level: Levels) -> None:
         super().__init__(problem, level)
@@ -40,7 +30,8 @@ class ReorderPoint(LevelPolicy):
             for gap in sorted(gaps)
             for tried_level in levels
         ]
-        pairs = RuleFamily(grid, lambda pairs: _ordering(grid, pairs[::2], pairs[1::2]), share).best(candidates, stride)
+        family = RuleFamily[Point](grid, lambda pairs: level_ordering(grid, pairs[1::2], pairs[::2]), share)
+        pairs = family.best(candidates, stride)
         return cls(problem, show_levels(grid, pairs[::2]), show_levels(grid, pairs[1::2]))
 
     @property
@@ -52,4 +43,4 @@ class ReorderPoint(LevelPolicy):
         return {"reorder_point": self.reorder_point, "level": self.level}
 
     def _ordering(self) -> Ordering:
-        return _ordering(self._grid, self._points, self._levels)
+        return level_ordering(self._grid, self._levels, self._points)

@@ -25,6 +25,11 @@ from policies.rule import PolicyLike, ordering_of
 MAX_FUTURE_PERIODS = 50_000_000
 _FEWEST_FUTURES = 64
 _MOST_FUTURES = 2_048
+_ROLLOUT_ORDER = 0.01 * budgets.SECOND
+_ROLLOUT_TABLE = 5 * budgets.SECOND  # The most for a table of the base policy's orders.
+_ROLLOUT_TABLE_STATES = 1_000_000
+_ROLLOUT_QUICK_BASE = 400  # The most that an order of a base policy may take without a table.
+_WORTH_A_TABLE = 50  # A compiled order that takes longer is slower than looking it up.
 
 
 def _table_space(grid: Grid) -> Space:
@@ -37,25 +42,25 @@ def _tabulated_effort(grid: Grid) -> float:
     if not grid.expires and caps.searched_position(grid) == UNLIMITED:
         return 0
     states = _table_space(grid).states * grid.days
-    return budgets.ROLLOUT_TABLE / states if states <= budgets.ROLLOUT_TABLE_STATES else 0
+    return _ROLLOUT_TABLE / states if states <= _ROLLOUT_TABLE_STATES else 0
 
 
 def _compile(grid: Grid, ordering: Ordering) -> tuple[Kernel, float]:
     """The base policy at its fastest, as a table if that is affordable, and the effort of a period."""
-    wants_table = ordering.kernel is None or budgets.is_worth_a_table(ordering.effort)
+    wants_table = ordering.kernel is None or ordering.effort > _WORTH_A_TABLE
     if wants_table and ordering.effort <= _tabulated_effort(grid):
         space = _table_space(grid)
         kernel, table = space.new_table(grid.days)
         states = space.all_states()
         for day in range(grid.days):
             table[day] = ordering.orders(states, np.full(len(states), day, np.int64))
-        return kernel, budgets.rollout_period(grid.size, None)
+        return kernel, 25 + 2 * grid.size
     if ordering.kernel is None:
         raise TooLargeError(
             "Rollout needs its base policy compiled or in a table, and this problem has too many states for a "
             "table: use a built-in rule as the base"
         )
-    return ordering.kernel, budgets.rollout_period(grid.size, ordering.effort)
+    return ordering.kernel, ordering.effort + 2 * grid.size
 
 
 def _draw_futures(grid: Grid, count: int, horizon: int, seed: int) -> np.ndarray:
@@ -131,10 +136,10 @@ class Rollout(Policy):
         if futures is not None:
             futures = whole_number("futures", futures, 1, MAX_FUTURE_PERIODS // (2 * horizon * grid.days))
         if base is None:
-            base = best_heuristic(problem, max(_tabulated_effort(grid), budgets.ROLLOUT_QUICK_BASE))
+            base = best_heuristic(problem, max(_tabulated_effort(grid), _ROLLOUT_QUICK_BASE))
         policy = cls(problem, base, _draw_futures(grid, futures or 1, horizon, seed))
         if futures is None:
-            affordable = budgets.ROLLOUT_ORDER / policy._ordering().effort
+            affordable = _ROLLOUT_ORDER / policy._ordering().effort
             count = 2 ** int(np.log2(np.clip(affordable, _FEWEST_FUTURES, _MOST_FUTURES)))
             policy._set_futures(_draw_futures(grid, count, horizon, seed))
         return policy
@@ -150,7 +155,8 @@ class Rollout(Policy):
     def _ordering(self) -> Ordering:
         futures, horizon = self._uniforms.shape[:2]
         tried = ORDERS_AT_ONCE + math.log2(self._largest_order + 1)
-        return Ordering(self._decide, effort=budgets.rollout_rule(futures, horizon, tried, self._period_effort))
+        # Futures under neighbouring orders mostly merge within half the horizon.
+        return Ordering(self._decide, effort=futures * horizon / 2 * tried * self._period_effort)
 
     def _decide(self, states: Integers, days: Integers) -> Integers:
         if len(states) < 4:

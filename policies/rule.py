@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine import budgets
 from perish_env.engine.grid import MAX_QUANTITY, Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.problem import grid_of
 from policies.agent import Agent
 from policies.base import Policy, check_fits, is_built_in
+
+_USERS_RULE = 4_000  # The work of its order, as `budgets` counts it.
 
 
 class Orderer(Protocol):
@@ -142,4 +143,4 @@ def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) ->
         raise TypeError(f"a policy is a function of the state or has an order method, and {policy!r:.60} is neither")
     caller = _Caller(grid, function)
     begin = None if declared else lambda seed: caller
-    return Ordering(caller.batch if batch else caller.orders, begin=begin, effort=budgets.USERS_RULE)
+    return Ordering(caller.batch if batch else caller.orders, begin=begin, effort=_USERS_RULE)

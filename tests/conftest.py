@@ -2,7 +2,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from evaluation.cli import main
-from perish_env.engine import budgets
 from perish_env.spaces.interface import resolve
 
 settings.register_profile(
@@ -20,7 +19,7 @@ def make():
 @pytest.fixture
 def no_default_fit(monkeypatch):
     """Leave FittedValues out of the default rows, where it would only take time."""
-    monkeypatch.setattr(budgets, "DEFAULT_FIT", 0)
+    monkeypatch.setattr("policies.fitted.policy._DEFAULT_FIT", 0)
 
 
 @pytest.fixture

@@ -34,6 +34,10 @@ _MOST_CHAINS_AT_ONCE = 2
 _LARGEST_STATE_ON_A_THREAD = 12
 
 StartOption: TypeAlias = Mapping[str, ArrayLike]  # The "stock" and the "day" that a discounted cost is from.
+_EXACT_SCORE = 2 * budgets.SECOND
+_PRECISE_SCORE = 120 * budgets.SECOND  # The most for reaching a precision, unless the periods are given.
+_FIRST_PRECISE_RUN = 10_000  # Periods.
+_SCORING_BESIDE_CAPS = 0.05  # Of the usual work, where a capped optimum is proved close.
 
 
 def read_start(grid: Grid, start: StartOption | None, discount: float | None) -> Start:
@@ -101,7 +105,7 @@ class Scorer:
             return dataclasses.replace(self, values=values)
         if self.grid.life_law is not None:  # There, only exact values can correct a mean.
             return self
-        share = budgets.SCORING_BESIDE_CAPS if values.is_close else 1.0
+        share = _SCORING_BESIDE_CAPS if values.is_close else 1.0
         return dataclasses.replace(self, values=values, share=share * self.share)
 
     @functools.cached_property
@@ -130,7 +134,7 @@ class Scorer:
         if self.method == "simulate" or not ordering.is_function_of_state:
             return None
         is_insisted = self.method == "exact"
-        budget = math.inf if is_insisted else self.share * budgets.EXACT_SCORE
+        budget = math.inf if is_insisted else self.share * _EXACT_SCORE
         try:
             sample = exact_sample(self.grid, ordering, budget)
             if self.discount is None:
@@ -180,9 +184,9 @@ class Scorer:
         """Ever longer runs, each from the beginning, so that ``periods`` alone would give the last again."""
         assert self.precision is not None
         usual = min(map(self.sampler.default_periods, group))
-        affordable = int(budgets.PRECISE_SCORE / max(map(self.sampler.period_effort, group)))
+        affordable = int(_PRECISE_SCORE / max(map(self.sampler.period_effort, group)))
         most = self.periods or min(max(affordable, usual), MAX_PERIODS)
-        periods = min(usual, budgets.FIRST_PRECISE_RUN, most)
+        periods = min(usual, _FIRST_PRECISE_RUN, most)
         while True:
             samples = [self.sampler.sample(ordering, periods) for ordering in group]
             reached = max(_relative_half_width(sample.criterion) for sample in samples)

@@ -8,7 +8,6 @@ import numpy as np
 
 from perish_env.common.compiled import Reals
 from perish_env.demand import convolve
-from perish_env.engine import budgets
 from perish_env.engine.day_chain import DayChain
 from perish_env.engine.grid import Grid
 from perish_env.errors import TooLargeError
@@ -48,7 +47,8 @@ def running_sums(grid: Grid, day: int, periods: int, size: int, budget: float = 
             mass = grid.demand.days[today][lowest:]
             if low >= size or total.mass.sum() < _NEGLIGIBLE:
                 continue
-            work += budgets.convolution(total.mass.size, min(mass.size, size - low))
+            points = total.mass.size, min(mass.size, size - low)
+            work += 20_000 + min(math.prod(points) / 4, 5e6 + 250 * sum(points))  # Directly, or by Fourier transform.
             if work > budget:
                 raise TooLargeError(
                     f"adding up demand over {periods} periods would take too long: use a larger step or a shorter cycle"

@@ -26,6 +26,7 @@ _LAST_WEIGHT = 1e-6  # A discounted run ends where a period's weight has fallen 
 _REMEMBERED_ENTRIES = 5_000_000
 
 _ENTRIES_AT_ONCE = 500_000
+_DISCOUNTED_RUNS = 120 * budgets.SECOND  # The most for the fewest runs that give an interval.
 
 
 class Start(NamedTuple):
@@ -218,7 +219,7 @@ class DemandPath:
 def discounted_runs(ordering: Ordering, discount: float, periods: int) -> tuple[int, int]:
     """The length of a run from the start, and the runs in a batch, for about ``periods`` in all."""
     horizon = math.ceil(math.log(_LAST_WEIGHT) / math.log(discount))
-    if BATCHES * horizon > max(periods, budgets.DISCOUNTED_RUNS / ordering.period_effort):
+    if BATCHES * horizon > max(periods, _DISCOUNTED_RUNS / ordering.period_effort):
         raise TooLargeError(
             f"a discount of {discount} needs {BATCHES * horizon:,} simulated periods: ask for that many periods, or "
             "use a smaller discount"

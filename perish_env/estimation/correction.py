@@ -200,7 +200,8 @@ class OptimalLosses:
         low, high = solution.bounds
         self._optimum = (low + high) / 2
         self.tolerance = (high - low) / 2
-        self.effort = budgets.optimal_loss(most_demands(values.grid), values.grid.size)
+        # Most orders are optimal, or have been met before.
+        self.effort = 300 + most_demands(values.grid) * (budgets.TABLE_VALUE + 3 * values.grid.size) / 4
 
     def base(self, start: Start) -> float:
         states, days = start.as_rows(self._values.grid)

@@ -86,7 +86,7 @@ def _solved(grid: Grid, budget: float, discount: float) -> float:
     if grid.expires:  # The optimal policy that is to be copied holds at most so many orders.
         largest_position = min(largest_position, (grid.size + 1) * largest_order)
     space = PooledSpace.within(1 + grid.lead_time, largest_order, largest_position)
-    sweep = budgets.pooled_sweep(space.state_actions, space.states, grid.width, grid.days)
+    sweep = grid.days * (30_000 + space.state_actions + space.states * grid.width // 8)  # The work of one.
     if budgets.USUAL_SWEEPS * sweep > budget:
         raise TooLargeError("the problem without expiry is too large to solve")
     check_size(grid, space, discount=discount)

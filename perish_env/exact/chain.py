@@ -13,7 +13,7 @@ import numpy as np
 
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine import budgets, dynamics
+from perish_env.engine import dynamics
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
@@ -27,6 +27,9 @@ _ENTRIES_A_CALL = 4_000_000
 
 _DRAWS_A_DAY = 1_021  # A prime, so that states do not keep meeting the same few demands together.
 _STACK_ENTRIES = 250_000
+_STATES_BEFORE_A_PROBE = 10_000
+_PROBED_STATES = 2_000_000  # The most that a probe looks for. It cannot be interrupted.
+_PROBED_ORDER = 1_000  # The most that an order of a probed rule may take.
 
 
 class PostDecisionStates(NamedTuple):
@@ -78,7 +81,7 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
         while (nodes := seen + np.flatnonzero(graph.keys[seen:count, STAGE] == STATE)).size:
             if reached + nodes.size > most_states:
                 raise _too_large(most_states, most_nodes)
-            if needs_a_probe and reached + nodes.size > budgets.STATES_BEFORE_A_PROBE:
+            if needs_a_probe and reached + nodes.size > _STATES_BEFORE_A_PROBE:
                 needs_a_probe = False
                 if probed_states(grid, ordering, start, most_states + 1) > most_states:
                     raise _too_large(most_states, most_nodes)
@@ -139,7 +142,7 @@ def is_worth_a_probe(grid: Grid, ordering: Ordering, most_states: int) -> bool:
     """Whether the probe can run this rule, and in a small part of the time that its chain would take."""
     if ordering.kernel is None or ordering.states or grid.life_law is not None:
         return False
-    return ordering.effort <= budgets.PROBED_ORDER and most_states <= budgets.PROBED_STATES
+    return ordering.effort <= _PROBED_ORDER and most_states <= _PROBED_STATES
 
 
 def probed_states(grid: Grid, ordering: Ordering, start: Start, enough: int) -> int:

@@ -131,7 +131,8 @@ def _pairs(grid: Grid, space: Space) -> int:
 
 def work_of_a_sweep(grid: Grid, space: Space) -> int:
     """As ``budgets`` counts it."""
-    return budgets.sweep(_pairs(grid, space), space.states * grid.days, grid.has_lifo and grid.expires)
+    work = _pairs(grid, space) + 8 * space.states * grid.days
+    return 5 * work if grid.has_lifo and grid.expires else work
 
 
 def check_size(

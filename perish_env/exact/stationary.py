@@ -31,11 +31,15 @@ _MOST_PASSES = 3_000
 _MOST_DENSE_STATES = 4_000
 _MOST_SPARSE_NODES = 1_000_000
 _NEGLIGIBLE_FACTOR = 1e-20
+# The work for a node, as `budgets` counts it: of carrying probability through once, and of a solve by sparse factors.
+_PASS = 3
+_FACTORS = 10_000
 _WORTH_KEEPING = 0.005 * budgets.SECOND
 
 _KEPT = 4
 _MOST_ENTRIES = 2_000_000  # Of a chain's states. A larger one is not kept.
 _FIRST_COMPARED = 64
+_LONG_RUN_DISTRIBUTION = 4  # Its work, as a multiple of the budget for finding the chain's states.
 
 
 @jit_loop
@@ -180,13 +184,13 @@ def _long_run_flow(chain: Chain, most_work: float) -> tuple[Reals, float]:
     with progress.task("finding the long-run distribution") as update:
         for _ in range(_MOST_PASSES // passes):
             residual, done = _iterate(chain.targets, chain.chances, start, flow, passes)
-            work += done * budgets.chain_pass(nodes)
+            work += done * _PASS * nodes
             update(0, f"residual {residual:.1e}")
             if residual < _RESIDUAL or work > most_work:
                 break
         if residual >= _RESIDUAL:
             is_small = chain.starts <= _MOST_DENSE_STATES
-            direct = budgets.dense_limit(chain.starts, nodes) if is_small else budgets.sparse_limit(nodes)
+            direct = chain.starts * _PASS * nodes + chain.starts**3 / 10 if is_small else _FACTORS * nodes
             if direct > most_work:
                 raise TooLargeError("the policy's Markov chain mixes too slowly to be worth solving")
             start = _dense_limit(chain, flow) if is_small else _by_factors(chain, start, 1e-8, 30)
@@ -212,7 +216,7 @@ def _discounted_flow(chain: Chain, discount: float, most_work: float) -> Reals:
     start = np.eye(1, chain.starts)[0]
     visits = np.zeros(chain.starts)
     flow = np.empty(nodes + chain.starts)
-    for _ in range(int(min(_MOST_PASSES, most_work / budgets.chain_pass(nodes) + 1))):
+    for _ in range(int(min(_MOST_PASSES, most_work / (_PASS * nodes) + 1))):
         visits = visits + (1 - fading) * weight * start
         weight *= fading
         residual, _ = _iterate(chain.targets, chain.chances, start, flow, 1)
@@ -220,7 +224,7 @@ def _discounted_flow(chain: Chain, discount: float, most_work: float) -> Reals:
             visits += weight * start
             break
     else:
-        if budgets.sparse_limit(nodes) > most_work:
+        if _FACTORS * nodes > most_work:
             raise TooLargeError("the policy's Markov chain mixes too slowly to be worth solving")
         visits = _by_factors(chain, np.eye(1, chain.starts)[0], 1 - discount, 1)
     _carry(chain.targets, chain.chances, visits / (1 - discount), flow)
@@ -266,12 +270,17 @@ def _tallies(grid: Grid, chain: Chain, of_states: Reals, of_shelves: Reals) -> R
 def _within_budget(grid: Grid, ordering: Ordering, budget: float, start: Start) -> tuple[Chain, float]:
     """The chain, and the work of building it."""
     chain = explore(grid, ordering, budgets.affordable_states(ordering.effort, ordering.states, budget), start)
-    return chain, budgets.chain(len(chain.states), len(chain.targets), ordering.effort, grid.size, grid.days)
+    return chain, _work_of_building(grid, ordering, len(chain.states), len(chain.targets))
+
+
+def _work_of_building(grid: Grid, ordering: Ordering, states: int, nodes: int) -> float:
+    """It returns to Python at least once a day."""
+    return states * (100 + ordering.effort) + nodes * (120 + 10 * grid.size) + grid.days * 400_000
 
 
 def _work_for_the_flow(budget: float, building: float) -> float:
     """The most that finding a chain's distribution may take, after so much work on ``building`` it."""
-    return budgets.LONG_RUN_DISTRIBUTION * max(budget, building)
+    return _LONG_RUN_DISTRIBUTION * max(budget, building)
 
 
 def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -> tuple[Reals, float]:
@@ -297,7 +306,7 @@ def _from_a_recent_chain(grid: Grid, ordering: Ordering, budget: float) -> tuple
     if solved is None:
         return None
     most_states = budgets.affordable_states(ordering.effort, ordering.states, budget)
-    building = budgets.chain(len(solved.states), solved.nodes, ordering.effort, grid.size, grid.days)
+    building = _work_of_building(grid, ordering, len(solved.states), solved.nodes)
     fits = len(solved.states) <= most_states and solved.nodes + 2 <= _most_nodes(grid, most_states)
     if not fits or solved.work > _work_for_the_flow(budget, building):
         return None

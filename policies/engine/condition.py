@@ -1,5 +1,6 @@
 """Equation 15 and proportional balancing for one problem, on the kernels of ``effective_demand``."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from policies.engine.effective_demand import (
 )
 
 _NO_HIGHEST_LEVEL = 2**62
+_FIXED_LEVEL = 30  # The work of equation 15, where its level cannot depend on the stock.
+_BALANCING_FACTOR = 3  # The work of balancing, against equation 15.
 
 
 def balancing_rule(grid: Grid, coefficient: float) -> tuple[Kernel, float]:
@@ -34,13 +37,26 @@ def balancing_rule(grid: Grid, coefficient: float) -> tuple[Kernel, float]:
             most *= 2
         orders.append(order + 1)
     kernel = pack(balancing_kernel, model, LevelBounds(grid.size, _NO_HIGHEST_LEVEL, np.array(orders, np.int64)))
-    return kernel, budgets.BALANCING_FACTOR * order_effort(grid, max(orders))
+    return kernel, _BALANCING_FACTOR * order_effort(grid, max(orders))
+
+
+def _work_of_one_day(lifetime: int, lead_time: int, largest_order: int, lowest: int, spread: int) -> float:
+    """An order by equation 15: a convolution a period, with demand on ``spread`` grid points from ``lowest``."""
+    size = lifetime + lead_time - 1
+    window = (largest_order + 1) * (1 + lead_time / 2)
+    effort = 200 + 100 * size + max(size - 1, 0) * window * min(window, lowest + spread) / 12
+    if effort <= budgets.SLOW_ORDER:
+        return effort
+    # Long convolutions need a closer count. They shrink to the spread of demand, and end once all stock must be gone.
+    window = min(1.4 * window, 0.6 * spread * math.sqrt(lifetime))
+    periods = min(size - 1, lead_time + window / lowest if lowest else size)
+    return max(500 * size + periods * window * min(window / 2, spread) / 8, budgets.SLOW_ORDER)
 
 
 def order_effort(grid: Grid, largest_order: int) -> float:
     """The work of one order by equation 15."""
     demand = grid.demand
-    one_day = budgets.outflow_rule(grid.ages, grid.lead_time, largest_order, grid.width - demand.spread, demand.spread)
+    one_day = _work_of_one_day(grid.ages, grid.lead_time, largest_order, grid.width - demand.spread, demand.spread)
     return one_day * len(grid.chain.stages[0])
 
 
@@ -69,7 +85,7 @@ class MarginalCondition:
         grid = self.grid
         rule = self._rule
         if rule.highest_level <= rule.empty_orders.min():
-            return Ordering.compiled(grid, self._kernel, budgets.FIXED_LEVEL)
+            return Ordering.compiled(grid, self._kernel, _FIXED_LEVEL)
         return Ordering.compiled(grid, self._kernel, order_effort(grid, int(rule.empty_orders.max())))
 
     @cached_property

@@ -15,65 +15,48 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
+from numpy.typing import ArrayLike
 
 from perish_env.common.compiled import IS_COMPILED, Integers, Kernel, Pointer, Reals, jit_inline
 from perish_env.engine.dynamics import PeriodSettings
-from perish_env.engine.grid import Grid, days_between_orders
+from perish_env.engine.grid import UNLIMITED, Grid, days_between_orders
+from perish_env.engine.ordering import Ordering
 from policies.engine.search import Point
 
-_SIZE, _DAYS, _CASE_PACK, _SMALLEST_ORDER, _HEADER = range(5)
+_SIZE, _CASE_PACK, _SMALLEST_ORDER, _HEADER = range(4)
 
 _LONGEST_STATE = 2 * 365
 _WHOLE = 100  # A slope is in hundredths.
 
 
-def level_kernel(size: int, settings: PeriodSettings, levels: Point) -> Kernel:
-    """Base stock for states of ``size`` entries, with a level for each day."""
-    return Kernel.pack(_up_to_level, [size, len(levels), settings.case_pack, settings.smallest_order, levels])
+def level_kernel(
+    size: int, settings: PeriodSettings, levels: ArrayLike, points: ArrayLike | None = None, caps: Point | None = None
+) -> Kernel:
+    """For states of ``size`` entries: at or below the day's reorder point, order up to its level, within its cap.
+
+    Without points and caps it is base stock. The limits of a period cut a cap to an order that is allowed.
+    """
+    by_day = np.broadcast_arrays(levels, levels if points is None else points, UNLIMITED if caps is None else caps)
+    return Kernel.pack(_up_to_level, [size, settings.case_pack, settings.smallest_order, np.column_stack(by_day)])
 
 
-def reorder_kernel(size: int, settings: PeriodSettings, points: Point | Integers, levels: Point | Integers) -> Kernel:
-    """(s, S), with a pair for each day."""
-    return Kernel.pack(_from_point, [size, len(levels), settings.case_pack, settings.smallest_order, points, levels])
-
-
-def capped_kernel(size: int, settings: PeriodSettings, levels: Point, caps: Point) -> Kernel:
-    """Capped base stock, with a pair for each day. The limits of a period cut a cap to an order that is allowed."""
-    return Kernel.pack(_up_to_cap, [size, len(levels), settings.case_pack, settings.smallest_order, levels, caps])
-
-
-@jit_inline
-def _position(state: Pointer, integers: Pointer) -> int:
-    position = 0
-    for entry in range(integers[_SIZE]):
-        position += state[entry]
-    return position
-
-
-@jit_inline
-def _rounded_up(order: int, integers: Pointer) -> int:
-    if integers[_SMALLEST_ORDER] == 1:
-        return max(order, 0)
-    pack: int = integers[_CASE_PACK]
-    return max((order + pack - 1) // pack * pack, int(integers[_SMALLEST_ORDER])) if order > 0 else 0
+def level_ordering(grid: Grid, levels: Point, points: Point | None = None, caps: Point | None = None) -> Ordering:
+    """That rule, on a problem."""
+    return Ordering.compiled(grid, level_kernel(grid.size, grid.settings, levels, points, caps), 20 + grid.size)
 
 
 def _up_to_level(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
-    return _rounded_up(integers[_HEADER + day] - _position(state, integers), integers)
-
-
-def _up_to_cap(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
-    cap: int = integers[_HEADER + integers[_DAYS] + day]
-    return min(_rounded_up(integers[_HEADER + day] - _position(state, integers), integers), cap)
-
-
-def _from_point(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
-    days = integers[_DAYS]
-    position = _position(state, integers)
-    by_day = carray(integers, _HEADER + 2 * days)[_HEADER:]
-    points = by_day[:days]
-    levels = by_day[days:]
-    return _rounded_up(levels[day] - position, integers) if position <= points[day] else 0
+    position = 0
+    for entry in range(integers[_SIZE]):
+        position += state[entry]
+    level = integers[_HEADER + 3 * day]
+    point = integers[_HEADER + 3 * day + 1]
+    cap = integers[_HEADER + 3 * day + 2]
+    order = max(level - position, 0) if position <= point else 0
+    if integers[_SMALLEST_ORDER] > 1 and order:
+        pack = integers[_CASE_PACK]
+        order = max((order + pack - 1) // pack * pack, integers[_SMALLEST_ORDER])
+    return int(min(order, cap))
 
 
 class _Rule(NamedTuple):
@@ -131,7 +114,7 @@ def _pack(
 
 def low_level_kernel(grid: Grid, means: Means, low_levels: Point, levels: Point, threshold: int) -> Kernel:
     """BSP-low-EW, and with a threshold of 0, EWA."""
-    return _pack(_order, grid, grid.settings, means, threshold, [low_levels, levels])
+    return _pack(_low_level_order, grid, grid.settings, means, threshold, [low_levels, levels])
 
 
 def damped_kernel(grid: Grid, settings: PeriodSettings, means: Means, levels: Point, slope: int) -> Kernel:
@@ -207,7 +190,7 @@ def _estimated_waste(state: Pointer, day: int, rule: _Rule) -> float:
     return waste
 
 
-def _order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+def _low_level_order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
     rule = _unpack(integers, reals)
     position = 0
     for entry in range(rule.lifetime + rule.lead_time - 1):

@@ -13,7 +13,7 @@ import numpy as np
 from numba import carray
 
 from perish_env.common.compiled import Kernel, Pointer, Reals, jit_inline, jit_loop, jit_phase, unsigned
-from perish_env.engine import budgets, dynamics
+from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
 from policies.engine.cover import rows_of_demand
 
@@ -31,6 +31,10 @@ _RULES_PRICES = 0
 _CHARGED_PRICES = 4
 _CHARGED = 8
 _CHARGES = 9
+# A run ends early once its states times its scenarios reach the work, and is then made with fewer scenarios.
+_SCENARIOS_FOR_W_EX = (1_024, 256)
+_PERIODS_FOR_W_EX = 16_384
+_WORK_FOR_W_EX = 384_000
 
 
 class Prices(NamedTuple):
@@ -166,19 +170,19 @@ class MarginalRuns:
         generator = np.random.default_rng(0)
         chosen = scenarios[generator.permutation(len(scenarios))[:count]]
         self._by_day = np.ascontiguousarray(chosen.T)
-        laps = -(-budgets.PERIODS_FOR_W_EX // chosen.size)
+        laps = -(-_PERIODS_FOR_W_EX // chosen.size)
         rows = generator.permuted(np.tile(np.arange(len(chosen)), (laps, 1)), axis=1).ravel()
         self._demands = rows_of_demand(chosen[rows] * PARTS, dynamics.FIFO).reshape(-1, dynamics.COLUMNS)
         self._settings = grid.settings_in(PARTS).packed()
         # The first run goes as far as its work allows, and sets the length of all.
-        _, periods = self._run(prices_of(grid), prices_of(grid), budgets.WORK_FOR_W_EX // count)
+        _, periods = self._run(prices_of(grid), prices_of(grid), _WORK_FOR_W_EX // count)
         self._is_cut_short = periods < len(self._demands)
         self._demands = self._demands[:periods]
 
     @classmethod
     def affordable(cls, grid: Grid, scenarios: Reals) -> Self:
         """With as many of the scenarios as a long run can afford."""
-        for count in budgets.SCENARIOS_FOR_W_EX:
+        for count in _SCENARIOS_FOR_W_EX:
             runs = cls(grid, scenarios, count)
             if not runs._is_cut_short:
                 break

@@ -12,10 +12,10 @@ from scipy.special import ndtr, ndtri
 
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals
-from perish_env.engine import budgets, dynamics
+from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid, days_between_orders
 from policies.engine.cover import rows_of_demand, until_next_delivery
-from policies.engine.level_kernels import Means, damped_kernel, reorder_kernel
+from policies.engine.level_kernels import Means, damped_kernel, level_kernel
 from policies.engine.scenario_margins import PARTS
 from policies.engine.search import Point, cheapest_order, descend
 
@@ -33,6 +33,10 @@ _LIFETIMES_AHEAD = 3
 _MOST_LENGTHS = 6
 _BATCHES = 8
 _CLEAR_LEAD = 1.5  # In standard errors.
+# Periods of scenarios, for each trial of one order's search, and of tuning base stock.
+SCENARIO_SEARCH_PERIODS = 8_192
+SCENARIO_TUNING_PERIODS = 16_384
+FEWEST_SCENARIOS = 32
 
 
 class LaterOrders(NamedTuple):
@@ -75,12 +79,12 @@ class ScenarioRun:
         covers = until_next_delivery(grid, scenarios, order_days)
         self._covers = np.sort(covers, axis=0)
         self._means = scenarios.mean(axis=0)
-        count = min(max(periods // self.days, budgets.FEWEST_SCENARIOS), len(scenarios))
+        count = min(max(periods // self.days, FEWEST_SCENARIOS), len(scenarios))
         # Evenly over the ranks of what the first order must cover, and then back in their own, unsorted, order.
         ranked = np.argsort(covers[:, 0], kind="stable")[(2 * np.arange(count) + 1) * len(scenarios) // (2 * count)]
         chosen = scenarios[np.sort(ranked)]
         # With few scenarios, the empty shelf at the start would count for too much.
-        chosen = np.tile(chosen, (-(-budgets.FEWEST_SCENARIOS // count), 1))
+        chosen = np.tile(chosen, (-(-FEWEST_SCENARIOS // count), 1))
         self._demands = rows_of_demand(chosen * PARTS, dynamics.LIFO if grid.has_lifo else dynamics.FIFO)
         # Charging a purchase when the unit is sold or wasted keeps stock at the end from counting as a loss.
         self._settings = grid.settings_in(PARTS)._replace(
@@ -114,7 +118,7 @@ class ScenarioRun:
         for day in range(math.ceil(further)):
             levels += min(further - day, 1) * np.roll(self._means, -self.grid.lead_time - 1 - day)
         points = needed.astype(np.int64) * PARTS - 1
-        return reorder_kernel(self.grid.size, self._settings, points, np.rint(levels).astype(np.int64) * PARTS)
+        return level_kernel(self.grid.size, self._settings, np.rint(levels).astype(np.int64) * PARTS, points)
 
     def _totals(self, rule: Kernel, stock: Integers, scenarios: Integers) -> Integers:
         """The tallies of following ``rule`` through these scenarios, from ``stock``, which it moves on."""

@@ -36,12 +36,13 @@ EXACT = "exact"
 MOST_FREE_DAYS = 31  # A longer cycle has too many days to try each on its own from the start.
 _GROUPS_OF_DAYS = 12
 _UNSEEN_EVENTS = 10  # Of the dearest kind, which a short simulation may have missed.
-_TRIAL = {
-    ROUGH: budgets.ROUGH_TRIAL,
-    SCREENING: budgets.SCREENING_TRIAL,
-    SIMULATED: budgets.SIMULATED_TRIAL,
-    EXACT: budgets.EXACT_TRIAL,
-}
+# Trying one value of a rule's parameters, and all the trials of one fit.
+_ROUGH_TRIAL = 0.002 * budgets.SECOND
+_SCREENING_TRIAL = 0.01 * budgets.SECOND
+SIMULATED_TRIAL = 0.2 * budgets.SECOND
+EXACT_TRIAL = 0.5 * budgets.SECOND
+SEARCH = 15 * budgets.SECOND
+_TRIAL = {ROUGH: _ROUGH_TRIAL, SCREENING: _SCREENING_TRIAL, SIMULATED: SIMULATED_TRIAL, EXACT: EXACT_TRIAL}
 
 
 def is_lower(cost: float, best: float) -> bool:
@@ -117,7 +118,7 @@ class SearchBudget:
 
     def __init__(self) -> None:
         self.work: dict[tuple[Hashable, str], float] = {}
-        self.left = budgets.SEARCH
+        self.left = SEARCH
         self.has_refused = False
 
     def warn_if_cut(self, what: str) -> None:

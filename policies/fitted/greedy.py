@@ -4,12 +4,13 @@ The period's cost is exact. The expectation of V is over each demand where the s
 over bins of demand, so that its work does not grow with the scale.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine import budgets, caps, dynamics
+from perish_env.engine import caps, dynamics
 from perish_env.engine.demand_table import DemandTable
 from perish_env.engine.grid import UNLIMITED, Grid
 from perish_env.estimation.lookahead import Lookahead, distinct, vertex_shifts
@@ -86,7 +87,10 @@ class Greedy:
         self.coarse_orders_in_bulk = self._coarse_orders if grid.has_lumpy_orders else _COARSE_ORDERS_IN_BULK
         fifo, lifo = (_binned(table, fineness) for table in (grid.fifo, grid.lifo))
         self.lookahead = Lookahead(grid, dynamics.Bins(*fifo, *lifo))
-        self.effort = budgets.fitted_rule(self.largest_order // grid.case_pack, self.lookahead.most_outcomes)
+        tried = 2 * math.log2(self.largest_order // grid.case_pack + 2)
+        self.effort = tried * (
+            1_000 + 100 * self.lookahead.most_outcomes
+        )  # About a third of the outcomes are distinct.
         deviation = float(np.median(grid.demand.deviations))
         self._resolution = max(int(_RESOLUTION * deviation / grid.case_pack), 1) if deviation >= _WIDE else 1
         prices = grid.settings._replace(purchase=0.0, shortage=grid.underage, waste=grid.overage).prices()

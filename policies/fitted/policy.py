@@ -1,6 +1,7 @@
 """The policy that is greedy for a fitted value network."""
 
 import functools
+import math
 import warnings
 from typing import Self, TypedDict
 
@@ -32,6 +33,10 @@ MAX_ROUNDS = 1_000_000
 ROUNDS = 400
 _CLEAR_LEAD = 0.01  # Of the cost. With less of a lead, the roughly tuned rule is tuned in full and checked again.
 _WORTH_A_WARNING = 1e-3  # Of the cost. The quick rule is often optimal, and the network then loses by a hair.
+_CALL_OF_A_SEARCH = 300_000  # Its work, as `budgets` counts it.
+_DEFAULT_FIT = 60 * budgets.SECOND  # The most for a fit that nobody asked for.
+_FITTED_GUIDE = 100_000  # The most that an order of the quick rule may take.
+_FITTED_GUIDE_SHARE = 0.05  # Of the usual work for tuning that rule, which only shows the network where to start.
 
 
 class Check(TypedDict, total=False):
@@ -119,7 +124,7 @@ class FittedValues(Policy):
         network = None
         try:
             with progress_display.shown(progress), one_blas_thread():
-                rule = best_heuristic(problem, budgets.FITTED_GUIDE, budgets.FITTED_GUIDE_SHARE)
+                rule = best_heuristic(problem, _FITTED_GUIDE, _FITTED_GUIDE_SHARE)
                 networks = train(Greedy(grid), rule._ordering(), rounds, seed)
                 for latest in progress_display.each("fitting values", networks, rounds):
                     network = latest
@@ -127,7 +132,7 @@ class FittedValues(Policy):
                 fitted = cls(problem, network)
                 check = fitted._checked_against(rule, seed)
                 if isinstance(rule, LevelPolicy) and check["average_cost"] > (1 - _CLEAR_LEAD) * check["rule_cost"]:
-                    rule = best_heuristic(problem, budgets.FITTED_GUIDE)
+                    rule = best_heuristic(problem, _FITTED_GUIDE)
                     check = fitted._checked_against(rule, seed)
         except KeyboardInterrupt:
             raise TrainingInterrupted(None if network is None else cls(problem, network)) from None
@@ -200,7 +205,7 @@ class FittedValues(Policy):
     def _ordering(self) -> Ordering:
         if self.fallback is not None:
             return self.fallback._ordering()
-        return Ordering(self._decide, effort=self._greedy.effort, call_effort=budgets.CALL_OF_A_SEARCH)
+        return Ordering(self._decide, effort=self._greedy.effort, call_effort=_CALL_OF_A_SEARCH)
 
     def _decide(self, states: Integers, days: Integers) -> Integers:
         return self._greedy.best(self._network, states, days)[0]
@@ -210,6 +215,12 @@ def can_be_fitted(problem: Problem) -> bool:
     """Whether ``FittedValues`` takes the problem."""
     grid = grid_of(problem)
     return SUPPORT.covers(grid.features) and grid.size < MAX_STATE_SIZE
+
+
+def _work_of_a_round(states: int, orders: int, coarse_orders: int, branches: int, size: int) -> float:
+    """A round of FittedValues' fit. Its search tries ``coarse_orders`` of the orders, and then halves its stride."""
+    tried = coarse_orders + 2 * math.log2(orders / coarse_orders + 1)
+    return 15e6 + states * tried * budgets.followed(branches) * (budgets.NETWORK_VALUE + 8 * size)
 
 
 def affordable_rounds(problem: Problem, budget: float) -> int:
@@ -223,9 +234,9 @@ def affordable_rounds(problem: Problem, budget: float) -> int:
         return 0
     greedy = Greedy(grid)
     branches = greedy.lookahead.most_outcomes
-    return int(budget / budgets.fitted_round(SHELVES, orders, greedy.coarse_orders_in_bulk, branches, grid.size))
+    return int(budget / _work_of_a_round(SHELVES, orders, greedy.coarse_orders_in_bulk, branches, grid.size))
 
 
 def is_quick_to_fit(problem: Problem) -> bool:
     """Whether the default fit is within the budget for one that nobody asked for."""
-    return affordable_rounds(problem, budgets.DEFAULT_FIT) >= ROUNDS
+    return affordable_rounds(problem, _DEFAULT_FIT) >= ROUNDS

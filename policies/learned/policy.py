@@ -9,7 +9,6 @@ from perish_env import Problem
 from perish_env.common import progress as progress_display
 from perish_env.common.compiled import Integers
 from perish_env.common.formats import Content
-from perish_env.engine import budgets
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import require, whole_number
@@ -21,6 +20,7 @@ from policies.learned.models import Model
 from policies.learned.recipe import Recipe, first_log_std
 
 MAX_STEPS = 10**11
+_CALL_OF_A_NETWORK = 60_000  # Its work, as `budgets` counts it.
 
 
 class Learned(Policy):
@@ -119,9 +119,7 @@ class Learned(Policy):
     def _ordering(self) -> Ordering:
         weights = sum(layer[1].size for layer in self._layers if layer[0] == "linear")
         base_effort = 0 if self._coding.base is None else self._coding.base._ordering().effort
-        return Ordering(
-            self._decide, effort=budgets.network_rule(weights) + base_effort, call_effort=budgets.CALL_OF_A_NETWORK
-        )
+        return Ordering(self._decide, effort=weights / 4 + base_effort, call_effort=_CALL_OF_A_NETWORK)
 
     def _decide(self, states: Integers, days: Integers) -> Integers:
         coding = self._coding

@@ -24,7 +24,7 @@ from perish_env.problem import grid_of
 from perish_env.vector import PerishableVectorEnv
 from policies.agent import Agent
 from policies.base import Policy
-from policies.engine.search import FITTING_SEED
+from policies.engine.search import EXACT_TRIAL, FITTING_SEED, SIMULATED_TRIAL
 from policies.learned.adapter import SB3VecEnv
 from policies.learned.helps import with_helps
 from policies.learned.recipe import Recipe
@@ -35,14 +35,14 @@ Snapshot = TypeVar("Snapshot", bound=Policy)
 
 def plain_sampler(problem: Problem) -> Sampler:
     """For short runs, on other demand than the evaluator's."""
-    return Sampler(grid_of(problem), FITTING_SEED, share=budgets.SIMULATED_TRIAL / budgets.SIMULATED_SCORE)
+    return Sampler(grid_of(problem), FITTING_SEED, share=SIMULATED_TRIAL / budgets.SIMULATED_SCORE)
 
 
 def quick_sample(sampler: Sampler, ordering: Ordering) -> Sample:
     """Exact figures where the chain is small, and otherwise those of a short run."""
     if ordering.is_function_of_state:
         with contextlib.suppress(TooLargeError, UnsupportedError):
-            return exact_sample(sampler.grid, ordering, budgets.EXACT_TRIAL)
+            return exact_sample(sampler.grid, ordering, EXACT_TRIAL)
     return sampler.sample(ordering, sampler.default_periods(ordering))
 
 

@@ -224,7 +224,7 @@ def test_a_policy_for_other_states_is_refused(make, changes):
 
 
 def test_a_chain_that_is_given_up_is_freed_at_once(make, monkeypatch):
-    monkeypatch.setattr(budgets, "EXACT_SCORE", budgets.SECOND / 20)
+    monkeypatch.setattr("evaluation.scoring.scorer._EXACT_SCORE", budgets.SECOND / 20)
     problem = make(lifetime=60)
     evaluate(make(), BaseStock(make(), 14), periods=100)
     gc.disable()

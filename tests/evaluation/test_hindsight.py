@@ -9,7 +9,7 @@ from hypothesis import given, settings
 
 from evaluation import HindsightBound, compare, hindsight_bound
 from perish_env import UnsupportedError
-from perish_env.engine import budgets, caps, simulation
+from perish_env.engine import caps, simulation
 from perish_env.estimation.beam import Beam
 from perish_env.estimation.correction import ValueCorrection
 from perish_env.problem import grid_of
@@ -61,7 +61,7 @@ def small(make):
 def test_the_bound_is_just_below_the_optimum_and_proved_only_if_nothing_was_dropped(small, monkeypatch):
     problem, values, optimal = small
     optimum, proved = optimal.bounds[0], hindsight_bound(problem, values)
-    monkeypatch.setattr(budgets, "EXHAUSTIVE_HINDSIGHT_PAIRS", 0)
+    monkeypatch.setattr("evaluation.hindsight._EXHAUSTIVE_HINDSIGHT_PAIRS", 0)
     estimated = hindsight_bound(problem, values)
     assert (proved.is_proved, estimated.is_proved, estimated.is_settled) == (True, False, True)
     assert ("estimate" in str(proved), "estimate" in str(estimated)) == (False, True)
@@ -79,7 +79,7 @@ def test_poor_values_only_make_it_loose(small):
 @pytest.mark.slow
 @pytest.mark.in_ci
 def test_wide_demand_is_searched_between_its_coarse_orders(make, monkeypatch):
-    monkeypatch.setattr(budgets, "HINDSIGHT_SEARCH", 0)
+    monkeypatch.setattr("evaluation.hindsight._HINDSIGHT_SEARCH", 0)
     problem = make(lifetime=2, demand="gamma(mean=100, sd=70)", issuing="lifo", holding_cost=0.1)
     bound, optimum = hindsight_bound(problem, fitted(problem, 60)), Optimal.fit(problem).bounds[0]
     assert not bound.is_proved
@@ -105,7 +105,7 @@ def test_what_has_no_bound_is_refused_by_name(make):
 
 def test_the_command_and_its_report_give_each_gap_as_a_range(small, perish, monkeypatch):
     _, values, optimal = small
-    monkeypatch.setattr(budgets, "EXHAUSTIVE_HINDSIGHT_PAIRS", 0)
+    monkeypatch.setattr("evaluation.hindsight._EXHAUSTIVE_HINDSIGHT_PAIRS", 0)
     values.save("network.policy")
     arguments = ["compare", "--policy", "network.policy", "--memory-limit", 0, "--bound"]
     for row in json.loads(perish(*arguments, "--format", "json")[1]):

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from evaluation import compare, evaluate, lower_bound
 from perish_env import TooLargeError, instance
-from perish_env.engine import budgets
 from perish_env.exact.bounds import bound_without_expiry, shelf_bound
 from perish_env.problem import grid_of
 from policies import BaseStock, CappedBaseStock, CappedOptimal, Optimal
@@ -75,7 +74,9 @@ def test_a_capped_optimum_and_the_true_one_lie_within_its_bounds(model, discount
 
 
 def test_caps_are_raised_while_that_pays(make, monkeypatch):
-    monkeypatch.setattr(budgets, "FIRST_CAPPED_SHARE", 0)  # It then starts from the level of base stock.
+    monkeypatch.setattr(
+        "policies.capped_optimal._FIRST_CAPPED_SHARE", 0
+    )  # It then starts from the level of base stock.
     problem = make(demand="geometric(3)", lifetime=3, lead_time=2, holding_cost=0.1)
     capped = CappedOptimal.fit(problem)
     assert capped.max_position > BaseStock.fit(problem).level
@@ -96,8 +97,8 @@ def test_compare_answers_an_ordinary_problem_that_the_solver_cannot(perish, life
 @pytest.fixture
 def slow_solves(monkeypatch):
     """Every full solve counts as slow."""
-    monkeypatch.setattr(budgets, "QUICK_SOLVE", 0)
-    monkeypatch.setattr(budgets, "SHARE_FOR_CAPS", 1_000)
+    monkeypatch.setattr("policies.stand_ins._QUICK_SOLVE", 0)
+    monkeypatch.setattr("policies.stand_ins._SHARE_FOR_CAPS", 1_000)
 
 
 @pytest.mark.usefixtures("slow_solves")
@@ -120,7 +121,7 @@ def test_a_bearable_solve_is_made_where_the_bound_is_loose_or_it_is_asked_for(ma
 
 @pytest.mark.usefixtures("no_default_fit", "slow_solves")
 def test_a_loose_bound_is_said_to_be_loose(perish, tmp_path, monkeypatch):
-    monkeypatch.setattr(budgets, "BEARABLE_SOLVE", 0)
+    monkeypatch.setattr("policies.stand_ins._BEARABLE_SOLVE", 0)
     flags = "--issuing", "lifo", "--demand", "geometric(3)", "--lead-time", 1, "--holding-cost", 0.1, "--lifetime", 4
     status, output, _ = perish("compare", *flags, "--report", "page.html")
     assert (status, "optimal-capped" in output, "That bound may be loose here" in output) == (0, True, True)

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from evaluation import evaluate
 from perish_env import TooLargeError, instance
-from perish_env.engine import budgets
 from perish_env.engine.simulation import DemandPath, Start, simulate
 from perish_env.exact import chain, stationary
 from perish_env.problem import grid_of
@@ -40,7 +39,7 @@ def test_the_probe_finds_most_states_and_never_more_than_there_are(model, kind, 
 
 
 def test_a_chain_that_just_fits_is_still_built(make, monkeypatch):
-    monkeypatch.setattr(budgets, "STATES_BEFORE_A_PROBE", 0)
+    monkeypatch.setattr("perish_env.exact.chain._STATES_BEFORE_A_PROBE", 0)
     problem = make(lifetime=3, lead_time=1, demand=[0.2, 0.3, 0.3, 0.2])
     ordering = BaseStock(problem, 7)._ordering()
     states = len(stationary.explore(grid_of(problem), ordering).states)

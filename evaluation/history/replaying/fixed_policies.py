@@ -4,12 +4,12 @@ import functools
 from dataclasses import dataclass
 
 from evaluation.history.items.settings import Settings
+from evaluation.history.replaying.followers import BACKTEST_SHARE
 from evaluation.history.replaying.item_results import BASELINE
 from evaluation.naming import catalogue
 from evaluation.scoring.scorer import Scorer
 from evaluation.scoring.shortage_costs import FeasiblePolicy, Fit, ShortageCostSearch, with_shortage_cost
 from perish_env import Problem, TooLargeError
-from perish_env.engine import budgets
 from perish_env.exact.solve import check_size, space_for
 from perish_env.problem import grid_of
 from policies import Externality, Myopic, Optimal
@@ -18,10 +18,16 @@ from policies.externality import roughly_tuned, tuned
 from policies.rule import PolicyLike
 from policies.stand_ins import quick_base_stock
 
+_BACKTEST_BASELINE_SHARE = 0.3  # Base stock's simulations keep their full length, and only its largest chains give way.
+# With a fill rate, each fixed policy is fitted up to so many times, each with a smaller share.
+_BACKTEST_FITS = 7
+_BACKTEST_TARGET_SHARE = 0.01
+_BACKTEST_SOLVE_PAIRS = 100_000_000  # Of state and order, for the optimum.
+
 
 def _affordable_optimum(problem: Problem, _: catalogue.FitOptions) -> Optimal:
     try:
-        check_size(grid_of(problem), space_for(grid_of(problem)), most_state_actions=budgets.BACKTEST_SOLVE_PAIRS)
+        check_size(grid_of(problem), space_for(grid_of(problem)), most_state_actions=_BACKTEST_SOLVE_PAIRS)
     except TooLargeError:
         raise TooLargeError("it would take long; ask for it with --policy optimal, or use a larger --step") from None
     return Optimal.fit(problem)
@@ -36,15 +42,15 @@ def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tupl
     asked_for = {name: catalogue.maker(name) for name in extra if name != "externality"}
     if settings.fill_rate is None:
         makers: dict[str, catalogue.Maker] = {
-            BASELINE: lambda problem, _: quick_base_stock(problem, budgets.BACKTEST_BASELINE_SHARE),
+            BASELINE: lambda problem, _: quick_base_stock(problem, _BACKTEST_BASELINE_SHARE),
             "myopic": catalogue.BUILT_IN["myopic"],
-            "externality": lambda problem, _: roughly_tuned(problem, budgets.BACKTEST_SHARE),
+            "externality": lambda problem, _: roughly_tuned(problem, BACKTEST_SHARE),
             "optimal": _affordable_optimum,
         }
         return problem, catalogue.fit_each(problem, makers | asked_for)
 
     target = _Target(problem, settings.fill_rate)
-    base_stock = target.met_by(lambda priced: quick_base_stock(priced, budgets.BACKTEST_TARGET_SHARE))
+    base_stock = target.met_by(lambda priced: quick_base_stock(priced, _BACKTEST_TARGET_SHARE))
     makers = {
         BASELINE: lambda *_: base_stock.policy,
         "myopic": lambda *_: target.myopic.policy,
@@ -64,8 +70,8 @@ class _Target:
     fill_rate: float
 
     def met_by(self, fit: Fit) -> FeasiblePolicy:
-        scorer = Scorer(self.problem, share=budgets.BACKTEST_TARGET_SHARE, values=False)
-        return ShortageCostSearch(scorer, fit).meet(self.fill_rate, budgets.BACKTEST_FITS)
+        scorer = Scorer(self.problem, share=_BACKTEST_TARGET_SHARE, values=False)
+        return ShortageCostSearch(scorer, fit).meet(self.fill_rate, _BACKTEST_FITS)
 
     def policy_by(self, make: catalogue.Maker, _: Problem, settings: catalogue.FitOptions) -> PolicyLike:
         return self.met_by(lambda priced: make(priced, settings)).policy
@@ -77,5 +83,5 @@ class _Target:
     def externality(self) -> FeasiblePolicy:
         """Its constant is tuned once, at the shortage cost that the target implies for the myopic policy."""
         SUPPORT.check(grid_of(self.problem).features, "Externality")  # Or else the myopic policy would refuse for it.
-        w_ex = tuned(with_shortage_cost(self.problem, self.myopic.trial.shortage_cost), 0.0, budgets.BACKTEST_SHARE)
+        w_ex = tuned(with_shortage_cost(self.problem, self.myopic.trial.shortage_cost), 0.0, BACKTEST_SHARE)
         return self.met_by(lambda priced: Externality(priced, w_ex))

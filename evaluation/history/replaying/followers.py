@@ -16,12 +16,14 @@ from evaluation.history.replaying.mornings import Coming
 from evaluation.scoring.scorer import Scorer
 from perish_env import Problem
 from perish_env.common.compiled import Reals
-from perish_env.engine import budgets
 from perish_env.engine.grid import PARTS
 from perish_env.engine.ordering import Disturbance
 from perish_env.estimation.sampling import Sample
 from perish_env.recorded import Shelf
 from policies.rule import PolicyLike, ordering_of
+
+# A backtest has many items, and its fitted demand is rough. So tuning and predicting get a share of the usual work.
+BACKTEST_SHARE = 0.1
 
 
 class Outlook(NamedTuple):
@@ -81,7 +83,7 @@ class FixedFollower(Follower):
         return PARTS * self._run.order(states[0], morning.cycle_day, luck)
 
     def predicted(self, warm_up: int) -> Evaluation:
-        sample = Scorer(self._problem, share=budgets.BACKTEST_SHARE).score(self._ordering)
+        sample = Scorer(self._problem, share=BACKTEST_SHARE).score(self._ordering)
         return Evaluation._from_sample(self.shelf.grid, sample)
 
 

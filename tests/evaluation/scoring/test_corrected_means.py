@@ -12,7 +12,6 @@ from evaluation.report import plot_regret
 from evaluation.study import task
 from evaluation.study.plan import StudyPlan
 from perish_env import UnsupportedError
-from perish_env.engine import budgets
 from perish_env.estimation.correction import ValueCorrection, next_states
 from perish_env.exact.values import possible_demands
 from perish_env.problem import grid_of
@@ -143,7 +142,7 @@ def test_fitted_values_correct_a_discounted_cost_from_any_start(lifo):
 
 
 def test_stock_too_far_beyond_the_solve_is_corrected_by_the_nearest_values(make, monkeypatch):
-    monkeypatch.setattr(budgets, "WIDER_SOLVE_PAIRS", 0)
+    monkeypatch.setattr("policies.optimal._WIDER_SOLVE_PAIRS", 0)
     problem = make(demand="poisson(3)")
     exact = evaluate(problem, BaseStock(problem, 12)).average_cost
     result = evaluate(problem, BaseStock(problem, 12), "simulate", periods=20_000, values=Optimal.fit(problem))

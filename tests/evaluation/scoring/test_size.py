@@ -19,7 +19,7 @@ def test_a_long_cycle_is_searched_in_groups_and_finds_the_weeks_levels(make, mon
     levels = BaseStock.fit(make(lifetime=2, demand=";".join(week))).level
     trials, measure = [], search.RuleFamily._measure
     monkeypatch.setattr(search.RuleFamily, "_measure", lambda *given: trials.append(1) or measure(*given))
-    monkeypatch.setattr(budgets, "SEARCH", 3 * budgets.SECOND)
+    monkeypatch.setattr("policies.engine.search.SEARCH", 3 * budgets.SECOND)
     problem = make(lifetime=2, demand=";".join(week * 10))
     cost, weekly = (
         evaluate(problem, rule).average_cost for rule in (BaseStock.fit(problem), BaseStock(problem, levels * 10))
@@ -29,7 +29,7 @@ def test_a_long_cycle_is_searched_in_groups_and_finds_the_weeks_levels(make, mon
 
 
 def test_a_search_that_runs_out_of_work_says_so_and_gives_its_best(make, monkeypatch):
-    monkeypatch.setattr(budgets, "SEARCH", 0.004 * budgets.SECOND)
+    monkeypatch.setattr("policies.engine.search.SEARCH", 0.004 * budgets.SECOND)
     with pytest.warns(UserWarning, match="reached its limit of work"):
         level = BaseStock.fit(make()).level
     assert 0 < level < 14  # The scan rises from zero, and was cut before the best.

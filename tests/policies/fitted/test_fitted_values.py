@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from evaluation import compare, evaluate
 from perish_env import Problem, instance
-from perish_env.engine import budgets
 from perish_env.problem import grid_of
 from policies import FittedValues, Optimal, load
 from policies.fitted import training
@@ -66,7 +65,7 @@ def test_a_seed_fixes_it_and_a_loss_is_said(make):
 
 def test_a_close_race_is_against_the_fully_tuned_rule(make, monkeypatch):
     problem = make(lifetime=3, lead_time=1, demand="gamma(mean=8, sd=6)", issuing="lifo", holding_cost=0)
-    monkeypatch.setattr(budgets, "FITTED_GUIDE_SHARE", 1e-9)
+    monkeypatch.setattr("policies.fitted.policy._FITTED_GUIDE_SHARE", 1e-9)
     rough, best = best_heuristic(problem, share=1e-9), best_heuristic(problem)
     with pytest.warns(UserWarning, match="lost to"):
         policy = FittedValues.fit(problem, rounds=1)
@@ -106,7 +105,7 @@ def test_compare_always_has_a_strong_row(make):
 def test_without_an_optimum_it_is_a_row_or_else_a_note_names_it(perish, monkeypatch):
     arguments = ["compare", "--lifetime", 2, "--demand", "poisson(2)", "--memory-limit", 0]
     assert json.loads(perish(*arguments, "--format", "json")[1])[-1]["policy"] == "fitted-values"
-    monkeypatch.setattr(budgets, "DEFAULT_FIT", 0)
+    monkeypatch.setattr("policies.fitted.policy._DEFAULT_FIT", 0)
     assert "--policy fitted-values" in perish(*arguments)[1]
 
 
