@@ -31,8 +31,8 @@ from policies.valued import ValuesOption, best_values, is_optimum
 _MAD_SUPPORT = Support(CLASSIC - {LEAD_TIME, CYCLE})
 
 
-@dataclass(frozen=True)
-class Comparison:
+@dataclass(frozen=True, repr=False)
+class Comparison(tables.Printable):
     """The result of ``compare``. Print it, take ``to_rows()``, or index it by name for an ``Evaluation``.
 
     Attributes:
@@ -87,13 +87,8 @@ class Comparison:
         is_to_optimum = self.reference_is_optimal and name not in self._without_the_regime
         return {"gap_to": self.reference, "gap_is_to_optimum": is_to_optimum}
 
-    def __str__(self) -> str:
-        return "\n".join([tables.as_text(ranking_columns(self.to_rows())), *map(tables.printable, self.notes)])
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return tables.as_html(ranking_columns(self.to_rows())) + tables.as_paragraphs(self.notes)
+    def _table(self) -> tuple[tables.Columns, list[str]]:
+        return ranking_columns(self.to_rows()), self.notes
 
 
 def ranking_columns(rows: tables.Rows) -> tables.Columns:

@@ -17,11 +17,11 @@ from evaluation.scoring.shortage_costs import (
     ShortageCostSearch,
     cheapest_mixture,
     mean_half_width,
-    with_shortage_cost,
 )
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError, UnsupportedError, checked_fill_rate
+from perish_env.problem import varied
 from policies.rule import PolicyLike
 
 Result = TypeVar("Result")
@@ -47,7 +47,7 @@ class PolicySearches:
     @classmethod
     def with_standard(cls, scorer: Scorer, target: float, added: Iterable[str], settings: catalogue.FitOptions) -> Self:
         """For the policies that ``compare`` takes at the first shortage cost that a search for ``target`` tries."""
-        first = with_shortage_cost(scorer.problem, CostAxis(scorer.problem).first_guess(target))
+        first = varied(scorer.problem, shortage_cost=CostAxis(scorer.problem).first_guess(target))
         fitted = catalogue.fit_with_standard(first, added, settings, scorer.periods, fits=MOST_FITS)
 
         def fit(name: str, problem: Problem) -> PolicyLike:
@@ -112,8 +112,8 @@ def meet_fill_rate(
     return ShortageCostSearch(Scorer(problem, method, periods, seed), fit).meet(target).policy
 
 
-@dataclass(frozen=True)
-class FillRateComparison:
+@dataclass(frozen=True, repr=False)
+class FillRateComparison(tables.Printable):
     """The result of ``compare_at_fill_rate``. Print it, or take ``to_rows()``.
 
     Attributes:
@@ -133,13 +133,8 @@ class FillRateComparison:
         """A flat dictionary for each policy, cheapest at the target first."""
         return [dict(row) for row in self._rows]
 
-    def __str__(self) -> str:
-        return "\n".join([tables.as_text(target_columns(self._rows)), *map(tables.printable, self.notes)])
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return tables.as_html(target_columns(self._rows)) + tables.as_paragraphs(self.notes)
+    def _table(self) -> tuple[tables.Columns, list[str]]:
+        return target_columns(self._rows), self.notes
 
 
 def target_columns(rows: tables.Rows) -> tables.Columns:

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 FILL_RATES = (0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995)
 
 
-@dataclass(frozen=True)
-class Frontier:
+@dataclass(frozen=True, repr=False)
+class Frontier(tables.Printable):
     """The result of ``frontier``. Print it, plot it, or take ``to_rows()``.
 
     Attributes:
@@ -49,16 +49,8 @@ class Frontier:
 
         return draw_frontier(self._rows, min(self.fill_rates), target)
 
-    def _columns(self) -> tables.Columns:
-        return {"policy": [row["policy"] for row in self._rows], **point_columns(self._rows)}
-
-    def __str__(self) -> str:
-        return "\n".join([tables.as_text(self._columns()), *map(tables.printable, self.notes)])
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return tables.as_html(self._columns()) + tables.as_paragraphs(self.notes)
+    def _table(self) -> tuple[tables.Columns, list[str]]:
+        return {"policy": [row["policy"] for row in self._rows], **point_columns(self._rows)}, self.notes
 
 
 def frontier(

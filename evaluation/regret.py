@@ -29,7 +29,8 @@ from perish_env.engine.simulation import BATCHES, SamplePath, Start, batch_edges
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.correction import OptimalLosses, best_orders_and_losses
 from perish_env.estimation.lookahead import distinct
-from perish_env.exact.stationary import discounted_visits, explore, occupancy
+from perish_env.exact.chain import explore
+from perish_env.exact.stationary import discounted_visits, occupancy
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of
 from policies import FittedValues
@@ -71,8 +72,8 @@ class Visits(NamedTuple):
         return Visits(*(column[chosen] for column in self))
 
 
-@dataclass(frozen=True, eq=False)
-class Regret:
+@dataclass(frozen=True, eq=False, repr=False)
+class Regret(tables.Printable):
     """The result of ``regret``. Print it, or take ``to_rows()``. Arrays run over the rows, largest loss first.
 
     A row is a state and the policy's order in it. After a simulation it may be a group of rare ones, and then holds
@@ -180,11 +181,8 @@ class Regret:
             "of the gap %": [tables.number(100 * loss / self.total, 1) for loss in self.losses[shown]],
         }
 
-    def __repr__(self) -> str:
-        return "\n".join([tables.as_text(self.columns()), *self.summary])
-
-    def _repr_html_(self) -> str:
-        return tables.as_html(self.columns()) + tables.as_paragraphs(self.summary)
+    def _table(self) -> tuple[tables.Columns, list[str]]:
+        return self.columns(), self.summary
 
 
 def regret(
@@ -322,7 +320,7 @@ class Simulated(NamedTuple):
 
 def from_the_chain(grid: Grid, ordering: Ordering, judge: LossFunction, discount: float | None, start: Start) -> Visits:
     """The exact visits of a function of the state."""
-    chain = explore(grid, ordering, start=start if discount else None)
+    chain = explore(grid, ordering, start=start if discount else Start())
     shares = discounted_visits(grid, chain, discount, start) if discount else occupancy(chain)
     states = chain.states.astype(np.int64)
     again = np.argsort(-shares)[:_STATES_ASKED_AGAIN]

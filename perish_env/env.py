@@ -137,7 +137,10 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
             self.problem = options["problem"]
         self._restart(stock, int(days[0]))
         super().reset(seed=seed)
-        return self._grid.observe(self._stock, self._day)[0], dict.fromkeys(dynamics.REPORT, 0.0)
+        return self._observe(), dict.fromkeys(dynamics.REPORT, 0.0)
+
+    def _observe(self) -> np.ndarray:
+        return np.asarray(self._grid.observe(self._stock, self._day)[0])
 
     def _restart(self, stock: Integers, day: int) -> None:
         self._stock = stock

@@ -171,6 +171,12 @@ def read_problem(stored: KeywordValues, kind: type[Kind]) -> Kind:
     return kind(**stored)
 
 
+def varied(problem: Problem, **changes: Any) -> Problem:
+    """``problem.replace``, for our own use. Whatever there was to say of its demand has been said, so it is silent."""
+    with warnings.catch_warnings(action="ignore"):
+        return problem.replace(**changes)
+
+
 def check_alike(made_for: Problem, problem: Problem, what: str, advice: str) -> None:
     """Refuse a problem whose states mean something else. Costs and demand may differ."""
     grid_of(problem)

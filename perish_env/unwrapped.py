@@ -5,6 +5,7 @@ environment's own ``step`` and ``reset`` that run, also those of a subclass.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,16 +19,7 @@ from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.env import PerishableEnv
 from perish_env.problem import Problem
-from perish_env.spaces.interface import (
-    DEFAULT_PROBLEM,
-    Interface,
-    Options,
-    ProblemLike,
-    Reset,
-    Step,
-    VectorStep,
-    resolve,
-)
+from perish_env.spaces.interface import DEFAULT_PROBLEM, Interface, Options, ProblemLike, resolve
 from perish_env.vector import PerishableVectorEnv, Problems
 
 Core: TypeAlias = PerishableEnv | PerishableVectorEnv
@@ -99,6 +91,8 @@ class _Scripted:
     script: Script
     _plain_class: type
     _stock: Integers
+    _interface: Interface
+    _observe: Callable[..., np.ndarray]
 
     def shelf(self) -> bytes:
         """The first copy's state, to be compared."""
@@ -109,6 +103,26 @@ class _Scripted:
         assert isinstance(self, PerishableEnv | PerishableVectorEnv)
         states, days = states_and_days(self)
         return Start(states[0].copy(), int(days[0]))
+
+    def place(self, start: Start) -> None:
+        """Put every shelf in this state."""
+        raise NotImplementedError
+
+    def reset(self, *, seed: Any = None, options: Options | None = None) -> Any:
+        self.script.asked_stock |= "stock" in (options or {})
+        return super().reset(seed=seed, options=options)  # type: ignore[misc]
+
+    def step(self, action: ArrayLike) -> Any:
+        script = self.script
+        kept = self.position() if script.disturbance is None and script.carries_on else None
+        before = self.shelf()
+        observation, *rest = super().step(action)  # type: ignore[misc]
+        if kept is not None:
+            self.place(kept)
+            return self._observe(), *rest
+        script.orders.append(int(self._interface.to_orders(action, len(self._stock))[0]))
+        script.shelves += [before, self.shelf()]
+        return observation, *rest
 
     def _ask_for(self, problem: ProblemLike) -> None:
         self.script.asked_problem = resolve(problem, {}, self.script.asked_problem)
@@ -132,7 +146,6 @@ class ScriptedEnv(_Scripted, PerishableEnv):
         self._draws_demand = False
 
     def place(self, start: Start) -> None:
-        """Put the shelf in this state."""
         self._stock[0, :-1] = 0 if start.state is None else start.state
         self._day = start.day
 
@@ -144,10 +157,6 @@ class ScriptedEnv(_Scripted, PerishableEnv):
     def problem(self, problem: ProblemLike) -> None:
         self._ask_for(problem)
 
-    def reset(self, *, seed: int | None = None, options: Options | None = None) -> Reset:
-        self.script.asked_stock |= "stock" in (options or {})
-        return super().reset(seed=seed, options=options)
-
     def _restart(self, stock: Integers, day: int) -> None:
         script = self.script
         script.resets += 1
@@ -155,19 +164,6 @@ class ScriptedEnv(_Scripted, PerishableEnv):
         super()._restart(stock, day)
         if script.carries_on:
             self.place(kept)
-
-    def step(self, action: ArrayLike) -> Step:
-        script = self.script
-        if script.disturbance is None and script.carries_on:
-            kept = self.position()
-            _, *rest = super().step(action)
-            self.place(kept)
-            return self._grid.observe(self._stock, self._day)[0], *rest  # type: ignore[return-value]
-        before = self.shelf()
-        outcome = super().step(action)
-        script.orders.append(int(self._interface.to_orders(action, 1)[0]))
-        script.shelves += [before, self.shelf()]
-        return outcome
 
     def _recorded_demand(self) -> tuple[int, int, bool]:
         disturbance = self.script.disturbance or Disturbance()
@@ -193,17 +189,12 @@ class ScriptedVectorEnv(_Scripted, PerishableVectorEnv):
         self._use([_with_problem(self._interface, problem)], np.zeros(self.num_envs, np.int64))
 
     def place(self, start: Start) -> None:
-        """Put every shelf in this state."""
         self._stock[:, :-1] = 0 if start.state is None else start.state
         self._days[:] = start.day
 
     def _assign(self, problems: Problems, where: np.ndarray) -> None:
         if where[0]:
             self._ask_for(self._listed(problems, "problem")[0])
-
-    def reset(self, *, seed: Any = None, options: Options | None = None) -> Reset:
-        self.script.asked_stock |= "stock" in (options or {})
-        return super().reset(seed=seed, options=options)
 
     def _restart(self, where: np.ndarray, start: tuple[Integers, Integers] | None = None) -> None:
         script = self.script
@@ -212,19 +203,6 @@ class ScriptedVectorEnv(_Scripted, PerishableVectorEnv):
             states, days = ((where[0] and script.next_start) or self.position()).as_rows(self._grid)
             start = np.pad(states, ((0, 0), (0, 1))), days
         super()._restart(where, start)
-
-    def step(self, actions: ArrayLike) -> VectorStep:
-        script = self.script
-        if script.disturbance is None and script.carries_on:
-            kept = self.position()
-            _, *rest = super().step(actions)
-            self.place(kept)
-            return self._observe(), *rest  # type: ignore[return-value]
-        before = self.shelf()
-        outcome = super().step(actions)
-        script.orders.append(int(self._interface.to_orders(actions, self.num_envs)[0]))
-        script.shelves += [before, self.shelf()]
-        return outcome
 
     def _disturbance(
         self, grid: Grid, days: Integers, uniforms: Reals, for_lives: Reals

@@ -1,7 +1,6 @@
 """The optimum under caps on orders and the position, for a problem whose full solve is too large or too slow."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
@@ -18,7 +17,7 @@ from perish_env.exact.bounds import proved_bound
 from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, check_size, solve, space_for, work_of_a_sweep
 from perish_env.exact.space import Space
 from perish_env.exact.values import Values
-from perish_env.problem import grid_of
+from perish_env.problem import grid_of, varied
 from policies.base import Figures, Policy, check_fits
 from policies.base_stock import best_levels, level_family
 from policies.engine.search import ROUGH
@@ -219,8 +218,7 @@ class CappedSolves:
         grid = self._grid
         order = grid.to_units(min(limits.order, grid.max_order))
         position = grid.to_units(min(limits.position, grid.max_position))
-        with warnings.catch_warnings(action="ignore"):  # Whatever there was to say of its demand has been said.
-            problem = self._problem.replace(max_order=order, max_position=position)
+        problem = varied(self._problem, max_order=order, max_position=position)
         return problem, space_for(grid_of(problem), discount=self._discount)
 
     def _work(self, limits: _Caps) -> float:

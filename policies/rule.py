@@ -1,7 +1,6 @@
 """A user's own rule, and the way from any policy to the ordering that the evaluator runs."""
 
 import dataclasses
-import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from perish_env.engine.grid import MAX_QUANTITY, Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.problem import grid_of
 from policies.agent import Agent
+from policies.agents.actor import parameters_of
 from policies.base import Policy, check_fits, is_built_in
 
 _USERS_RULE = 4_000  # The work of its order, as `budgets` counts it.
@@ -63,11 +63,7 @@ class Rule:
 
 def _with_day(function: RuleFunction) -> RuleFunction:
     function = function.order if isinstance(function, Policy) else function
-    try:
-        wants_day = "day" in inspect.signature(function).parameters
-    except (TypeError, ValueError):  # Some built-in functions have no signature.
-        wants_day = False
-    if wants_day:
+    if "day" in parameters_of(function):
         return lambda state, day: function(state, day=day)
     return lambda state, day: function(state)
 

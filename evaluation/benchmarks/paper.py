@@ -9,7 +9,7 @@ from evaluation.output import tables
 from evaluation.report.figures import colour, new_figure, tidy
 from perish_env import instance, suite
 from perish_env.common import progress
-from perish_env.exact.stationary import explore
+from perish_env.exact.chain import explore
 from perish_env.problem import grid_of
 from policies import BaseStock, Externality, Optimal, Preprocessing
 from policies.rule import ordering_of

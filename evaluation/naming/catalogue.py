@@ -32,6 +32,7 @@ from policies import (
     Rollout,
     load,
 )
+from policies.agents.actor import parameters_of
 from policies.engine import effective_demand
 from policies.externality import is_slow_to_score
 from policies.fitted.policy import can_be_fitted
@@ -112,21 +113,14 @@ def made_for(problem: Problem, found: Any, settings: FitOptions) -> PolicyLike:
     """A user's Policy class fitted to ``problem``, what their function of ``problem`` makes, or their rule as it is."""
     if isinstance(found, type) and issubclass(found, Policy):
         return found.fit(problem, **_settings_for(found.fit, settings))
-    if next(iter(_parameters(found)), None) != "problem":
+    if next(iter(parameters_of(found)), None) != "problem":
         return found
     return found(problem, **_settings_for(found, settings))
 
 
-def _parameters(function: RuleFunction) -> Mapping[str, inspect.Parameter]:
-    try:
-        return inspect.signature(function).parameters
-    except (TypeError, ValueError):  # Some built-in functions have no signature.
-        return {}
-
-
 def _settings_for(function: RuleFunction, settings: FitOptions) -> dict[str, int]:
     """The seed and the steps, as far as ``function`` takes them."""
-    parameters = _parameters(function)
+    parameters = parameters_of(function)
     kinds = {parameter.kind for parameter in parameters.values()}
     takes_any = settings.fills_any_keywords and inspect.Parameter.VAR_KEYWORD in kinds
     offered = {"seed": settings.seed, "steps": settings.steps}

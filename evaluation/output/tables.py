@@ -126,6 +126,21 @@ def as_html(columns: Columns, left: int = 1) -> str:
     return f'<div class="scroll tex2jax_ignore mathjax_ignore"><table>{row("th", columns)}{body}</table></div>'
 
 
+class Printable:
+    """A result that shows as a table and its notes, on a terminal and in a notebook."""
+
+    def _table(self) -> tuple[Columns, Iterable[str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        columns, notes = self._table()
+        return "\n".join([as_text(columns), *map(printable, notes)])
+
+    def _repr_html_(self) -> str:
+        columns, notes = self._table()
+        return as_html(columns) + as_paragraphs(notes)
+
+
 def inert(value: Cell) -> Cell | str:
     """A spreadsheet runs text that starts with one of = + - @ as a formula, but not after an apostrophe."""
     if not isinstance(value, str):

@@ -8,7 +8,6 @@ such minimiser, that r may lie outside the bracket, which is then halved instead
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +28,7 @@ from perish_env.engine.keywords import MAX_COST
 from perish_env.engine.simulation import half_width
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.sampling import Sample
-from perish_env.problem import grid_of
+from perish_env.problem import grid_of, varied
 from policies import CappedOptimal, Optimal, Policy
 from policies.rule import PolicyLike, Rule, ordering_of
 
@@ -48,12 +47,6 @@ _NARROW = 3e-3
 _NUDGE = 1e-6
 _INNER = 0.15  # The share of a wide bracket, at either end, in which no trial is placed.
 _NOISE = 3  # Two simulated rates within so many half-widths have nothing between them that is worth a fit.
-
-
-def with_shortage_cost(problem: Problem, shortage_cost: float) -> Problem:
-    """The problem at that cost."""
-    with warnings.catch_warnings(action="ignore"):  # Whatever there was to say of its demand has been said.
-        return problem.replace(shortage_cost=shortage_cost)
 
 
 def log_odds(fill_rate: float) -> float:
@@ -269,7 +262,7 @@ class ShortageCostSearch:
             self._release_large_policies()
 
     def _fitted(self, shortage_cost: float) -> PolicyLike:
-        return self._fit(with_shortage_cost(self._scorer.problem, shortage_cost))
+        return self._fit(varied(self._scorer.problem, shortage_cost=shortage_cost))
 
     def _try(self, shortage_cost: float) -> None:
         try:
@@ -294,7 +287,7 @@ class ShortageCostSearch:
     def _scored(self, shortage_cost: float, policy: PolicyLike, seed: int) -> FrontierPoint:
         scorer = dataclasses.replace(self._scorer, seed=seed)
         if scorer.values is None:  # A policy's own values suit the cost that it was fitted at.
-            problem = with_shortage_cost(scorer.problem, shortage_cost)
+            problem = varied(scorer.problem, shortage_cost=shortage_cost)
             scorer = dataclasses.replace(scorer, problem=problem).with_values_from([policy])
         return FrontierPoint(shortage_cost, scorer.grid, scorer.score(scorer.ordering(policy)))
 

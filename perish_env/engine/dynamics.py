@@ -115,21 +115,17 @@ def allowed_order(wanted: int, position: int, settings: PeriodSettings) -> int:
     return order if order >= settings.smallest_order else 0
 
 
+@jit_loop
 def allowed_orders(states: Integers, wanted: Integers, packed: Reals) -> Integers:
     """``allowed_order`` for each row of states."""
-    orders = np.empty(len(states), np.int64)
-    _allow_each(states, wanted, packed, orders)
-    return orders
-
-
-@jit_loop
-def _allow_each(states: Integers, wanted: Integers, packed: Reals, orders: Integers) -> None:
     settings = _unpack(packed)
+    orders = np.empty(len(states), np.int64)
     for row in range(len(states)):
         position = 0
         for entry in range(states.shape[1]):
             position += states[row, entry]
         orders[row] = allowed_order(wanted[row], position, settings)
+    return orders
 
 
 class Lives(NamedTuple):
@@ -262,21 +258,16 @@ def packed_period(
     return period(stock, row, wanted, fifo, lifo, _unpack(packed), lives, 0)
 
 
+@jit_loop
 def period_of_all(stock: Integers, orders: Integers, demands: Integers, packed: Reals) -> Integers:
     """``period`` for every row. Returns a row of tallies for each."""
-    tallies = np.empty((len(stock), TALLIES), np.int64)
-    tally_each(stock, orders, demands, packed, tallies)
-    return tallies
-
-
-@jit_loop
-def tally_each(stock: Integers, orders: Integers, demands: Integers, packed: Reals, tallies: Integers) -> None:
-    """``period_of_all``, into ``tallies``."""
     settings = _unpack(packed)
+    tallies = np.empty((len(stock), TALLIES), np.int64)
     for row in range(len(stock)):
         tally = period(stock, row, orders[row], demands[row, FIFO], demands[row, LIFO], settings, None, row)
         for kind in range(TALLIES):
             tallies[row, kind] = tally[kind]
+    return tallies
 
 
 @jit_inline
@@ -380,19 +371,13 @@ def invert(uniforms: Reals, cdf: Reals, guide: Integers, transitions: Reals | No
     return demands
 
 
+@jit_loop
 def decide(rule: RulePointer, integers: Integers, reals: Reals, states: Integers, days: Integers) -> Integers:
     """A compiled rule's order in each state."""
     orders = np.empty(len(states), np.int64)
-    _decide_each(rule, integers, reals, states, days, orders)
-    return orders
-
-
-@jit_loop
-def _decide_each(
-    rule: RulePointer, integers: Integers, reals: Reals, states: Integers, days: Integers, orders: Integers
-) -> None:
     for row in range(len(states)):
         orders[row] = rule(states[row].ctypes, days[row], integers.ctypes, reals.ctypes)
+    return orders
 
 
 @jit_inline
@@ -447,14 +432,7 @@ def run(
     return len(demands)
 
 
-class _Paths(NamedTuple):
-    """The shelf that is being followed, and by period, the last path's states and costs."""
-
-    stock: Integers
-    states: Integers
-    costs: Reals
-
-
+@jit_loop
 def look_ahead(
     rule: RulePointer,
     integers: Integers,
@@ -470,31 +448,13 @@ def look_ahead(
     ``futures`` has a row of demand by future and period. Once a path meets the previous order's path, the rest
     is the same and is not run again. Where the rule has no answer, nothing is ordered.
     """
-    horizon = futures.shape[1]
-    stock = np.empty((1, state.size + 1), np.int64)
-    paths = _Paths(stock, np.empty((horizon, state.size), np.int64), np.empty(horizon))
-    totals = np.zeros(orders.size)
-    _look_ahead(rule, integers, reals, state, orders, futures, packed, order_days, paths, totals)
-    return totals
-
-
-@jit_loop
-def _look_ahead(
-    rule: RulePointer,
-    integers: Integers,
-    reals: Reals,
-    state: Integers,
-    orders: Integers,
-    futures: Integers,
-    packed: Reals,
-    order_days: np.ndarray,
-    paths: _Paths,
-    totals: Reals,
-) -> None:
     settings = _unpack(packed)
     horizon = futures.shape[1]
     size = state.size
-    stock, path, costs = paths
+    stock = np.empty((1, size + 1), np.int64)
+    path = np.empty((horizon, size), np.int64)  # The last path's states, by period.
+    costs = np.empty(horizon)
+    totals = np.zeros(orders.size)
     pointer = stock.ctypes
     rule_integers = integers.ctypes
     rule_reals = reals.ctypes
@@ -518,6 +478,7 @@ def _look_ahead(
                 order = max(rule(pointer, today, rule_integers, rule_reals), 0) if order_days[today] else 0
             for time in range(horizon):
                 totals[index] += costs[time]
+    return totals
 
 
 @jit_phase

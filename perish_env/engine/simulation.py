@@ -6,7 +6,7 @@ Both meet the same demand for the same seed.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -41,8 +41,11 @@ class Start(NamedTuple):
         return state[None], np.array([self.day], np.int64)
 
 
+FROM_EMPTY = Start()
+
+
 class Simulator:
-    """A shelf that follows one ordering. ``seed`` fixes the lives of what arrives, and the ordering's own chances."""
+    """A shelf that follows one ordering. ``seed`` fixes its demand and lives, and the ordering's own chances."""
 
     def __init__(self, grid: Grid, ordering: Ordering, seed: int = 0) -> None:
         dynamics.SUPPORT.check(grid.features, "the simulator")
@@ -55,8 +58,16 @@ class Simulator:
         self._rule = None if ordering.begin is None else ordering.begin(seed)
 
     @functools.cached_property
+    def _for_demand(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
+
+    @functools.cached_property
     def _for_lives(self) -> np.random.Generator:
-        return np.random.default_rng(self._seed).spawn(1)[0]
+        return self._for_demand.spawn(1)[0]
+
+    def draw(self, count: int) -> Integers:
+        """Rows of demand for the next periods."""
+        return self.grid.draw(self._for_demand, count, self.day)
 
     def restart(self, start: Start) -> None:
         """Begin another run."""
@@ -161,31 +172,37 @@ def batch_means(totals: Reals, edges: Integers) -> Reals:
     return np.asarray(mean + (totals - np.outer(np.diff(edges), mean)) * (len(totals) / periods))
 
 
-def simulate(grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: int | None = None) -> Reals:
+def _stretches(ordering: Ordering, burn_in: int, edges: Integers) -> Iterator[tuple[int, slice]]:
+    """The periods of a long run, a call's worth at a time, each with its batch. That of the burn-in is −1."""
+    chunk = periods_a_call(ordering)
+    ends = (burn_in + edges).tolist()
+    with progress.task("simulating", ends[-1]) as update:
+        for batch, (start, end) in enumerate(itertools.pairwise([0, *ends]), -1):
+            for time in range(start, end, chunk):
+                yield batch, slice(time, min(time + chunk, end))
+                update(time)
+
+
+def simulate(
+    grid: Grid, ordering: Ordering, periods: int, seed: int, burn_in: int | None = None, demands: Integers | None = None
+) -> Reals:
     """Mean tallies a period for each of BATCHES consecutive batches.
 
-    Demand depends on the seed, ``burn_in`` and the problem alone, so all orderings meet the same.
+    Demand depends on the seed, ``burn_in`` and the problem alone, so all orderings meet the same. ``demands`` has its
+    rows, where they have been drawn already.
     """
     if burn_in is None:
         burn_in = budgets.burn_in(periods, grid.size)
     edges = batch_edges(grid, periods)
-    generator = np.random.default_rng(seed)
-    run = Simulator(grid, ordering, seed)
-    totals = _batch_totals(run, burn_in, edges, lambda start, end: grid.draw(generator, end - start, run.day))
-    return batch_means(totals, edges)
+    return batch_means(_batch_totals(Simulator(grid, ordering, seed), burn_in, edges, demands), edges)
 
 
-def _batch_totals(run: Simulator, burn_in: int, edges: Integers, demands: Callable[[int, int], Integers]) -> Reals:
-    """A row of summed tallies for each batch. ``demands`` gives the rows from one period up to another, in turn."""
-    chunk = periods_a_call(run.ordering)
-    ends = (burn_in + edges).tolist()
-    totals = np.zeros((len(ends), dynamics.TALLIES))
-    with progress.task("simulating", ends[-1]) as update:
-        for batch, (start, end) in enumerate(itertools.pairwise([0, *ends])):
-            for time in range(start, end, chunk):
-                totals[batch] += run.advance(demands(time, min(time + chunk, end)))
-                update(time)
-    return totals[1:]
+def _batch_totals(run: Simulator, burn_in: int, edges: Integers, demands: Integers | None) -> Reals:
+    """A row of summed tallies for each batch."""
+    totals = np.zeros((len(edges), dynamics.TALLIES))  # The last row is the burn-in's.
+    for batch, periods in _stretches(run.ordering, burn_in, edges):
+        totals[batch] += run.advance(run.draw(periods.stop - periods.start) if demands is None else demands[periods])
+    return totals[:-1]
 
 
 class DemandPath:
@@ -204,46 +221,43 @@ class DemandPath:
 
     def mean_tallies(self, ordering: Ordering) -> Reals:
         """Those of a period."""
-        return np.asarray(self._totals(ordering, np.array([0, self.periods], np.int64))[0] / self.periods)
+        run = Simulator(self._grid, ordering, self._seed)
+        (totals,) = _batch_totals(run, self._burn_in, np.array([0, self.periods], np.int64), self._demands)
+        return np.asarray(totals / self.periods)
 
     def batch_tallies(self, ordering: Ordering) -> Reals:
         """Just what ``simulate`` returns."""
-        edges = batch_edges(self._grid, self.periods)
-        return batch_means(self._totals(ordering, edges), edges)
-
-    def _totals(self, ordering: Ordering, edges: Integers) -> Reals:
-        run = Simulator(self._grid, ordering, self._seed)
-        return _batch_totals(run, self._burn_in, edges, lambda start, end: self._demands[start:end])
+        return simulate(self._grid, ordering, self.periods, self._seed, self._burn_in, self._demands)
 
 
-def discounted_runs(ordering: Ordering, discount: float, periods: int) -> tuple[int, int]:
-    """The length of a run from the start, and the runs in a batch, for about ``periods`` in all."""
+def _discounted_stretches(run: Simulator, discount: float, start: Start, periods: int) -> Iterator[tuple[int, Reals]]:
+    """Restart ``run`` again and again, for about ``periods`` in all. Yields each stretch's batch and weights."""
     horizon = math.ceil(math.log(_LAST_WEIGHT) / math.log(discount))
-    if BATCHES * horizon > max(periods, _DISCOUNTED_RUNS / ordering.period_effort):
+    if BATCHES * horizon > max(periods, _DISCOUNTED_RUNS / run.ordering.period_effort):
         raise TooLargeError(
             f"a discount of {discount} needs {BATCHES * horizon:,} simulated periods: ask for that many periods, or "
             "use a smaller discount"
         )
-    return horizon, max(periods // (BATCHES * horizon), 1)
+    runs = max(periods // (BATCHES * horizon), 1)
+    chunk = periods_a_call(run.ordering)
+    weights = discount ** np.arange(min(chunk, horizon)) / runs
+    for number in progress.each("simulating from the start", range(BATCHES * runs), BATCHES * runs):
+        run.restart(start)
+        for time in range(0, horizon, chunk):
+            yield number // runs, discount**time * weights[: horizon - time]
 
 
 def simulate_discounted(
     grid: Grid, ordering: Ordering, discount: float, start: Start, periods: int, seed: int
 ) -> Reals:
     """The mean discounted cost of each of BATCHES batches of runs from ``start``, about ``periods`` long in all."""
-    horizon, runs = discounted_runs(ordering, discount, periods)
-    generator = np.random.default_rng(seed)
     run = Simulator(grid, ordering, seed)
-    chunk = periods_a_call(ordering)
-    weights = discount ** np.arange(min(chunk, horizon))
     totals = np.zeros(BATCHES)
-    for number in progress.each("simulating from the start", range(BATCHES * runs), BATCHES * runs):
-        run.restart(start)
-        for time in range(0, horizon, chunk):
-            costs = np.empty(min(chunk, horizon - time))
-            run.advance(grid.draw(generator, costs.size, run.day), costs)
-            totals[number // runs] += discount**time * (costs @ weights[: costs.size])
-    return totals / runs
+    for batch, weights in _discounted_stretches(run, discount, start, periods):
+        costs = np.empty(weights.size)
+        run.advance(run.draw(weights.size), costs)
+        totals[batch] += costs @ weights
+    return totals
 
 
 def scoring_periods(grid: Grid, ordering: Ordering, share: float = 1.0) -> int:
@@ -290,49 +304,28 @@ def joined(pieces: Iterable[SamplePath]) -> SamplePath:
 
 def long_run(grid: Grid, ordering: Ordering, edges: Integers, seed: int, burn_in: int) -> Iterator[SamplePath]:
     """One run from an empty shelf, in pieces. ``edges`` are those of its batches, counted from the burn-in's end."""
-    return _gathered(grid, _long_run(grid, ordering, edges, seed, burn_in))
+    run = Simulator(grid, ordering, seed)
+    pieces = (
+        _piece(run, batch, np.ones(periods.stop - periods.start))
+        for batch, periods in _stretches(ordering, burn_in, edges)
+    )
+    return _gathered(grid, (piece for piece in pieces if piece.batches[0] >= 0))
 
 
 def from_the_start(
     grid: Grid, ordering: Ordering, discount: float, start: Start, periods: int, seed: int
 ) -> Iterator[SamplePath]:
     """Runs from ``start``, about ``periods`` long in all, in pieces."""
-    return _gathered(grid, _from_the_start(grid, ordering, discount, start, periods, seed))
-
-
-def _long_run(grid: Grid, ordering: Ordering, edges: Integers, seed: int, burn_in: int) -> Iterator[SamplePath]:
-    generator = np.random.default_rng(seed)
     run = Simulator(grid, ordering, seed)
-    chunk = periods_a_call(ordering)
-    with progress.task("simulating", burn_in + int(edges[-1])) as update:
-        for time in range(0, burn_in, chunk):
-            run.advance(grid.draw(generator, min(chunk, burn_in - time), run.day))
-            update(time)
-        for batch, (first, end) in enumerate(itertools.pairwise(edges.tolist())):
-            for time in range(first, end, chunk):
-                yield _piece(run, generator, batch, np.ones(min(chunk, end - time)))
-                update(burn_in + time)
+    stretches = _discounted_stretches(run, discount, start, periods)
+    return _gathered(grid, (_piece(run, batch, weights) for batch, weights in stretches))
 
 
-def _from_the_start(
-    grid: Grid, ordering: Ordering, discount: float, start: Start, periods: int, seed: int
-) -> Iterator[SamplePath]:
-    horizon, runs = discounted_runs(ordering, discount, periods)
-    generator = np.random.default_rng(seed)
-    run = Simulator(grid, ordering, seed)
-    chunk = periods_a_call(ordering)
-    for number in progress.each("simulating from the start", range(BATCHES * runs), BATCHES * runs):
-        run.restart(start)
-        for time in range(0, horizon, chunk):
-            weights = discount ** np.arange(time, min(time + chunk, horizon))
-            yield _piece(run, generator, number // runs, weights / runs)
-
-
-def _piece(run: Simulator, generator: np.random.Generator, batch: int, weights: Reals) -> SamplePath:
+def _piece(run: Simulator, batch: int, weights: Reals) -> SamplePath:
     """The run's next periods, one for each weight."""
     grid = run.grid
     count = weights.size
-    demands = grid.draw(generator, count, run.day)
+    demands = run.draw(count)
     days = np.append(run.day, demands[:-1, dynamics.TOMORROW])
     record = np.zeros((count, grid.size + dynamics.TALLIES), np.int64)
     run.advance(demands, record=record)

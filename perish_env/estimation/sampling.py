@@ -15,6 +15,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import (
     BATCHES,
+    FROM_EMPTY,
     Start,
     batch_edges,
     batch_means,
@@ -173,7 +174,7 @@ class Sampler:
     seed: int = 0
     burn_in: int | None = None
     discount: float | None = None
-    start: Start = Start()  # noqa: RUF009 - a tuple never changes
+    start: Start = FROM_EMPTY
     corrections: Sequence[Correction] = ()
     discounted_corrections: Sequence[Correction] = ()
     share: float = 1.0

@@ -6,7 +6,6 @@ stock lasts, but may be thrown away at the cost of waste. That problem can copy 
 
 import contextlib
 import math
-import warnings
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from perish_env.engine.grid import Grid
 from perish_env.errors import TooLargeError
 from perish_env.exact.solve import check_size, solve
 from perish_env.exact.space import PooledSpace
-from perish_env.problem import Problem, grid_of
+from perish_env.problem import Problem, grid_of, varied
 
 SUPPORT = Support(
     CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "compare with the best policy that you have"
@@ -68,15 +67,9 @@ def bound_without_expiry(problem: Problem, budget: float, discount: float = 1.0)
         lead_times += reversed(range(1, min(grid.lead_time, _LONGEST_TRIED)))
     for lead_time in lead_times:
         with contextlib.suppress(TooLargeError):
-            return _solved(grid_of(_with_lead_time(problem, lead_time)), budget, discount)
+            shorter = problem if lead_time == problem.lead_time else varied(problem, lead_time=lead_time)
+            return _solved(grid_of(shorter), budget, discount)
     return 0.0
-
-
-def _with_lead_time(problem: Problem, lead_time: int) -> Problem:
-    if lead_time == problem.lead_time:
-        return problem
-    with warnings.catch_warnings(action="ignore"):  # Whatever there was to say of its demand has been said.
-        return problem.replace(lead_time=lead_time)
 
 
 def _solved(grid: Grid, budget: float, discount: float) -> float:

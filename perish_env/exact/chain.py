@@ -13,11 +13,11 @@ import numpy as np
 
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine import dynamics
+from perish_env.engine import budgets, dynamics
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import Start
+from perish_env.engine.simulation import FROM_EMPTY, Start
 from perish_env.errors import TooLargeError
 from perish_env.exact.graph import DAY, DEMAND, LIVES, STAGE, STATE, TransitionLaw, expand, grown, in_order, new_graph
 
@@ -30,6 +30,7 @@ _STACK_ENTRIES = 250_000
 _STATES_BEFORE_A_PROBE = 10_000
 _PROBED_STATES = 2_000_000  # The most that a probe looks for. It cannot be interrupted.
 _PROBED_ORDER = 1_000  # The most that an order of a probed rule may take.
+_KEY_BYTES = 2_000_000_000
 
 
 class PostDecisionStates(NamedTuple):
@@ -65,8 +66,12 @@ class Chain:
     delivered: PostDecisionStates
 
 
-def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, start: Start) -> Chain:
-    """Explore outwards from the start, asking the rule once for each state that it reaches."""
+def explore(grid: Grid, ordering: Ordering, most_states: int = budgets.MAX_STATES, start: Start = FROM_EMPTY) -> Chain:
+    """Outwards from the start, asking the rule once for each state that it reaches.
+
+    It raises TooLargeError as soon as the chain passes ``most_states``, or the nodes that fit them.
+    """
+    most_nodes = node_limit(grid, most_states)
     SUPPORT.check(grid.features, "exact evaluation")
     model = TransitionLaw.of(grid)
     regimes = None if grid.chain.is_cycle else model.tomorrow
@@ -122,6 +127,11 @@ def build(grid: Grid, ordering: Ordering, most_states: int, most_nodes: int, sta
     return Chain(targets, chances, starts, delivered.nodes, delivered.states, days, orders, cut, shelves)
 
 
+def node_limit(grid: Grid, most_states: int) -> int:
+    """The most nodes for a chain of so many states."""
+    return min(max(16 * most_states, 1_000_000), _KEY_BYTES // (4 * (grid.size + 3)) // 4)
+
+
 def _widened(hazards: Reals | None, grid: Grid, largest: int) -> Reals:
     """The hazards of lives, with rows for deliveries up to ``largest``."""
     if hazards is not None and largest < len(hazards):
@@ -131,7 +141,7 @@ def _widened(hazards: Reals | None, grid: Grid, largest: int) -> Reals:
 
 
 def _too_large(most_states: int, most_nodes: int) -> TooLargeError:
-    # Held in a local of `build`, the error would keep that frame and its graph alive, in a reference cycle.
+    # Held in a local of `explore`, the error would keep that frame and its graph alive, in a reference cycle.
     return TooLargeError(
         f"the policy's Markov chain passes {most_states:,} states or {most_nodes:,} nodes: "
         'use method="simulate", or a larger step'

@@ -260,53 +260,41 @@ def expand(
     return done, waiting, count
 
 
+@jit_loop
 def in_order(
     keys: np.ndarray, targets: np.ndarray, chances: Reals, lap: int, first_day: int
 ) -> tuple[Integers, np.ndarray, Reals, int]:
-    """Renumber the nodes by period, stage and demand, which every edge but those that end the lap increases."""
-    width = int(keys[:, DEMAND].max()) + 1
-    place = np.empty(len(keys), np.int64)
-    sizes = np.zeros(lap * _STAGES * width + 1, np.int64)
-    _group(keys, lap, first_day, width, place, sizes)
-    starts = int(sizes[1])
-    sorted_targets = np.empty_like(targets)
-    sorted_chances = np.empty_like(chances)
-    _renumber(place, sizes.cumsum(), starts, targets, chances, sorted_targets, sorted_chances)
-    return place, sorted_targets, sorted_chances, starts
+    """Renumber the nodes by period, stage and demand, which every edge but those that end the lap increases.
 
-
-@jit_loop
-def _group(keys: np.ndarray, lap: int, first_day: int, width: int, groups: Integers, sizes: Integers) -> None:
-    """Write each node's group, and count it in the entry of ``sizes`` after its group's."""
-    for node in range(len(keys)):
+    Returns each node's new number, the edges and their chances in that order, and the number of starts.
+    """
+    count = len(keys)
+    width = 0
+    for node in range(count):
+        width = max(width, keys[node, DEMAND] + 1)
+    place = np.empty(count, np.int64)  # At first each node's group, and then its number.
+    free = np.zeros(lap * _STAGES * width + 1, np.int64)  # Each group's next free number.
+    for node in range(count):
         period = (keys[node, DAY] - first_day) % lap
         stage = keys[node, STAGE]
         counter = keys[node, DEMAND]
-        groups[node] = (period * _STAGES + stage) * width + (width - 1 - counter if stage == LIVES else counter)
-        sizes[groups[node] + 1] += 1
-
-
-@jit_loop
-def _renumber(
-    place: Integers,
-    free: Integers,
-    starts: int,
-    targets: np.ndarray,
-    chances: Reals,
-    sorted_targets: np.ndarray,
-    sorted_chances: Reals,
-) -> None:
-    """Turn each node's group, in ``place``, into that group's next ``free`` number, and move its edges there."""
-    count = len(place)
+        place[node] = (period * _STAGES + stage) * width + (width - 1 - counter if stage == LIVES else counter)
+        free[place[node] + 1] += 1
+    starts = free[1]
+    for group in range(1, free.size):
+        free[group] += free[group - 1]
     for node in range(count):
         group = place[node]
         place[node] = free[group]
         free[group] += 1
+    sorted_targets = np.empty((count, 2), np.uint32)
+    sorted_chances = np.empty((count, 2))
     for node in range(count):
         for edge in range(2):
             target = place[targets[node, edge]] if chances[node, edge] > 0 else 0
             sorted_targets[place[node], edge] = target + count if target < starts else target
             sorted_chances[place[node], edge] = chances[node, edge]
+    return place, sorted_targets, sorted_chances, starts
 
 
 def new_graph(room: int, grid: Grid, start: Start) -> Graph:

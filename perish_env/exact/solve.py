@@ -75,8 +75,7 @@ class Solution(NamedTuple):
     bounds: tuple[float, float]
     converged: bool
     sweeps: int
-    values: Reals | None = None  # By day and rank, in the solver's own prices, for those who ask.
-    last_iterate: Reals | None = None  # A lap's first values. ``with_values`` finds every day's in one sweep.
+    last_iterate: Reals | None = None  # A lap's first values, which a saved policy does not keep.
 
 
 def space_for(grid: Grid, largest_entry: int = 0, discount: float = 1.0) -> Space:
@@ -163,7 +162,6 @@ def solve(
     tolerance: float,
     time_limit: float | None = None,
     threads: int | None = None,
-    keep_values: bool = False,
     discount: float = 1.0,
     most_sweeps: float = math.inf,
 ) -> Solution:
@@ -182,19 +180,15 @@ def solve(
                 _iterate(operator_on(core), core_values, mode, tolerance / 4, deadline, _MOST_CORE_SWEEPS)
             _extend(bellman, values, core, core_values, deadline)
             mode = sweep.CHOOSE
-        solution = _iterate(bellman, values, mode, tolerance, deadline, most_sweeps)
-        if keep_values:
-            return solution._replace(values=bellman.by_day(values))
-        return solution._replace(last_iterate=values)
+        return _iterate(bellman, values, mode, tolerance, deadline, most_sweeps)
 
 
-def with_values(grid: Grid, solution: Solution, discount: float) -> Solution:
-    """A solution that has its last iterate, as if it had kept its values."""
+def values_by_day(grid: Grid, solution: Solution, discount: float) -> Reals:
+    """By day and rank, in the solver's own prices. It takes one sweep from the solution's last iterate."""
     assert solution.last_iterate is not None
     threads = default_threads()
     with ThreadPoolExecutor(threads) as pool:
-        operator = _operator(grid, solution.space, discount, threads, pool)
-        return solution._replace(values=operator.by_day(solution.last_iterate))
+        return _operator(grid, solution.space, discount, threads, pool).by_day(solution.last_iterate)
 
 
 def _operator(grid: Grid, space: Space, discount: float, threads: int, pool: ThreadPoolExecutor) -> Operator:
@@ -242,7 +236,7 @@ def _iterate(
             if converged or late:
                 if mode == sweep.CHOOSE or always_chooses:
                     bounds = (low + offset - noise, high + offset + noise)
-                    return Solution(bellman.space, bellman.kernel, bellman.table, bounds, converged, sweeps)
+                    return Solution(bellman.space, bellman.kernel, bellman.table, bounds, converged, sweeps, values)
                 mode = sweep.CHOOSE
             else:
                 mode = sweep.MINIMISE

@@ -17,14 +17,12 @@ import numpy as np
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals, jit_loop, unsigned
 from perish_env.engine import budgets, dynamics
-from perish_env.engine.budgets import MAX_STATES
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
 from perish_env.errors import TooLargeError
-from perish_env.exact.chain import Chain, build
+from perish_env.exact.chain import Chain, explore, node_limit
 
-_KEY_BYTES = 2_000_000_000
 _RESIDUAL = 1e-11  # Probability that still moves in a cycle. Anything rarer than this can go unseen.
 _DAMPING = 0.8
 _MOST_PASSES = 3_000
@@ -242,15 +240,6 @@ def discounted_visits(grid: Grid, chain: Chain, discount: float, start: Start) -
     return flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
 
 
-def explore(grid: Grid, ordering: Ordering, most_states: int = MAX_STATES, start: Start | None = None) -> Chain:
-    """The rule's chain, or TooLargeError as soon as it passes ``most_states`` or the nodes that fit them."""
-    return build(grid, ordering, most_states, _most_nodes(grid, most_states), start or Start())
-
-
-def _most_nodes(grid: Grid, most_states: int) -> int:
-    return min(max(16 * most_states, 1_000_000), _KEY_BYTES // (4 * (grid.size + 3)) // 4)
-
-
 def _tallies(grid: Grid, chain: Chain, of_states: Reals, of_shelves: Reals) -> Reals:
     """The sum of the expected tallies, with a weight for each state and for each shelf that meets demand."""
     tallies = np.zeros(dynamics.TALLIES)
@@ -307,7 +296,7 @@ def _from_a_recent_chain(grid: Grid, ordering: Ordering, budget: float) -> tuple
         return None
     most_states = budgets.affordable_states(ordering.effort, ordering.states, budget)
     building = _work_of_building(grid, ordering, len(solved.states), solved.nodes)
-    fits = len(solved.states) <= most_states and solved.nodes + 2 <= _most_nodes(grid, most_states)
+    fits = len(solved.states) <= most_states and solved.nodes + 2 <= node_limit(grid, most_states)
     if not fits or solved.work > _work_for_the_flow(budget, building):
         return None
     tallies = solved.tallies.copy()

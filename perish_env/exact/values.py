@@ -21,7 +21,15 @@ from perish_env.engine import caps, dynamics
 from perish_env.engine.features import CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.exact.random_lives import RandomLives
-from perish_env.exact.solve import MAX_STATE_ACTIONS, MEMORY_LIMIT, Solution, check_size, solve, space_for, with_values
+from perish_env.exact.solve import (
+    MAX_STATE_ACTIONS,
+    MEMORY_LIMIT,
+    Solution,
+    check_size,
+    solve,
+    space_for,
+    values_by_day,
+)
 from perish_env.exact.space import PooledSpace, Space
 
 _TOLERANCE = 1e-10
@@ -67,8 +75,8 @@ class Values:
     def _solve(self, space: Space) -> Solution:
         known = self._known
         if known is not None and known.last_iterate is not None and space == known.space:
-            return with_values(self.grid, known, self.discount)
-        return solve(self.grid, space, _TOLERANCE, keep_values=True, discount=self.discount)
+            return known
+        return solve(self.grid, space, _TOLERANCE, discount=self.discount)
 
     def _space_for(self, states: Integers, orders: Integers) -> Space:
         grid = self.grid
@@ -95,10 +103,10 @@ class Values:
             return
         self._check_size(space)
         with progress.task("finding the optimal values"):
-            self._solution = solution = self._solve(space)
-        assert solution.values is not None
+            solution = self._solve(space)
+            self._table = values_by_day(self.grid, solution, self.discount)
+        self._solution = solution._replace(last_iterate=None)
         self._space = space
-        self._table = solution.values
         # What each period's cost is measured from.
         self.average_cost = sum(solution.bounds) / 2 if self.discount == 1 else 0.0
         self._offsets = self._constants()

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self, TypeAlias
 
 import gymnasium
@@ -12,6 +12,14 @@ Observation: TypeAlias = Any
 Action: TypeAlias = Any
 
 
+def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """Those of a user's function, by name."""
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return {}
+
+
 class Actor:
     """``act`` and ``reset``, as ``Agent`` describes them."""
 
@@ -19,10 +27,7 @@ class Actor:
         self._act = act
         self._reset = reset
         self.takes_rows = takes_rows
-        try:
-            self.wants_masks = "action_masks" in inspect.signature(act).parameters
-        except (TypeError, ValueError):  # Some built-in functions have no signature.
-            self.wants_masks = False
+        self.wants_masks = "action_masks" in parameters_of(act)
 
     @property
     def obstacle(self) -> str:

@@ -138,7 +138,7 @@ def _sample_run(problem: Problem) -> tuple[Reals, Reals, Reals]:
     run = Simulator(grid, BaseStock.fit(problem)._ordering())
     states = []
     tallies = []
-    for demand in grid.draw(np.random.default_rng(0), _SAMPLED_PERIODS):
+    for demand in run.draw(_SAMPLED_PERIODS):
         tallies.append(run.advance(demand[None]))
         states.append(run.stock[0, :-1].copy())
     return np.array(states, float), np.array(tallies, float)[:, ORDERED], np.array(tallies) @ grid.prices

@@ -13,6 +13,7 @@ from evaluation import evaluate
 from perish_env import Cycle, Problem, TooLargeError
 from perish_env.engine import budgets
 from perish_env.exact import stationary
+from perish_env.exact.chain import explore
 from perish_env.problem import grid_of
 from policies import BaseStock, Optimal, Policy, Rule
 from policies.rule import ordering_of
@@ -50,7 +51,7 @@ def test_exact_figures_match_the_reference(model, salt, solver):
 def test_sparse_factors_agree_with_elimination_where_the_chain_hardly_mixes(monkeypatch, demand, issuing):
     costs = {"holding_cost": 1, "shortage_cost": 10, "waste_cost": 5}
     problem = Problem(lifetime=3, lead_time=2, demand=demand, issuing=issuing, **costs)
-    chain = stationary.explore(grid_of(problem), ordering_of(BaseStock(problem, 8), problem))
+    chain = explore(grid_of(problem), ordering_of(BaseStock(problem, 8), problem))
     monkeypatch.setattr(stationary, "_MOST_PASSES", 1)
     by_elimination = stationary.occupancy(chain)
     monkeypatch.setattr(stationary, "_MOST_DENSE_STATES", 0)
@@ -105,7 +106,7 @@ def test_rules_that_share_a_chain_solve_it_once_and_get_what_each_would_alone(ma
     levels = [9, 12, 8, 30, 8]
     alone = [evaluate(problem := make(**keywords), BaseStock(problem, level), "exact") for level in levels]
     problem = make(**keywords)
-    with mock.patch.object(stationary, "build", wraps=stationary.build) as build:
+    with mock.patch.object(stationary, "explore", wraps=stationary.explore) as build:
         assert [evaluate(problem, BaseStock(problem, level), "exact") for level in levels] == alone
     assert build.call_count == 2
     assert alone[0].average_cost != alone[2].average_cost
@@ -196,7 +197,7 @@ def test_cuts_are_reported_for_a_policy_from_a_looser_problem(make, method):
 def test_a_large_chain_is_simulated_unless_exact_is_insisted_on(make, monkeypatch):
     problem = make(lifetime=20, holding_cost=0)
     assert evaluate(problem, BaseStock(problem, 150), periods=1000).method == "simulate"
-    monkeypatch.setattr(stationary, "_KEY_BYTES", 10**6)
+    monkeypatch.setattr("perish_env.exact.chain._KEY_BYTES", 10**6)
     with pytest.raises(TooLargeError, match="simulate"):
         evaluate(problem, BaseStock(problem, 150), "exact")
 

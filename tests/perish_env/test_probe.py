@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from evaluation import evaluate
 from perish_env import TooLargeError, instance
 from perish_env.engine.simulation import DemandPath, Start, simulate
-from perish_env.exact import chain, stationary
+from perish_env.exact import chain
 from perish_env.problem import grid_of
 from policies import EWA, BaseStock
 from tests.strategies import models, with_regimes, without_expiry
@@ -42,10 +42,10 @@ def test_a_chain_that_just_fits_is_still_built(make, monkeypatch):
     monkeypatch.setattr("perish_env.exact.chain._STATES_BEFORE_A_PROBE", 0)
     problem = make(lifetime=3, lead_time=1, demand=[0.2, 0.3, 0.3, 0.2])
     ordering = BaseStock(problem, 7)._ordering()
-    states = len(stationary.explore(grid_of(problem), ordering).states)
-    assert len(stationary.explore(grid_of(problem), ordering, states).states) == states
+    states = len(chain.explore(grid_of(problem), ordering).states)
+    assert len(chain.explore(grid_of(problem), ordering, states).states) == states
     with pytest.raises(TooLargeError):
-        stationary.explore(grid_of(problem), ordering, states - 1)
+        chain.explore(grid_of(problem), ordering, states - 1)
 
 
 def test_a_chain_that_is_far_too_large_is_hardly_begun():

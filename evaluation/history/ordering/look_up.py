@@ -6,8 +6,8 @@ from evaluation.output.tables import Row
 from perish_env import TooLargeError
 from perish_env.engine.grid import Grid
 from perish_env.engine.keywords import WEEKDAYS
+from perish_env.exact.chain import explore
 from perish_env.exact.space import Space
-from perish_env.exact.stationary import explore
 from perish_env.problem import grid_of
 from policies import Policy
 from policies.rule import ordering_of

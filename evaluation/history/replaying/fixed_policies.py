@@ -8,10 +8,10 @@ from evaluation.history.replaying.followers import BACKTEST_SHARE
 from evaluation.history.replaying.item_results import BASELINE
 from evaluation.naming import catalogue
 from evaluation.scoring.scorer import Scorer
-from evaluation.scoring.shortage_costs import FeasiblePolicy, Fit, ShortageCostSearch, with_shortage_cost
+from evaluation.scoring.shortage_costs import FeasiblePolicy, Fit, ShortageCostSearch
 from perish_env import Problem, TooLargeError
 from perish_env.exact.solve import check_size, space_for
-from perish_env.problem import grid_of
+from perish_env.problem import grid_of, varied
 from policies import Externality, Myopic, Optimal
 from policies.engine.effective_demand import SUPPORT
 from policies.externality import roughly_tuned, tuned
@@ -58,7 +58,7 @@ def fit_policies(problem: Problem, settings: Settings, extra: list[str]) -> tupl
     }
     for name, make in ({"optimal": _affordable_optimum} | asked_for).items():
         makers[name] = functools.partial(target.policy_by, make)
-    charged = problem if settings.prices_a_lost_sale else with_shortage_cost(problem, base_stock.trial.shortage_cost)
+    charged = problem if settings.prices_a_lost_sale else varied(problem, shortage_cost=base_stock.trial.shortage_cost)
     return charged, catalogue.fit_each(problem, makers)
 
 
@@ -83,5 +83,5 @@ class _Target:
     def externality(self) -> FeasiblePolicy:
         """Its constant is tuned once, at the shortage cost that the target implies for the myopic policy."""
         SUPPORT.check(grid_of(self.problem).features, "Externality")  # Or else the myopic policy would refuse for it.
-        w_ex = tuned(with_shortage_cost(self.problem, self.myopic.trial.shortage_cost), 0.0, BACKTEST_SHARE)
+        w_ex = tuned(varied(self.problem, shortage_cost=self.myopic.trial.shortage_cost), 0.0, BACKTEST_SHARE)
         return self.met_by(lambda priced: Externality(priced, w_ex))

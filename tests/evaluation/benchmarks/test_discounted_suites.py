@@ -6,6 +6,7 @@ import pytest
 from evaluation import evaluate
 from perish_env import instance, suite
 from perish_env.exact import stationary
+from perish_env.exact.chain import explore
 from perish_env.instances import de_moor, platelets
 from perish_env.problem import grid_of
 from policies import Optimal
@@ -62,7 +63,7 @@ def test_de_moors_discounted_optima(name):
 def expected_return(problem):
     """As they score it: 100 days from an empty shelf, and then 365 with the discount."""
     grid, policy = grid_of(problem), Optimal.fit(problem, discount=de_moor.DISCOUNT)
-    chain = stationary.explore(grid, policy._ordering())
+    chain = explore(grid, policy._ordering())
     costs = grid.expect(chain.states.astype(np.int64), chain.orders, chain.days) @ grid.prices
     shares, flow, total = np.eye(1, chain.starts)[0], np.empty(len(chain.targets) + chain.starts), 0
     for day in range(-100, 365):
