@@ -27,11 +27,11 @@ _RESIDUAL = 1e-11  # Probability that still moves in a cycle. Anything rarer tha
 _DAMPING = 0.8
 _MOST_PASSES = 3_000
 _MOST_DENSE_STATES = 4_000
-_MOST_SPARSE_NODES = 1_000_000
 _NEGLIGIBLE_FACTOR = 1e-20
-# The work for a node, as `budgets` counts it: of carrying probability through once, and of a solve by sparse factors.
+# The work for a node, as `budgets` counts it: of carrying probability through once, and usually, of sparse factors.
 _PASS = 3
 _FACTORS = 10_000
+_LONGEST_FACTORISATION = 60 * budgets.SECOND  # Even where an exact figure is insisted on, since Ctrl-C cannot end it.
 _WORTH_KEEPING = 0.005 * budgets.SECOND
 
 _KEPT = 4
@@ -151,17 +151,24 @@ def _sparse_solver(chain: Chain, epsilon: float) -> Callable[[Reals], Reals]:
     return solve
 
 
+def _most_work_of_factors(chain: Chain) -> float:
+    """Every cycle passes a start, so the factors fill in by at most one entry for each pair of a node and a start."""
+    return len(chain.targets) * max(_FACTORS, 4 * chain.starts)
+
+
+def _check_affordable(work: float, most_work: float) -> None:
+    if work > min(most_work, _LONGEST_FACTORISATION):
+        raise TooLargeError(
+            "the policy's Markov chain mixes too slowly to iterate, and is too large to solve directly: use "
+            'method="simulate"'
+        )
+
+
 def _by_factors(chain: Chain, start: Reals, epsilon: float, repeats: int) -> Reals:
     """π ← ε·π·(I − (1 − ε)·P)⁻¹. Once, it is the discounted distribution. Repeated at a tiny ε, it is the limit.
 
     Unlike πP = π this is never singular, and it keeps the weights of several closed classes.
     """
-    count = len(chain.targets)
-    if count > _MOST_SPARSE_NODES:
-        raise TooLargeError(
-            f"the policy's Markov chain mixes too slowly to iterate, and its {count:,} nodes are too many to "
-            'solve directly: use method="simulate"'
-        )
     solve = _sparse_solver(chain, epsilon)
     for _ in range(repeats):
         before = start
@@ -187,11 +194,14 @@ def _long_run_flow(chain: Chain, most_work: float) -> tuple[Reals, float]:
             if residual < _RESIDUAL or work > most_work:
                 break
         if residual >= _RESIDUAL:
-            is_small = chain.starts <= _MOST_DENSE_STATES
-            direct = chain.starts * _PASS * nodes + chain.starts**3 / 10 if is_small else _FACTORS * nodes
-            if direct > most_work:
-                raise TooLargeError("the policy's Markov chain mixes too slowly to be worth solving")
-            start = _dense_limit(chain, flow) if is_small else _by_factors(chain, start, 1e-8, 30)
+            if chain.starts <= _MOST_DENSE_STATES:
+                direct = chain.starts * _PASS * nodes + chain.starts**3 / 10
+                _check_affordable(direct, most_work)
+                start = _dense_limit(chain, flow)
+            else:
+                direct = _FACTORS * nodes
+                _check_affordable(_most_work_of_factors(chain), most_work)
+                start = _by_factors(chain, start, 1e-8, 30)
             work += direct
             _carry(chain.targets, chain.chances, start, flow)
     return flow / flow[chain.state_nodes].sum(), work
@@ -222,8 +232,7 @@ def _discounted_flow(chain: Chain, discount: float, most_work: float) -> Reals:
             visits += weight * start
             break
     else:
-        if _FACTORS * nodes > most_work:
-            raise TooLargeError("the policy's Markov chain mixes too slowly to be worth solving")
+        _check_affordable(_most_work_of_factors(chain), most_work)
         visits = _by_factors(chain, np.eye(1, chain.starts)[0], 1 - discount, 1)
     _carry(chain.targets, chain.chances, visits / (1 - discount), flow)
     return flow

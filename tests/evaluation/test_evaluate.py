@@ -252,3 +252,14 @@ def test_a_subclass_is_scored_by_the_method_that_it_overrides(make):
     expected = evaluate(problem, rule, periods=2_000).average_cost
     assert evaluate(problem, ByOrders(problem, 12), periods=2_000).average_cost == expected
     assert ByOrders(problem, 12).order([3, 4]) == 7
+
+
+@pytest.mark.parametrize("discount", [None, 0.9999999])
+def test_a_factorisation_that_could_fill_in_for_minutes_is_never_begun(make, monkeypatch, discount):
+    monkeypatch.setattr(stationary, "_sparse_solver", None)
+    monkeypatch.setattr(stationary, "_MOST_PASSES", 10)
+    problem = make(lifetime=2, lead_time=1, issuing="lifo", demand="poisson(1)")
+    policy = BaseStock(problem, 280)
+    with pytest.raises(TooLargeError, match="mixes too slowly"):
+        evaluate(problem, policy, "exact", discount=discount)
+    assert evaluate(problem, policy, periods=1_000).method == "simulate"
