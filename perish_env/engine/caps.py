@@ -15,7 +15,8 @@ shelf.
 
 **Random lives.** A smaller order changes the lives of the rest, so compare with no order. At least a − D_1 − … − D_m
 units expire, and each other one saves at most a sale. The order's least cost so found is convex in a, and where it is
-back at zero is the cap.
+back at zero is the cap. The cap for fresh units says nothing here: a unit with a short life is held for fewer days and
+salvaged sooner, and so may pay where a fresh one cannot.
 
 **Position.** With FIFO, no lead time, no fixed cost, the same demand every day and no limit on the order, a
 unit above the newsvendor level for costs h and r − c is better bought a period later, and fresher.
@@ -52,6 +53,7 @@ from perish_env.errors import TooLargeError
 
 ORDER_SUPPORT = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "set max_order")
 _MOST_FOR_LIVES = 2
+_TIE = 1e-12  # Of the margin on a sale. A unit that gains less is not worth ordering.
 POSITION_SUPPORT = Support(LIMITS)
 _NEWSVENDOR_SUPPORT = Support({NO_EXPIRY, LEAD_TIME, LIFO_ISSUING, MIXED_ISSUING})
 _LONGEST_WORTH_HOLDING = 5_000  # Periods. Where holding is cheaper still, only the problem's own limits cap its stock.
@@ -72,8 +74,9 @@ def largest_order(
     grid: Grid, waiting: int = 0, days: Sequence[int] | None = None, budget: float = math.inf, discount: float = 1.0
 ) -> int:
     """The largest order worth placing on any of ``days``, if it must also cover ``waiting`` periods of demand."""
-    largest = _largest_without_rules(grid, waiting, days, budget, discount)
-    if grid.life_law is not None and not waiting and largest:
+    if grid.life_law is None or waiting:
+        largest = _largest_without_rules(grid, waiting, days, budget, discount)
+    else:
         largest = _largest_with_random_lives(grid, budget, discount)
     return grid.round_up(largest) if waiting else min(grid.round_up(largest), grid.largest_allowed)
 
@@ -126,10 +129,13 @@ def _worthwhile_units(grid: Grid, day: int, waiting: int, size: int, budget: flo
     # The chance of a sale on each day, with its weight, summed by parts.
     sells = 1 - (1 - discount) * (held - at_expiry * unsold) - at_expiry * unsold
     later = grid.holding * held + price_if_unsold * at_expiry * unsold - prices.shortage * sells
-    return int(np.count_nonzero(prices.purchase + on_arrival * later < -1e-12 * grid.underage))
+    return int(np.count_nonzero(prices.purchase + on_arrival * later < -_TIE * grid.underage))
 
 
 def _largest_with_random_lives(grid: Grid, budget: float, discount: float) -> int:
+    ORDER_SUPPORT.check(grid.features, "the cap on orders")
+    if grid.underage <= 0:
+        return 0
     prices = grid.settings
     size = grid.lifetime * grid.width
     largest = 0
@@ -138,7 +144,7 @@ def _largest_with_random_lives(grid: Grid, budget: float, discount: float) -> in
         first, *_, whole = running_sums(grid, day, grid.lifetime, size, budget / grid.days)
         later = grid.holding * first.cdf(size) + waste * whole.cdf(size) - prices.shortage * (1 - whole.cdf(size))
         slopes = prices.purchase + discount**grid.lead_time * later
-        least_costs = np.cumsum(slopes)
+        least_costs = np.cumsum(slopes) + _TIE * grid.underage
         if least_costs[-1] >= 0:
             largest = max(largest, int(np.count_nonzero(least_costs < 0)))
         else:  # Beyond all demand the slope stays as it is. It is zero where stock costs nothing.

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from evaluation import compare, evaluate, regret
+from evaluation import compare, evaluate, lower_bound, regret
 from evaluation.study.plan import StudyPlan
 from perish_env import ArrivalLife, PerishableEnv, Problem, instance
 from perish_env.errors import UnsupportedError
-from policies import Agent, BaseStock, Optimal, Rule, load
+from policies import Agent, BaseStock, CappedOptimal, Optimal, Rule, load
 from tests.strategies import arbitrary_rule, models, probabilities
 
 ID = "perish_env:Perishable-v0"
@@ -171,3 +171,13 @@ def test_bad_input_is_named(make, call, message):
 def test_the_solver_refuses_lives_with_a_lead_time():
     with pytest.raises(UnsupportedError, match="arrival_life with a lead_time"):
         Optimal.fit(instance("platelets/m3-f10-w5-1").replace(lead_time=1))
+
+
+def test_a_short_life_can_pay_where_a_fresh_unit_cannot():
+    costs = {"holding_cost": 1, "shortage_cost": 2, "waste_cost": 0}
+    problem = Problem(lifetime=3, demand="[0.5, 0.5]; [1]; [1]", arrival_life=[0.9, 0.05, 0.05], **costs)
+    # One unit on day 0 stays unsold half the time, and is then held for as many nights as it lives.
+    by_hand = 0.5 * (0.9 * 1 + 0.05 * 2 + 0.05 * 3) / 3
+    assert Optimal.fit(problem).bounds == pytest.approx([by_hand, by_hand])
+    assert CappedOptimal.fit(problem).bounds[0] <= by_hand + 1e-9
+    assert lower_bound(problem) <= by_hand + 1e-9
