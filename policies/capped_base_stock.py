@@ -97,7 +97,9 @@ def _along_the_valley(family: RuleFamily[Point], start: Point, uncapped: Point, 
     def with_cases(cases: Point) -> Point:
         """The best pairs whose highest cap has so many cases."""
         moved = caps + (cases[0] - most_cases) * grid.case_pack
-        (level,) = descend(lambda level: cost(_paired(levels + level[0] - highest, moved)), (highest,), 1)
+        (level,) = descend(
+            lambda level: cost(_paired(levels + level[0] - highest, moved)), (highest,), 1, highest=family.highest_level
+        )
         return _paired(levels + level - highest, moved)
 
     best = with_cases(descend(lambda cases: cost(with_cases(cases)), (most_cases,), 1))

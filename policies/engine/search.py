@@ -13,7 +13,7 @@ from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.threads import default_threads, side_by_side
 from perish_env.engine import budgets
-from perish_env.engine.grid import Grid
+from perish_env.engine.grid import MAX_QUANTITY, Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import DemandPath, half_width
 from perish_env.errors import UnsupportedError
@@ -56,8 +56,9 @@ def descend(
     stride: int,
     groups: Integers | None = None,
     is_hopeless: Callable[[Point, Point], bool] | None = None,
+    highest: int = MAX_QUANTITY,
 ) -> Point:
-    """A local minimum over whole numbers from 0 up, moving one group of coordinates or all, by ever shorter strides."""
+    """A local minimum over whole numbers from 0 to ``highest``, moving one group of coordinates or all at a time."""
     groups = np.arange(len(start), dtype=np.int64) if groups is None else groups
     axes = [(groups == group).astype(np.int64) for group in np.unique(groups)]
     if len(axes) > 1:
@@ -70,7 +71,7 @@ def descend(
             for direction in (sign * axis for axis in reversed(axes) for sign in (-1, 1)):
                 length = stride
                 while True:
-                    trial = tuple(np.maximum(np.array(best) + length * direction, 0).tolist())
+                    trial = tuple(np.clip(np.array(best) + length * direction, 0, max(highest, *start)).tolist())
                     if (is_hopeless and is_hopeless(trial, best)) or not is_lower(cost(trial), least):
                         break
                     best = trial
@@ -139,6 +140,9 @@ class RuleFamily(Generic[Parameters]):
         self.grid = grid
         self.make = make
         self.share = share
+        # Where stock costs nothing, round-off or the ends of a run can make a higher level look better without end.
+        ever_sold = (grid.size + 1) * grid.width + grid.smallest_order
+        self.highest_level = min(2 * ever_sold, MAX_QUANTITY) if grid.expires else MAX_QUANTITY
         self._budgets = {method: share * work for method, work in _TRIAL.items()}
         self._screened: dict[Parameters, Reals] = {}
         self._known: dict[tuple[Parameters, str], _Trial] = {}
@@ -225,7 +229,7 @@ class RuleFamily(Generic[Parameters]):
         self.prepare(candidates, ROUGH, budget)
         start = min(candidates, key=rough)
         groups = _groups(self.grid, len(start))
-        start = descend(rough, start, stride, groups)
+        start = descend(rough, start, stride, groups, highest=self.highest_level)
 
         def finish(method: str) -> Point:
             cost = self.cost(method, prices, budget)
@@ -233,10 +237,12 @@ class RuleFamily(Generic[Parameters]):
             is_hopeless = None
             if groups is None and len(start) > 1:
                 is_hopeless = functools.partial(self._is_hopeless, method, prices)
-            best = descend(cost, start, 2, groups, is_hopeless)
+            best = descend(cost, start, 2, groups, is_hopeless, self.highest_level)
             budget.warn_if_cut("the rule's levels")
             # One day's level among so many moves the cost by less than a simulation can tell.
-            return descend(cost, best, 1) if groups is not None and method == EXACT else best
+            if groups is None or method != EXACT:
+                return best
+            return descend(cost, best, 1, highest=self.highest_level)
 
         return by_best_method(finish)
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import example, given
 
 from evaluation import evaluate
-from policies import BaseStock
+from policies import BaseStock, BSPLowEW, CappedBaseStock, CappedOptimal, ReorderPoint
 from tests.reference import Model
 from tests.strategies import NO_DEMAND, models
 
@@ -42,3 +42,12 @@ def test_levels_follow_the_weekday(make):
 def test_bad_input(make, call, message):
     with pytest.raises(ValueError, match=message):
         call(make())
+
+
+@pytest.mark.parametrize("kind", [BaseStock, CappedBaseStock, ReorderPoint, BSPLowEW, CappedOptimal])
+def test_a_search_does_not_run_away_where_stock_costs_nothing(make, kind):
+    free = {"holding_cost": 0, "purchase_cost": 2, "waste_cost": -2, "shortage_cost": 3}
+    problem = make(lifetime=2, lead_time=1, issuing="lifo", demand="[0.35, 0.65]; [1]; [1]", **free)
+    policy = kind.fit(problem)
+    assert policy.order([0, 0], 2) <= 20
+    assert evaluate(problem, policy).average_cost == pytest.approx(2 * 0.65 / 3)  # All demand is bought, and met.
