@@ -135,7 +135,7 @@ class Regret(tables.Printable):
     def summary(self) -> list[str]:
         """The gap, and its two kinds, in words."""
         rival = "the optimum" if self.measured_gap is None else "the fitted values' orders"
-        if self.total <= 1e-9 * abs(self.optimum):
+        if self.total <= max(1e-9 * abs(self.optimum), grid_of(self.problem).round_off):
             return [f"It loses nothing against {rival}, {self.optimum:.6g}.", *self._doubts]
         gap = tables.number(gap_percent(self.optimum + self.total, self.optimum), 3)
         noise = f" ± {self.half_width:.2g}" if self.periods else ""

@@ -124,7 +124,7 @@ class CappedOptimal(Policy):
     def distance(self) -> float:
         """The most by which its cost can be above the optimum, as a share of that. It is 0 if the bounds meet."""
         low, high = self.bounds
-        if high - low <= _NIL * abs(high):
+        if high - low <= max(_NIL * abs(high), self._grid.round_off):
             return 0.0
         return high / low - 1 if low > 0 else math.inf
 

@@ -11,7 +11,6 @@ from perish_env.engine.simulation import half_width
 from perish_env.estimation.sampling import BatchCosts, Sample, blend
 
 _NO_COST = 1e-12
-_UNSEEN = 1e-10  # Of the dearest price times demand. An exact score leaves about so much of the first periods' cost.
 
 
 class Gap(NamedTuple):
@@ -58,15 +57,13 @@ class Gaps:
         self._reference = reference
         self._is_optimum = is_optimum
         self._reference_runs: dict[int, Sample] = {}
-        grid = scorer.grid
-        self._round_off = _UNSEEN * float(abs(grid.prices).max()) * grid.average_demand
 
     def of(self, scored: Scored) -> Gap:
         """The gap of one policy."""
         costs = scored.sample.criterion
         base = self._reference.sample.criterion
-        if abs(base.mean) <= self._round_off:
-            return Gap(0.0, 0.0) if abs(costs.mean) <= self._round_off else Gap(None, None)
+        if not base.mean:
+            return Gap(None, None) if costs.mean else Gap(0.0, 0.0)
         if self._is_optimum and costs.losses is not None:
             return _gap(costs.losses, base.mean)
         if self._is_optimum and -base.tolerance <= costs.mean - base.mean <= 0 and not costs.half_width:

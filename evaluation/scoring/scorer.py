@@ -141,7 +141,7 @@ class Scorer:
                 return sample
             start = read_start(self.grid, self.start, self.discount)
             cost = discounted_cost(self.grid, ordering, self.discount, start, budget)
-            return sample._replace(discounted=BatchCosts.uncorrected(np.array([cost])))
+            return sample._replace(discounted=BatchCosts.uncorrected(np.array([cost])).without_round_off(self.grid))
         except (TooLargeError, UnsupportedError):
             if is_insisted:
                 raise
@@ -189,26 +189,33 @@ class Scorer:
         periods = min(usual, _FIRST_PRECISE_RUN, most)
         while True:
             samples = [self.sampler.sample(ordering, periods) for ordering in group]
-            reached = max(_relative_half_width(sample.criterion) for sample in samples)
+            reached = max(_share_of(sample.criterion, sample.criterion.half_width) for sample in samples)
             # A short run without any spread may only have missed the costly events.
             is_too_short = periods < min(usual, most) and any(_has_no_spread(sample.criterion) for sample in samples)
             if reached <= self.precision and not is_too_short:
                 return samples
-            if periods == most:
+            solver_error = max(_share_of(sample.criterion, sample.criterion.tolerance) for sample in samples)
+            if periods == most or solver_error >= self.precision:
+                advice = "allow more periods" if self.values else "allow more periods, or give values"
+                if solver_error >= self.precision:
+                    advice = "give values that were solved to a smaller tolerance"
                 warnings.warn(
                     f"after {periods:,} periods the half-width is {reached:.2g} of the cost, short of the precision of "
-                    f"{self.precision:g}: allow more periods" + ("" if self.values else ", or give values"),
+                    f"{self.precision:g}: {advice}",
                     stacklevel=5,
                 )
                 return samples
-            growth = _MOST_GROWTH if is_too_short else _MARGIN * (reached / self.precision) ** 2
-            periods = min(_round_number_from(periods * min(growth, _MOST_GROWTH)), most)
+            if is_too_short:
+                periods = min(_MOST_GROWTH * periods, usual, most)
+            else:
+                growth = min(_MARGIN * (reached / self.precision) ** 2, _MOST_GROWTH)
+                periods = min(_round_number_from(periods * growth), most)
 
 
-def _relative_half_width(costs: BatchCosts) -> float:
-    if not costs.half_width:
+def _share_of(costs: BatchCosts, error: float) -> float:
+    if not error:
         return 0.0
-    return costs.half_width / abs(costs.mean) if costs.mean else math.inf
+    return error / abs(costs.mean) if costs.mean else math.inf
 
 
 def _has_no_spread(costs: BatchCosts) -> bool:

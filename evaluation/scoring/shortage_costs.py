@@ -27,7 +27,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.keywords import MAX_COST
 from perish_env.engine.simulation import half_width
 from perish_env.errors import UnsupportedError
-from perish_env.estimation.sampling import Sample
+from perish_env.estimation.sampling import BatchCosts, Sample
 from perish_env.problem import grid_of, varied
 from policies import CappedOptimal, Optimal, Policy
 from policies.rule import PolicyLike, Rule, ordering_of
@@ -85,7 +85,7 @@ class FrontierPoint:
         """Each batch's cost a period, but for shortage."""
         prices = self.grid.prices.copy()
         prices[LOST] = 0
-        return self.sample.batches @ prices
+        return BatchCosts.uncorrected(self.sample.batches @ prices).without_round_off(self.grid).batches
 
     @property
     def other_cost(self) -> float:

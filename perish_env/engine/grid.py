@@ -23,6 +23,7 @@ MAX_LIFETIME_DEMAND = 2_000_000
 MAX_CYCLE_POINTS = 5_000_000
 UNLIMITED = 2**52  # Exact as a float, and above any position.
 PARTS = 10**6  # Real sales lie off the grid, so they are counted in millionths of a step.
+_ROUND_OFF = 1e-9  # Of the lowest price times demand.
 COST_KINDS = ("purchase", "fixed_order", "holding", "shortage", "waste")  # In the order of their tallies.
 
 
@@ -56,6 +57,7 @@ class Grid:
         holding, underage, overage: h, r − c and θ + c for one grid step. Charging the purchase when a unit
             is sold or wasted changes every policy's long-run cost by the same c × mean demand.
         prices: The cash cost of one of each tally that ``dynamics`` keeps.
+        round_off: A cost that is no larger cannot be told from zero, since the far tail of demand is cut off.
     """
 
     def __init__(self, problem: Keywords) -> None:
@@ -117,6 +119,8 @@ class Grid:
         self.settings_by_day = settings.packed_by_day(self.order_days)
         self.prices = np.pad(settings.prices(), (0, dynamics.TALLIES - len(COST_KINDS)))
         self.features = self._features(problem)
+        cheapest = min(np.abs(self.prices[self.prices != 0]), default=0.0)
+        self.round_off = _ROUND_OFF * float(cheapest * max(self.mean_demand.max(), 1))
 
     @property
     def lifetime(self) -> int:

@@ -66,6 +66,13 @@ class BatchCosts(NamedTuple):
         """Whether the correction took out most of the noise."""
         return self.is_corrected and _is_clearly_narrower(self.batches, self.plain)
 
+    def without_round_off(self, grid: Grid) -> Self:
+        """These costs, or zeros if they cannot be told from those. A gap to such a cost would be a ratio of errors."""
+        if np.abs(self.batches).max() > max(grid.round_off, 2 * self.tolerance):
+            return self
+        zeros = np.zeros_like(self.batches)
+        return self._replace(batches=zeros, plain=self.plain if self.is_corrected else zeros, tolerance=0.0)
+
     @classmethod
     def uncorrected(cls, batches: Reals) -> Self:
         return cls(batches, batches)
@@ -95,7 +102,9 @@ class Sample(NamedTuple):
     @classmethod
     def of_tallies(cls, grid: Grid, tallies: Reals, periods: int = 0) -> Self:
         """Mean tallies that have no interval."""
-        return cls(tallies[None], BatchCosts.uncorrected(tallies[None] @ grid.prices), None, periods)
+        return cls(
+            tallies[None], BatchCosts.uncorrected(tallies[None] @ grid.prices).without_round_off(grid), None, periods
+        )
 
     @property
     def tallies(self) -> Reals:
@@ -193,7 +202,10 @@ class Sampler:
         """The figures from so many periods."""
         _warn_if_short_for_the_regimes(self.grid, periods)
         tallies, average = self._average(ordering, periods)
-        discounted = None if self.discount is None else self._discounted(ordering, periods, self.discount)
+        average = average.without_round_off(self.grid)
+        if self.discount is None:
+            return Sample(tallies, average, None, periods)
+        discounted = self._discounted(ordering, periods, self.discount).without_round_off(self.grid)
         return Sample(tallies, average, discounted, periods)
 
     def _average(self, ordering: Ordering, periods: int) -> tuple[Reals, BatchCosts]:

@@ -24,6 +24,7 @@ from perish_env.errors import TooLargeError
 from perish_env.exact.chain import Chain, explore, node_limit
 
 _RESIDUAL = 1e-11  # Probability that still moves in a cycle. Anything rarer than this can go unseen.
+_LEFTOVER = 1e-8  # The most probability that a state can then still hold, if the chain leaves it for good.
 _DAMPING = 0.8
 _MOST_PASSES = 3_000
 _MOST_DENSE_STATES = 4_000
@@ -281,6 +282,28 @@ def _work_for_the_flow(budget: float, building: float) -> float:
     return _LONG_RUN_DISTRIBUTION * max(budget, building)
 
 
+def _may_be_leftovers(grid: Grid, tallies: Reals) -> bool:
+    """Whether demand or a cost is so small that it may come from the states that the iteration had yet to leave."""
+    costs = np.abs(tallies * grid.prices)
+    small = _LEFTOVER * np.abs(grid.prices).max() * grid.width
+    other_cost = costs.sum() - costs[dynamics.LOST]
+    return not grid.average_demand or 0 < costs.sum() < small or 0 < other_cost < small
+
+
+def _is_recurrent(chain: Chain) -> np.ndarray:
+    """For each node, whether it is in a class that is never left."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    count = len(chain.targets)
+    sources, edges = np.nonzero(chain.chances)
+    targets = chain.targets[sources, edges] % count
+    graph = sparse.csr_matrix((np.ones(sources.size), (sources, targets)), shape=(count, count))
+    _, classes = connected_components(graph, connection="strong")
+    is_an_exit = classes[sources] != classes[targets]
+    return ~np.isin(classes, classes[sources[is_an_exit]])
+
+
 def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -> tuple[Reals, float]:
     """The exact long-run mean of each tally, and the work that it took. Past ``budget`` it raises TooLargeError."""
     if (known := _from_a_recent_chain(grid, ordering, budget)) is not None:
@@ -288,8 +311,11 @@ def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -
     chain, building = _within_budget(grid, ordering, budget, Start())
     most_work = _work_for_the_flow(budget, building)
     flow, work = _long_run_flow(chain, most_work)
+    tallies = _tallies(grid, chain, flow[chain.state_nodes], flow[chain.delivered.nodes])
+    if _may_be_leftovers(grid, tallies):
+        flow[: len(chain.targets)] *= _is_recurrent(chain)
+        tallies = _tallies(grid, chain, flow[chain.state_nodes], flow[chain.delivered.nodes])
     shares = flow[chain.state_nodes]
-    tallies = _tallies(grid, chain, shares, flow[chain.delivered.nodes])
     # A unit sold at age j was held j times, and a wasted one `lifetime` times.
     tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.ages * tallies[dynamics.WASTED], 0)
     if building + work >= _WORTH_KEEPING and work <= most_work:
