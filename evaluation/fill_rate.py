@@ -82,7 +82,7 @@ class PolicySearches:
 def meet_fill_rate(
     problem: Problem, fit: Fit, target: float, method: str = "auto", *, periods: int | None = None, seed: int = 0
 ) -> PolicyLike:
-    """Of the policies that ``fit`` gives as the shortage cost varies, the one that meets ``target`` most cheaply.
+    """Of the policies that ``fit`` gives at the shortage costs tried, the one that meets ``target`` most cheaply.
 
     The cost that counts is the other cost: purchase, ordering, holding and waste. The search takes at most 15 fits. A
     simulated fill rate must reach the target with the lower end of its 95% interval, and then again on fresh demand.

@@ -4,7 +4,8 @@ For any values V, the mean of Q − V along the optimal policy's path is the opt
 whole path of demand in view can only make that sum smaller. So the mean of the least sum lies below the optimum, and
 with a good V there is little that hindsight can gain.
 
-A beam search finds the least sum from above, so the figure is an estimate of a bound unless nothing was dropped.
+A beam search finds the least sum from above, and one path may miss a regime or a rare demand, so the figure is an
+estimate. Only a problem so small that every order is tried is also solved, and the solver's bound then proves it.
 
 The least sum is paired with the policy's own on the same path, and the difference is taken from the policy's cost. That
 has little noise, but comes out too high where the path happens to lack the policy's rare mistakes, which its cost
@@ -22,7 +23,7 @@ from evaluation.output import tables
 from evaluation.scoring.scorer import Scorer
 from perish_env import Problem
 from perish_env.common import progress
-from perish_env.common.compiled import Reals
+from perish_env.common.compiled import Integers, Reals
 from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets, caps, simulation
 from perish_env.engine.features import CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
@@ -57,7 +58,7 @@ class HindsightBound:
     Attributes:
         cost: The average cash cost that the optimum is taken to lie above.
         half_width: Half its 95% interval. It errs on the wide side for the draw of demand, and leaves out the search.
-        is_proved: Whether the search dropped nothing that could have won. If not, the bound is an estimate.
+        is_proved: Whether a solve has shown that the optimum is no lower. If not, the bound is an estimate.
         is_settled: Whether the last widening of the search moved the figure by less than its half-width.
         has_failed: Whether it lies clearly above the cost of the policy that gave the values, and so is no bound.
         width: The states that the last search kept in each period; None if it kept all.
@@ -91,7 +92,7 @@ class HindsightBound:
         if self.has_failed:
             return f"The search for a bound failed: its estimate, {self.interval}, lies above a policy's cost."
         if self.is_proved:
-            return f"The optimum is at least {self.interval}, by a search in hindsight that dropped nothing."
+            return f"The optimum is at least {self.interval}, by a search in hindsight that a solve has confirmed."
         doubt = "" if self.is_settled else ", and its search had not settled"
         return f"The hindsight bound on the optimum is {self.interval}. It is an estimate and no proof{doubt}."
 
@@ -159,7 +160,8 @@ def _bound_by(values: Valued, problem: Problem, seed: int) -> HindsightBound:
         batches = np.array_split((policy_terms - search.increments)[warm_up:], _BATCHES)
         return np.array([batch.sum() for batch in batches]) * _BATCHES / periods
 
-    width = math.inf if _can_try_everything(grid) else _FIRST_WIDTH
+    is_small = _can_try_everything(grid)
+    width = math.inf if is_small else _FIRST_WIDTH
     search = Beam(correction, width).search(path)
     is_settled = search.is_exhaustive
     while not is_settled and _can_widen(search, correction):
@@ -173,14 +175,30 @@ def _bound_by(values: Valued, problem: Problem, seed: int) -> HindsightBound:
     gained = gains(search)
     paired = policy_cost.mean - float(gained.mean())
     unpaired = float(search.increments[warm_up:].mean())
+    if is_small:
+        proved = Optimal.fit(problem).bounds[0]
+    else:
+        proved = math.inf
+        _warn_if_regimes_are_missed(grid, path.days[warm_up:])
     return HindsightBound(
-        cost=min(paired, unpaired),
+        cost=min(paired, unpaired, proved),
         half_width=policy_cost.half_width + half_width(gained) + _ROUND_OFF * abs(policy_cost.mean),
-        is_proved=search.is_exhaustive,
+        is_proved=is_small,
         is_settled=bool(is_settled),
         has_failed=bool(-gained.mean() > half_width(gained) + _SETTLED * abs(policy_cost.mean)),
         width=None if search.is_exhaustive else int(width),
     )
+
+
+def _warn_if_regimes_are_missed(grid: Grid, days: Integers) -> None:
+    """The interval takes the path for a fair sample of the regimes."""
+    unseen = np.delete(grid.chain.shares, days).sum()
+    if unseen > 0 or days.size < _BATCHES * grid.chain.memory:
+        warnings.warn(
+            f"the hindsight bound's {days.size:,} periods are too few for regimes that are so rare or last so long, "
+            "and it may lie above the optimum by more than its interval: use lower_bound",
+            stacklevel=4,
+        )
 
 
 def _can_try_everything(grid: Grid) -> bool:

@@ -34,7 +34,7 @@ class ProportionalBalancing(Policy):
 
     @classmethod
     def fit(cls, problem: Problem, *, tune: bool = True) -> Self:
-        """The coefficient of least evaluated cost, or with ``tune=False`` the published one.
+        """The cheapest coefficient that a local search finds, or with ``tune=False`` the published one.
 
         Args:
             problem: The problem.

@@ -234,7 +234,7 @@ def is_slow_to_score(grid: Grid) -> bool:
 
 
 def tuned(problem: Problem, start: float, share: float = 1.0) -> float:
-    """The w_ex of least cost. Cost is a step function of it, so this scans ever finer ranges.
+    """The cheapest w_ex that it finds. Cost is a step function of it, so this scans ever finer ranges.
 
     Each trial gets ``share`` of the usual work.
     """

@@ -160,7 +160,7 @@ def _with_costs_to_search_from(keywords: KeywordValues, fill_rate: float) -> Key
 
 
 class TargetRule(ScenarioRule):
-    """The rule of least other cost that meets ``fill_rate`` when it is followed through the scenarios.
+    """Of a few rules that just meet ``fill_rate`` when followed through the scenarios, that of lowest other cost.
 
     It is equation 15 where that applies, and otherwise a level rule. The shortage cost among ``keywords`` serves only
     to say what the target costs.

@@ -230,7 +230,7 @@ class ScenarioPolicy(ScenarioRule):
     give it whole weeks where weekdays differ.
 
     Args:
-        w_ex: The externality of one more unit, in units of waste. With ``"auto"`` it is the constant that costs least
+        w_ex: The externality of one more unit, in units of waste. With ``"auto"`` it is tuned by its cost
             when the rule is followed through the scenarios, whose days are then taken as a cycle too. The search has no
             use for it.
         **keywords: ``Problem``'s keywords, but for demand.

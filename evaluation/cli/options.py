@@ -168,7 +168,7 @@ cost_flags = problem_flags(
     unit_cost=(float, "What a unit costs. It sets the purchase cost."),
     salvage=(float, "What an expired unit still brings. [default: 0 with a price]"),
     delivery_days=(str, "The days on which orders arrive, such as tue,fri. It sets the order days."),
-    fill_rate=(float, "The share of demand to meet with the least waste, such as 0.98. It needs no price or cost."),
+    fill_rate=(float, "The share of demand to meet with little waste, such as 0.98. It needs no price or cost."),
 )
 
 

@@ -210,7 +210,7 @@ def backtest(
             ``if __name__ == "__main__":``. A policy or forecaster of your own keeps all the work in this process.
         **keywords: ``Problem``'s keywords, but for demand. Without ``step``, each item gets one that suits it.
             ``price``, ``unit_cost`` and ``salvage`` can stand for the costs. With ``fill_rate``, such as 0.98, each
-            policy aims to meet that share of demand with the least waste, and no price or cost is needed.
+            policy aims to meet that share of demand with little waste, and no price or cost is needed.
 
     Returns:
         Each item's replays, with costs a day in the units of the settings.

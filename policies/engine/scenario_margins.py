@@ -217,7 +217,7 @@ class MarginalRuns:
 
 
 def tuned_w_ex(grid: Grid, scenarios: Reals, prices: Prices, made: MarginalRuns | None = None) -> float:
-    """The constant of least cost: a scan, and then ever closer to the best. Cost is a step function of it.
+    """The cheapest constant of a scan, and then of ever closer ones around the best. Cost is a step function of it.
 
     ``made`` are the affordable runs of this grid and these scenarios, if the caller has them already.
     """

@@ -116,3 +116,17 @@ def test_the_command_and_its_report_give_each_gap_as_a_range(small, perish, monk
         assert "gap to optimum %, estimated" in text
         assert "It is an estimate and no proof" in text
     assert "Where base-stock loses" in text
+
+
+def test_a_path_that_misses_a_regime_proves_nothing(make, monkeypatch):
+    slow = " | 0.9995 0.0005; 0.0005 0.9995"
+    problem = make(lifetime=2, demand="poisson(3); poisson(0.5)" + slow)
+    values = Optimal.fit(problem.replace(demand="poisson(3); poisson(1.5)" + slow))
+    optimum = Optimal.fit(problem).bounds[1]
+    for seed in (2, 3):
+        bound = hindsight_bound(problem, values, seed=seed)
+        assert bound.is_proved
+        assert bound.cost <= optimum
+    monkeypatch.setattr("evaluation.hindsight._EXHAUSTIVE_HINDSIGHT_PAIRS", 0)
+    with pytest.warns(UserWarning, match="too few for regimes"):
+        assert not hindsight_bound(problem, values, seed=2).is_proved
