@@ -18,10 +18,12 @@ from evaluation.scoring.gaps import Gaps, Scored, independent_gap
 from evaluation.scoring.scorer import Scorer, StartOption
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
+from perish_env.engine import budgets
 from perish_env.engine.features import CLASSIC, CYCLE, LEAD_TIME, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.errors import truth
+from perish_env.errors import UnsupportedError, truth
+from perish_env.exact.bounds import proved_bound, warn_if_below
 from policies import CappedOptimal, Optimal
 from policies.base import is_built_in
 from policies.fitted.policy import can_be_fitted
@@ -221,12 +223,16 @@ def compare_with(
     results = {name: Evaluation._from_sample(scorer.grid, scored.sample) for name, scored in scores.items()}
 
     notes = [*notes, *notes_on.on_the_criterion(scorer)]
+    proved = scorer.known_bound(policies.values())
     bound = None
     if optimal is None:
         notes.append(f"Gaps are to the best of these, {reference}, and not to the optimum.")
     if optimal is None and with_bound:
         values = scorer.values or best_values(policies.values(), scorer.problem, None)
-        bound, undercut_by = _checked_bound(hindsight_bound(scorer.problem, values, seed=scorer.seed), results)
+        bound = hindsight_bound(scorer.problem, values, seed=scorer.seed)
+        if bound.is_proved:
+            proved = max(proved, bound.cost)
+        bound, undercut_by = _checked_bound(bound, results)
         notes += notes_on.on_the_hindsight_bound(bound, undercut_by)
         gaps = {name: gaps[name] | _gap_to_the_bound(results[name], bound) for name in gaps}
     suggests_more = not with_bound and scorer.discount is None and can_be_fitted(scorer.problem)
@@ -234,11 +240,15 @@ def compare_with(
     for name, capped_optimum in capped.items():
         notes += notes_on.on_the_capped_optimum(name, capped_optimum, suggests_more and optimal is None)
     if optimal is None and scorer.discount is None and not capped:
-        notes += notes_on.on_the_proved_bound(scorer, reference, results[reference].average_cost, suggests_more)
+        quick = _quick_bound(scorer.problem)
+        proved = max(proved, quick)
+        notes += notes_on.on_the_proved_bound(quick, reference, results[reference].average_cost, suggests_more)
     notes += notes_on.on_the_papers_constant(scorer, policies, scores)
     notes += notes_on.on_the_simulation(scorer, policies, scores)
     for name, policy in policies.items():
         notes += notes_on.on_one_policy(scorer, name, policy, scores[name])
+        costs = scores[name].sample.criterion
+        warn_if_below(proved, costs.mean, costs.half_width, tables.printable(name))
     return Comparison(
         scorer.problem,
         policies,
@@ -252,6 +262,13 @@ def compare_with(
         bound,
         frozenset(name for name, scored in scores.items() if scored.ordering.misses_the_regime),
     )
+
+
+def _quick_bound(problem: Problem) -> float:
+    try:
+        return proved_bound(problem, budgets.BOUND_FOR_A_NOTE, budgets.DEMAND_SUMS)
+    except (UnsupportedError, TooLargeError):
+        return 0.0
 
 
 def _score_all(scorer: Scorer, policies: dict[str, PolicyLike]) -> dict[str, Scored]:

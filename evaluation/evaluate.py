@@ -11,6 +11,7 @@ from perish_env.common.compiled import Reals
 from perish_env.engine.dynamics import AGE_SOLD, CUT, LOST, ORDERED, SOLD, WASTED
 from perish_env.engine.grid import COST_KINDS, Grid
 from perish_env.estimation.sampling import Sample
+from perish_env.exact.bounds import warn_if_below
 from policies.rule import PolicyLike
 from policies.valued import ValuesOption
 
@@ -138,4 +139,6 @@ def evaluate(
     scorer = Scorer(
         problem, method, periods, seed, burn_in, discount=discount, start=start, values=values, precision=precision
     ).with_values_from([policy])
-    return Evaluation._from_sample(scorer.grid, scorer.score(scorer.ordering(policy)))
+    sample = scorer.score(scorer.ordering(policy))
+    warn_if_below(scorer.known_bound([policy]), sample.criterion.mean, sample.criterion.half_width)
+    return Evaluation._from_sample(scorer.grid, sample)

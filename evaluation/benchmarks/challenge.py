@@ -31,6 +31,7 @@ from perish_env.common import progress
 from perish_env.common.formats import Content
 from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import unknown
+from perish_env.exact.bounds import warn_if_below
 from perish_env.instances import Instance, challenge
 from perish_env.instances.challenge import WITH_REGIMES
 from policies import Optimal, load
@@ -159,7 +160,9 @@ def _row(run: TrainingRun, result: Row) -> Row:
     cost = result["average_cost"], result["half_width"]
     gap = independent_gap(*cost, best_cost(entry), entry.computed.get("best_known_half_width", 0.0))
     row |= {"gap_percent": gap.percent, "gap_half_width": gap.half_width}
-    if not is_solved(entry):
+    if is_solved(entry):
+        warn_if_below(best_cost(entry), *cost, f"seed {run.seed} on {entry.name}")
+    else:
         bound = entry.computed["estimated_bound"], entry.computed["estimated_bound_half_width"]
         to_the_bound = independent_gap(*cost, *bound)
         row |= {"gap_to_bound_percent": to_the_bound.percent, "gap_to_bound_half_width": to_the_bound.half_width}

@@ -71,6 +71,11 @@ def cost_of(row: Mapping[str, Any]) -> float:
     return float(row.get("discounted_cost", row["average_cost"]))
 
 
+def half_width_of(row: Mapping[str, Any]) -> float:
+    """Half the 95% interval of that cost."""
+    return float(row.get("discounted_half_width", row["half_width"]))
+
+
 def as_text(columns: Columns, left: int = 1) -> str:
     """A plain table that is never wrapped or cut. The first ``left`` columns are aligned left."""
     padded = []

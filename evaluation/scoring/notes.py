@@ -8,11 +8,8 @@ from evaluation.output import tables
 from evaluation.scoring.gaps import Gaps, Scored
 from evaluation.scoring.scorer import Scorer
 from perish_env import TooLargeError
-from perish_env.engine import budgets
 from perish_env.engine.dynamics import CUT
 from perish_env.engine.features import LIMITS, ORDER_RULES
-from perish_env.errors import UnsupportedError
-from perish_env.exact.bounds import proved_bound
 from policies import BaseStock, CappedOptimal, Externality, FittedValues, Optimal, Policy
 from policies.rule import PolicyLike
 
@@ -63,12 +60,8 @@ def _rounded_up(percent: float) -> str:
     return f"{math.ceil(percent * 10**decimals) / 10**decimals:.{decimals}f}"
 
 
-def on_the_proved_bound(scorer: Scorer, reference: str, cost: float, suggests_more: bool) -> list[str]:
+def on_the_proved_bound(least: float, reference: str, cost: float, suggests_more: bool) -> list[str]:
     """How far the best policy is above a proved bound, where that says much."""
-    try:
-        least = proved_bound(scorer.problem, budgets.BOUND_FOR_A_NOTE, budgets.DEMAND_SUMS)
-    except (UnsupportedError, TooLargeError):
-        least = 0.0
     above = 100 * (cost / least - 1) if least > _NO_COST else float("inf")
     if above <= _CLOSE_TO_A_BOUND:
         return [

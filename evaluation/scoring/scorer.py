@@ -21,7 +21,7 @@ from perish_env.errors import UnsupportedError, checked_discount, real_number, u
 from perish_env.estimation.sampling import BatchCosts, Sample, Sampler, exact_sample
 from perish_env.exact.stationary import discounted_cost
 from perish_env.problem import grid_of
-from policies.capped_optimal import CappedOptimal
+from policies import CappedOptimal, Optimal
 from policies.rule import PolicyLike, ordering_of
 from policies.valued import ValuesOption, best_values, check_values, corrections
 
@@ -120,6 +120,14 @@ class Scorer:
         if not average and not discounted:
             raise UnsupportedError("with arrival_life, values must be the optimum of this very problem and criterion")
         return dataclasses.replace(plain, corrections=average, discounted_corrections=discounted)
+
+    def known_bound(self, policies: Iterable[object]) -> float:
+        """The highest bound on this cost that a solve has proved, of those of ``policies`` and the values."""
+        if self.discount is not None and self.start is not None:
+            return -math.inf
+        solved = [policy for policy in (*policies, self.values) if isinstance(policy, Optimal | CappedOptimal)]
+        alike = [policy for policy in solved if (policy.problem, policy.discount) == (self.problem, self.discount)]
+        return max((policy.bounds[0] for policy in alike), default=-math.inf)
 
     def ordering(self, policy: PolicyLike) -> Ordering:
         """How ``policy`` will be run."""

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import math
 import platform
 import warnings
 from collections.abc import Mapping
@@ -19,6 +20,8 @@ from perish_env.common import files
 from perish_env.common.files import PathLike, write_atomically
 from perish_env.common.formats import Content, StoredFormat
 from perish_env.engine.keywords import KeywordValues
+from perish_env.exact.bounds import warn_if_below
+from perish_env.instances import entry_named
 
 NAME = "perish-study"
 FORMAT = StoredFormat()
@@ -136,7 +139,21 @@ def misses_its_precision(row: tables.Row) -> bool:
     """Whether a result's interval is wider than its plan asked for."""
     if row["status"] != OK or "precision" not in row:
         return False
-    return bool(row.get("discounted_half_width", row["half_width"]) > row["precision"] * abs(tables.cost_of(row)))
+    return bool(tables.half_width_of(row) > row["precision"] * abs(tables.cost_of(row)))
+
+
+def warn_of_costs_below_the_optimum(groups: list[list[Task]], results: Mapping[str, Result]) -> None:
+    """A group is one problem and seed. Its optimum is known from its own row, or else from its instance."""
+    for group in groups:
+        costs = {task.policy: results[task.key] for task in group if results[task.key]["status"] == OK}
+        first = group[0]
+        known = {} if first.instance is None or first.discount else entry_named(first.instance).computed
+        optimum = known.get("optimal_cost", -math.inf)
+        if "optimal" in costs:
+            optimum = tables.cost_of(costs["optimal"]) - tables.half_width_of(costs["optimal"])
+        for policy, result in costs.items():
+            name = f"{policy}, with seed {first.seed} on {first.instance or first.problem},"
+            warn_if_below(optimum, tables.cost_of(result), tables.half_width_of(result), name)
 
 
 def to_rows(groups: list[list[Task]], results: Mapping[str, Result]) -> list[tables.Row]:

@@ -10,7 +10,7 @@ from evaluation.study import plan as plans
 from evaluation.study.cluster import compute
 from evaluation.study.cluster import connect as _client
 from evaluation.study.code import pack
-from evaluation.study.folder import Folder, to_rows
+from evaluation.study.folder import Folder, to_rows, warn_of_costs_below_the_optimum
 from evaluation.study.task import Result, Task
 from perish_env.common import progress
 from perish_env.common.files import PathLike
@@ -71,6 +71,7 @@ def run_study(
             finally:
                 rows = to_rows(groups, results)
                 folder.write_table(rows, is_last=True)
+    warn_of_costs_below_the_optimum(groups, results)
     return rows
 
 

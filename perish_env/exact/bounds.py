@@ -6,6 +6,7 @@ stock lasts, but may be thrown away at the cost of waste. That problem can copy 
 
 import contextlib
 import math
+import warnings
 
 import numpy as np
 
@@ -23,6 +24,8 @@ SUPPORT = Support(
     CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY}, "compare with the best policy that you have"
 )
 _TOLERANCE = 1e-9
+_ACCURACY = 1e-6  # Of an exact cost, and of the optima that the suites store.
+_NO_COST = 1e-9
 _MOST_SWEEPS = 2_000
 _PATIENCE = 2  # Times the budget, for a solve that needs more sweeps than most.
 _LONGEST_TRIED = 8  # Of the shorter lead times. Each period multiplies the states, so no longer one is affordable.
@@ -39,6 +42,18 @@ def proved_bound(problem: Problem, budget: float, budget_for_sums: float = math.
     # The shelf bound is of average cost. No salvage value is above the purchase, so no total is below zero.
     simple = shelf_bound(grid, budget_for_sums) if discount == 1 else 0.0
     return max(simple, bound_without_expiry(problem, budget, discount))
+
+
+def warn_if_below(bound: float, cost: float, half_width: float, name: str = "the policy") -> None:
+    """No policy beats a proved bound. So a cost that does, by more than its interval, is in doubt."""
+    if cost + half_width >= bound - _ACCURACY * abs(bound) - _NO_COST:
+        return
+    chance = " Chance alone does that in up to 1 run of 40, and so does a run too short to forget its start."
+    warnings.warn(
+        f"{name} scored {cost:.6g} ± {half_width:.2g}, but no policy can cost less than {bound:.6g}."
+        f"{chance if half_width else ''} Check that it cannot see demand ahead, and do not report this figure",
+        stacklevel=3,
+    )
 
 
 def shelf_bound(grid: Grid, budget: float) -> float:

@@ -9,6 +9,7 @@ from perish_env import Problem, TooLargeError
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.sampling import Sample, Sampler
+from perish_env.exact.bounds import warn_if_below
 from policies.agent import Agent
 from policies.base import Policy
 from policies.fitted.policy import FittedValues, is_quick_to_fit
@@ -18,7 +19,7 @@ from policies.learned.policy import Learned
 from policies.learned.training import CostCallback, plain_sampler, quick_sample
 from policies.optimal import Optimal
 from policies.rule import ordering_of
-from policies.valued import ValuesOption, best_values, check_values, corrections
+from policies.valued import ValuesOption, best_values, check_values, corrections, is_optimum
 
 _PROBLEMS_KEPT = 8
 
@@ -64,6 +65,8 @@ class GapCallback(CostCallback[Policy]):
     def _figures(self, problem: Problem, ordering: Ordering) -> dict[str, float]:
         reference, sampler, base = self._yardstick(problem)
         sample = quick_sample(sampler, ordering)
+        if isinstance(reference, Optimal) and is_optimum(reference, problem, None):
+            warn_if_below(reference.bounds[0], sample.average.mean, sample.average.half_width, "the agent")
         paired = base
         if sample.periods not in (0, base.periods) and not sample.average.is_clearly_narrower:
             paired = sampler.sample(ordering_of(reference, problem), sample.periods)
