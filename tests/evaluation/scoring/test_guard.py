@@ -52,9 +52,9 @@ class TestACostBelowTheBound:
 
 
 def test_a_study_checks_its_stored_results(tmp_path):
-    plan = {"instances": ["paper/poisson-m2-h0-r10-w5"], "policies": ["myopic"]}
+    plan = {"instances": ["paper/poisson-m2-h0-r10-w5"], "policies": ["optimal", "myopic"]}
     run_study(plan, tmp_path, workers=1)
-    (file,) = (tmp_path / "tasks").iterdir()
+    (file,) = [file for file in (tmp_path / "tasks").iterdir() if "myopic" in file.read_text()]
     file.write_text(re.sub(r'"average_cost": [\d.]+', '"average_cost": 1.0', file.read_text()))
     with pytest.warns(UserWarning, match=f"myopic, with seed 0 .* {WARNING}"):
         run_study(plan, tmp_path, workers=1)
