@@ -42,7 +42,6 @@ ROWS_SHOWN = 10
 # From rows of states, days and orders: the best orders, and what the given ones lose.
 LossFunction = Callable[[Integers, Integers, Integers], tuple[Integers, Reals]]
 
-_STATES_ASKED_AGAIN = 200
 _RARE = 20  # A row with fewer visits joins a group.
 _GROUPS_BY_POSITION = 12
 _MOST_DAYS_APART = 31
@@ -323,12 +322,6 @@ def from_the_chain(grid: Grid, ordering: Ordering, judge: LossFunction, discount
     chain = explore(grid, ordering, start=start if discount else Start())
     shares = discounted_visits(grid, chain, discount, start) if discount else occupancy(chain)
     states = chain.states.astype(np.int64)
-    again = np.argsort(-shares)[:_STATES_ASKED_AGAIN]
-    orders_again = grid.clip_orders(states[again], ordering.orders(states[again], chain.days[again]), chain.days[again])
-    if (orders_again != chain.orders[again]).any():
-        raise UnsupportedError(
-            "the policy gave two orders for one state, so it has memory or is random: give values, and it is simulated"
-        )
     is_visited = shares > 0
     states = states[is_visited]
     days = chain.days[is_visited]

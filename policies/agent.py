@@ -21,7 +21,7 @@ from perish_env.recorded import ReplayEnv, SalesEnv
 from perish_env.unwrapped import Core, history_of
 from policies.agents import audit, layers
 from policies.agents.actor import Actor
-from policies.agents.copying import Copier
+from policies.agents.copying import Copier, Snapshot
 from policies.agents.layers import Env
 from policies.agents.stack import AgentRun, RunConditions, Stack, first_orders, orders_on
 from policies.base import Policy, check_fits
@@ -114,15 +114,17 @@ class Agent(Policy):
         grid = self._grid
         steps = grid.to_states(states)
         each_day = grid.to_days(days, len(steps))
-        copier = self._copier_for(self.problem)
+        self._check_runs_on(self.problem)
+        copier = Copier(self.env, self._actor())
         conditions, _ = audit.conditions_for_drawn_problems(copier, self.problem)
         orders = first_orders(Stack(copier, conditions), steps, each_day)
         return np.asarray(grid.to_units(grid.clip_orders(steps, orders, each_day)))
 
     def ordering_for(self, problem: Problem, declared: bool, insisted: bool) -> Ordering:
         """How the evaluator runs it on ``problem``. Where it is ``insisted`` to have no memory and has, it refuses."""
-        copier = self._copier_for(problem)
-        conditions, obstacle, notes = audit.audit(copier, problem, declared or self.memoryless)
+        self._check_runs_on(problem)
+        snapshot = Snapshot(self.env, self._actor())
+        conditions, obstacle, notes = audit.audit(snapshot.unaged, problem, declared or self.memoryless)
         if obstacle and insisted:
             raise UnsupportedError(
                 f'the agent is no function of the state, since {obstacle}: use method="simulate", or give regret values'
@@ -133,13 +135,14 @@ class Agent(Policy):
         is_hidden = any(isinstance(layer, HiddenRegime | HiddenRegimeVector) for layer in layers.layers_of(self.env))
         if is_hidden:
             notes += (_NOTE_ON_THE_REGIME,)
-        stack = functools.cache(lambda: Stack(copier, conditions))
+        stack = functools.cache(lambda: Stack(snapshot.original, conditions))
 
         def orders(states: Integers, days: Integers) -> Integers:
             return first_orders(stack(), states, days)
 
         def begin(seed: int) -> AgentRun:
-            return AgentRun(Stack(copier, conditions, seed))
+            snapshot.warn_if_aged()  # By the audit.
+            return AgentRun(Stack(snapshot.for_a_run(), conditions, seed))
 
         effort = _AGENT_IN_A_BATCH if self.batch and not obstacle else _AGENT
         return Ordering(
@@ -157,14 +160,13 @@ class Agent(Policy):
     def _actor(self) -> Actor:
         return Actor(self.act, self.reset, self.batch)
 
-    def _copier_for(self, problem: Problem) -> Copier:
+    def _check_runs_on(self, problem: Problem) -> None:
         check_fits(self.problem, problem, "the agent's environment")
         if isinstance(self.innermost, SalesEnv):
             raise UnsupportedError(
                 "a SalesEnv makes its own observations, so its agent cannot be run on this problem: score an agent "
                 "that was trained on sales with backtest"
             )
-        return Copier(self.env, self._actor())
 
 
 def problem_of(env: Env) -> Problem:

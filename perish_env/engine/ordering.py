@@ -19,13 +19,16 @@ class Disturbance(NamedTuple):
 
 
 class HistoryDependentRule(Protocol):
-    """A rule that is asked in every period of a simulation, since it may be random or have memory."""
+    """A rule for one run, in which it is asked in every period, since it may be random or have memory.
+
+    Attributes:
+        generators: The random ones that it is known to hold.
+    """
+
+    generators: list[object]
 
     def order(self, state: Integers, day: int, disturbance: Disturbance) -> int:
         """The order. It is told the period's disturbance only for its next observation."""
-
-    def restart(self) -> None:
-        """Another run begins."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Ordering:
     Attributes:
         orders: The orders for rows of states and their days.
         kernel: The same rule compiled, where there is one.
-        begin: Where the rule must be asked in every period, makes it ready for a simulation with a given seed.
+        begin: Where the rule must be asked in every period, makes it ready for a run with a given seed.
             Without this the rule is a function of the state, and its answers may be remembered.
         effort: The work of an order, as ``budgets`` counts it.
         call_effort: The work of each call from Python, which a simulation without a kernel pays.

@@ -6,6 +6,7 @@ Both meet the same demand for the same seed.
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
-from perish_env.engine.ordering import Disturbance, Ordering
+from perish_env.engine.independence import ForesightTest, on_other_streams, on_the_same_streams
+from perish_env.engine.ordering import Disturbance, HistoryDependentRule, Ordering
 from perish_env.errors import TooLargeError
 
 BATCHES = 40
@@ -24,6 +26,7 @@ _NANOSECONDS_A_CALL = 2e7  # Python regains control this often, so Ctrl-C works.
 _LONGEST_CALL = 16_384  # Keeps a call's demands in the processor's cache.
 _LAST_WEIGHT = 1e-6  # A discounted run ends where a period's weight has fallen to this.
 _REMEMBERED_ENTRIES = 5_000_000
+_SEEDS_APART = 2**129  # Past any seed that a user may give.
 
 _ENTRIES_AT_ONCE = 500_000
 _DISCOUNTED_RUNS = 120 * budgets.SECOND  # The most for the fewest runs that give an interval.
@@ -55,7 +58,10 @@ class Simulator:
         self.stock = np.zeros((1, grid.size + 1), np.int64)
         self._answers: dict[tuple[bytes, int], int] = {}
         self._seed = seed
-        self._rule = None if ordering.begin is None else ordering.begin(seed)
+        self._rule: HistoryDependentRule | None = None  # Of the present run, from its first period on.
+        self._rule_seed = seed
+        self._on_our_streams: list[np.random.PCG64] = []
+        self._foresight = ForesightTest(grid)
 
     @functools.cached_property
     def _for_demand(self) -> np.random.Generator:
@@ -73,8 +79,8 @@ class Simulator:
         """Begin another run."""
         self.stock[0, :-1] = 0 if start.state is None else start.state
         self.day = start.day
-        if self._rule is not None:
-            self._rule.restart()
+        self._rule = None
+        self._rule_seed += _SEEDS_APART
 
     def advance(self, demands: Integers, costs: Reals | None = None, record: Integers | None = None) -> Integers:
         """Meet rows of demand, and return the summed tallies.
@@ -85,7 +91,8 @@ class Simulator:
         lives = None if grid.life_law is None else grid.draw_lives(self._for_lives, len(demands))
         kernel = self.ordering.kernel
         if kernel is None:
-            return self._ask_each(demands, lives, costs, record)
+            with on_other_streams(self._ready_the_rule()):
+                return self._ask_each(demands, lives, costs, record)
         totals = np.zeros(dynamics.TALLIES, np.int64)
         time = 0
         while time < len(demands):
@@ -102,6 +109,24 @@ class Simulator:
                 time += 1
         return totals
 
+    def _ready_the_rule(self) -> list[np.random.PCG64]:
+        """Returns the generators in which it would see the demand or the lives."""
+        if self._rule is None and self.ordering.begin is not None:
+            self._rule = self.ordering.begin(self._rule_seed)
+            self._on_our_streams = on_the_same_streams(self._rule.generators, [self._for_demand, self._for_lives])
+        return self._on_our_streams
+
+    def _check_for_foresight(self, orders: Integers, demands: Integers) -> None:
+        if not self._foresight.finds_it(orders, demands):
+            return
+        warnings.warn(
+            "the policy's orders foretold demand, so its random numbers must be those of the evaluator's seed. It "
+            "meets other demand from here on, but a short run's cost is off: give it, or the evaluator, another seed",
+            stacklevel=2,
+        )
+        self._for_demand, self._for_lives = self._for_demand.spawn(1)[0].spawn(2)
+        self._foresight = ForesightTest(self.grid)
+
     def _ask_each(
         self, demands: Integers, lives: dynamics.Lives | None, costs: Reals | None, record: Integers | None
     ) -> Integers:
@@ -114,6 +139,8 @@ class Simulator:
             delivery = None if lives is None else lives._replace(uniforms=lives.uniforms[time : time + 1])
             rows.append(self._ask(Disturbance(fifo, lifo, tomorrow, delivery)))
         tallies = np.array(rows, np.int64)
+        if self._rule is not None:
+            self._check_for_foresight(tallies[:, dynamics.ORDERED], demands)
         if costs is not None:
             costs[:] = tallies @ self.grid.prices
         if record is not None:

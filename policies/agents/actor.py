@@ -30,6 +30,11 @@ class Actor:
         self.wants_masks = "action_masks" in parameters_of(act)
 
     @property
+    def functions(self) -> list[object]:
+        """Those of the user's, which may remember."""
+        return [self._act, self._reset]
+
+    @property
     def obstacle(self) -> str:
         """Why its action is known to be no function of the observation, if it is."""
         return "" if self._reset is None else "it has memory to reset"

@@ -71,8 +71,6 @@ class SingleCopy:
         self._waits_for_resets = (
             is_vector and env.metadata.get("autoreset_mode") == gymnasium.vector.AutoresetMode.DISABLED
         )
-        for layer in self._layers:
-            layers.silence(layer)
 
     @property
     def actor(self) -> Actor:
@@ -147,14 +145,15 @@ class Stack(SingleCopy):
     Attributes:
         script: That of the first copy.
         wrappers: The names of those that may change observations or actions.
+        generators: The random ones that they and the agent can draw from.
     """
 
     def __init__(self, copier: Copier, conditions: RunConditions, seed: int = 0) -> None:
         self.conditions = conditions
         self.wrappers = ", ".join(layers.wrapper_names(copier.layers[0]))
         self._seed: int | None = seed_apart_from(seed)
-        env, actor = copier.copy(self._stand_in)
-        super().__init__(env, actor.for_a_run(self._seed) if isinstance(actor, Actor) else None)
+        env, actor, self.generators = copier.copy(self._stand_in)
+        super().__init__(env, actor.for_a_run(self._seed) if actor else None)
         self._cores = [layer for layer in self._layers if isinstance(layer, ScriptedCore)]
         for core in self._cores:
             core.follow(Script(conditions.problem, conditions.carries_on), conditions.problem)
@@ -167,9 +166,7 @@ class Stack(SingleCopy):
     def _stand_in(self, layer: Env, kind: type, memo: Memo) -> Env | None:
         if isinstance(layer, Core):
             return scripted_class(kind)
-        if layers.is_left_out(layer) or (
-            self.conditions.is_one_episode and layers.is_library_class(layer, "TimeLimit")
-        ):
+        if self.conditions.is_one_episode and layers.is_library_class(layer, "TimeLimit"):
             return memo[id(layers.below(layer)[0])]
         return None
 
@@ -274,18 +271,13 @@ class AgentRun:
     def __init__(self, stack: Stack) -> None:
         self._stack = stack
         self._observation: Observation = None
-        self._begin = stack.begin
-
-    def restart(self) -> None:
-        self._observation = None
-        self._begin = self._stack.begin
+        self.generators = stack.generators
 
     def order(self, state: Integers, day: int, disturbance: Disturbance) -> int:
         stack = self._stack
         start = Start(state, day)
         if self._observation is None:
-            self._observation = self._begin(start)
-            self._begin = stack.begin_the_next
+            self._observation = stack.begin_the_next(start)
         stack.place(start)
         turn = stack.play(stack.action(self._observation), disturbance)
         self._observation = None if turn.has_ended else turn.observation
@@ -299,10 +291,9 @@ def orders_on(copier: Copier, stand_in: ReplayEnv) -> list[float]:
     def replace(layer: Env, kind: type, memo: Memo) -> Env | None:
         if isinstance(layer, SalesEnv):
             return stand_in if layer is first_core else copy.deepcopy(stand_in)
-        return memo[id(layers.below(layer)[0])] if layers.is_left_out(layer) else None
+        return None
 
-    env, actor = copier.copy(replace)
-    assert isinstance(actor, Actor)
+    env, actor, _ = copier.copy(replace)
     single = SingleCopy(env, actor.for_a_run(0))
     seed: int | None = 0
     while not stand_in.is_over:

@@ -93,6 +93,10 @@ class _Predictor(Actor):
         super().__init__(self.masked if takes_masks else self.plain, None, takes_rows=not has_memory(model))
 
     @property
+    def functions(self) -> list[object]:
+        return []
+
+    @property
     def obstacle(self) -> str:
         if has_memory(self._model):
             return "it has memory to reset"
