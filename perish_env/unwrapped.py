@@ -46,6 +46,11 @@ def interface_of(env: PerishableEnv | PerishableVectorEnv) -> Interface:
     return env._interfaces[env._kinds[0]] if isinstance(env, PerishableVectorEnv) else env._interface
 
 
+def interfaces_of(env: PerishableEnv | PerishableVectorEnv) -> list[Interface]:
+    """One for each different problem of its copies."""
+    return env._interfaces if isinstance(env, PerishableVectorEnv) else [env._interface]
+
+
 class History(NamedTuple):
     """Rows of FIFO and LIFO demand, and whether the environment was also given a law of demand."""
 
@@ -62,11 +67,12 @@ def history_of(env: PerishableEnv | PerishableVectorEnv) -> History | None:
 
 @dataclass
 class Script:
-    """What a scripted environment is told, and what it saw its wrappers do. Of a vector, it sees the first copy.
+    """What a scripted environment is told, and what it saw its wrappers do. Of a vector, it sees one copy.
 
     Attributes:
         asked_problem: The problem that the wrappers have set. The environment keeps its own all the same.
         carries_on: Whether a reset leaves the shelf as it is, and so does a step without ``disturbance``.
+        row: Which copy of a vector it sees.
         next_start: Where such a reset puts the shelf instead.
         disturbance: The demand, the next regime and the lives of the coming period.
         orders: What each step with that disturbance has asked for, in grid steps.
@@ -77,6 +83,7 @@ class Script:
 
     asked_problem: Problem
     carries_on: bool = True
+    row: int = 0
     next_start: Start | None = None
     disturbance: Disturbance | None = None
     orders: list[int] = field(default_factory=list)
@@ -95,14 +102,14 @@ class _Scripted:
     _observe: Callable[..., np.ndarray]
 
     def shelf(self) -> bytes:
-        """The first copy's state, to be compared."""
-        return self._stock[0].tobytes()
+        """The state, to be compared."""
+        return self._stock[self.script.row].tobytes()
 
     def position(self) -> Start:
-        """The first copy's state and day."""
+        """The state and the day."""
         assert isinstance(self, PerishableEnv | PerishableVectorEnv)
         states, days = states_and_days(self)
-        return Start(states[0].copy(), int(days[0]))
+        return Start(states[self.script.row].copy(), int(days[self.script.row]))
 
     def place(self, start: Start) -> None:
         """Put every shelf in this state."""
@@ -120,7 +127,7 @@ class _Scripted:
         if kept is not None:
             self.place(kept)
             return self._observe(), *rest
-        script.orders.append(int(self._interface.to_orders(action, len(self._stock))[0]))
+        script.orders.append(int(self._interface.to_orders(action, len(self._stock))[script.row]))
         script.shelves += [before, self.shelf()]
         return observation, *rest
 
@@ -193,14 +200,15 @@ class ScriptedVectorEnv(_Scripted, PerishableVectorEnv):
         self._days[:] = start.day
 
     def _assign(self, problems: Problems, where: np.ndarray) -> None:
-        if where[0]:
-            self._ask_for(self._listed(problems, "problem")[0])
+        listed = self._listed(problems, "problem")
+        if where[self.script.row]:
+            self._ask_for(listed[self.script.row if len(listed) > 1 else 0])
 
     def _restart(self, where: np.ndarray, start: tuple[Integers, Integers] | None = None) -> None:
         script = self.script
-        script.resets += int(where[0])
+        script.resets += int(where[script.row])
         if script.carries_on:
-            states, days = ((where[0] and script.next_start) or self.position()).as_rows(self._grid)
+            states, days = ((where[script.row] and script.next_start) or self.position()).as_rows(self._grid)
             start = np.pad(states, ((0, 0), (0, 1))), days
         super()._restart(where, start)
 

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,7 +19,8 @@ from perish_env.errors import UnsupportedError, truth
 from perish_env.hidden_regime import HiddenRegime, HiddenRegimeVector
 from perish_env.problem import grid_of
 from perish_env.recorded import ReplayEnv, SalesEnv
-from perish_env.unwrapped import Core, history_of
+from perish_env.unwrapped import Core, history_of, interface_of
+from perish_env.vector import PerishableVectorEnv
 from policies.agents import audit, layers
 from policies.agents.actor import Actor
 from policies.agents.copying import Copier, Snapshot
@@ -55,8 +57,8 @@ class Agent(Policy):
         reset: Clears the agent's memory. It is called at the start of each episode.
 
     Attributes:
-        problem: That of ``env``, or the one that its wrappers set at every reset. Where ``env`` has a history and no
-            demand, the demand is drawn from that history.
+        problem: That of the first copy of ``env``, or the one that its wrappers set at every reset. Where ``env`` has a
+            history and no demand, the demand is drawn from that history.
 
     Examples:
         >>> from policies import Agent
@@ -87,7 +89,7 @@ class Agent(Policy):
         self.batch = truth("batch", batch)
         self.memoryless = truth("memoryless", memoryless)
         self.innermost = cores[0]
-        super().__init__(self._present_problem())
+        super().__init__(self._present_problems()[0])
 
     def order(self, state: ArrayLike, day: int = 0) -> float:
         """The first order of an episode that starts in ``state``.
@@ -116,21 +118,24 @@ class Agent(Policy):
         each_day = grid.to_days(days, len(steps))
         self._check_runs_on(self.problem)
         copier = Copier(self.env, self._actor())
-        conditions, _ = audit.conditions_for_drawn_problems(copier, self.problem)
+        conditions, _ = audit.conditions_for_drawn_problems(copier, RunConditions(self.problem))
         orders = first_orders(Stack(copier, conditions), steps, each_day)
         return np.asarray(grid.to_units(grid.clip_orders(steps, orders, each_day)))
 
     def ordering_for(self, problem: Problem, declared: bool, insisted: bool) -> Ordering:
         """How the evaluator runs it on ``problem``. Where it is ``insisted`` to have no memory and has, it refuses."""
         self._check_runs_on(problem)
+        row = _row_of(problem, self.env)
         snapshot = Snapshot(self.env, self._actor())
-        conditions, obstacle, notes = audit.audit(snapshot.unaged, problem, declared or self.memoryless)
+        conditions, obstacle, notes = audit.audit(snapshot.unaged, problem, row, declared or self.memoryless)
         if obstacle and insisted:
             raise UnsupportedError(
                 f'the agent is no function of the state, since {obstacle}: use method="simulate", or give regret values'
             )
         notes += notes_on_a_history(
-            self.innermost, problem, may_follow_it=bool(obstacle and layers.wrapper_names(self.env))
+            layers.layers_of_a_copy(self.env, row)[-1],
+            problem,
+            may_follow_it=bool(obstacle and layers.wrapper_names(self.env)),
         )
         is_hidden = any(isinstance(layer, HiddenRegime | HiddenRegimeVector) for layer in layers.layers_of(self.env))
         if is_hidden:
@@ -153,9 +158,9 @@ class Agent(Policy):
         """The orders on all the days of ``stand_in``, which takes the place of the agent's own environment on sales."""
         return orders_on(Copier(self.env, self._actor()), stand_in)
 
-    def _present_problem(self) -> Problem:
-        """What ``problem`` would be for an agent that was made now."""
-        return problem_of(self.env)
+    def _present_problems(self) -> list[Problem]:
+        """Those of its environment's copies, as they are now."""
+        return problems_of(self.env)
 
     def _actor(self) -> Actor:
         return Actor(self.act, self.reset, self.batch)
@@ -169,19 +174,40 @@ class Agent(Policy):
             )
 
 
-def problem_of(env: Env) -> Problem:
-    """The problem that ``env`` stands for."""
-    core = layers.cores_of(env)[0]
-    problem = _own_problem(core)
-    if isinstance(core, SalesEnv) or not layers.wrapper_names(env):
-        return problem
-    always_set = set(audit.problems_set(Stack(Copier(env), RunConditions(problem))))
-    return always_set.pop() if len(always_set) == 1 else problem
+def problems_of(env: Env) -> list[Problem]:
+    """The problem that each copy of ``env`` stands for: its own, or the one that its wrappers set at every reset."""
+    cores = layers.cores_of(env)
+    problems = list(map(_own_problem, cores))
+    if layers.wrapper_names(env) and not isinstance(cores[0], SalesEnv):
+        stack = Stack(Copier(env), RunConditions(problems[0]))
+        for script, problem in zip(stack.scripts, problems, strict=True):
+            script.asked_problem = problem
+        each_copy = zip(problems, audit.problems_set(stack), strict=True)
+        problems = [drawn.pop() if len(drawn) == 1 else own for own, drawn in each_copy]
+    if isinstance(cores[0], PerishableVectorEnv) and problems[0] == cores[0].problems[0]:
+        return list(cores[0].problems)
+    return problems
+
+
+def _row_of(problem: Problem, env: Env) -> int:
+    """The copy as which an agent is scored on ``problem``. Its wrappers may have been made for that problem."""
+    if not layers.wrapper_names(env) or isinstance(env, gymnasium.Env):
+        return 0
+    problems = problems_of(env)
+    if problem in problems:
+        return problems.index(problem)
+    if len(set(problems)) > 1:
+        warnings.warn(
+            "the copies of the agent's environment have several problems, but not this one, so it runs through the "
+            "wrappers of the first: if those show their own problem, pass an environment of this one",
+            stacklevel=2,
+        )
+    return 0
 
 
 def _own_problem(core: Core) -> Problem:
     """The environment's problem. Where it was given a history and no demand, demand is drawn from that history."""
-    problem = core.problems[0] if hasattr(core, "problems") else core.problem
+    problem = interface_of(core).problem
     history = history_of(core)
     if history is None or history.has_its_own_demand:
         return problem

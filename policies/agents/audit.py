@@ -112,13 +112,13 @@ class AuditResult(NamedTuple):
     notes: tuple[str, ...]
 
 
-def audit(copier: Copier, problem: Problem, is_declared: bool) -> AuditResult:
-    """Find how to run the agent on ``problem``. ``is_declared`` says that it claims to have no memory.
+def audit(copier: Copier, problem: Problem, row: int, is_declared: bool) -> AuditResult:
+    """Find how to run the agent on ``problem``, as copy ``row``. ``is_declared`` says that it claims to have no memory.
 
     Raises:
         UnsupportedError: If it would not run as it does in its own environment. The message names the cause.
     """
-    conditions, notes = conditions_for_drawn_problems(copier, problem)
+    conditions, notes = conditions_for_drawn_problems(copier, RunConditions(problem, row=row))
     periods = own_run(Stack(copier, dataclasses.replace(conditions, carries_on=False)))
     is_repeatable = _check_against_ours(copier, conditions, periods)
     obstacle = _obstacle(copier, conditions, periods) if is_declared else "it may have memory"
@@ -135,30 +135,27 @@ def audit(copier: Copier, problem: Problem, is_declared: bool) -> AuditResult:
     return AuditResult(conditions, obstacle, (*notes, "It is run in its own episodes, on a shelf that carries on."))
 
 
-def problems_set(stack: Stack) -> list[Problem]:
-    """What the wrappers set at each of some resets. It is empty if they set nothing."""
-    problems = []
+def problems_set(stack: Stack) -> list[set[Problem]]:
+    """For each of the stack's scripts, the problems that its wrappers leave it with after each of some resets."""
+    problems: list[set[Problem]] = [set() for _ in stack.scripts]
     for _ in range(_DRAWS):
         stack.draw_an_episode(Start())
-        if stack.script.asked_problem is stack.conditions.problem:
-            return []
-        problems.append(stack.script.asked_problem)
+        for drawn, script in zip(problems, stack.scripts, strict=True):
+            drawn.add(script.asked_problem)
     return problems
 
 
-def conditions_for_drawn_problems(copier: Copier, problem: Problem) -> tuple[RunConditions, tuple[str, ...]]:
+def conditions_for_drawn_problems(copier: Copier, plain: RunConditions) -> tuple[RunConditions, tuple[str, ...]]:
     """Wrappers that draw a problem at each reset are overruled if the agent cannot tell what they drew."""
     if not layers.wrapper_names(copier.layers[0]):
-        return RunConditions(problem), ()
-    overruled = RunConditions(problem, overrules_problem=True)
+        return plain, ()
+    overruled = dataclasses.replace(plain, overrules_problem=True)
     stack = Stack(copier, overruled)
-    if all(drawn == problem for drawn in problems_set(stack)):
-        return RunConditions(problem), ()
+    if problems_set(stack)[min(plain.row, len(stack.scripts) - 1)] == {plain.problem}:
+        return plain, ()
     if _is_the_draw_hidden(stack):
         return overruled, ("Its wrappers draw a problem that they do not show, and were overruled.",)
-    return RunConditions(problem), (
-        "Its wrappers draw a problem, so it is scored on the episodes in which they draw this one.",
-    )
+    return plain, ("Its wrappers draw a problem, so it is scored on the episodes in which they draw this one.",)
 
 
 def _is_the_draw_hidden(stack: Stack) -> bool:

@@ -28,22 +28,25 @@ def below(layer: Env) -> list[Env]:
 
 
 def layers_of(env: Env) -> list[Env]:
-    """``env`` and all that it wraps, from the outside in."""
-    layers = [env]
-    for layer in layers:
-        inner = below(layer)
-        if not inner and not isinstance(layer, Core):
-            raise TypeError(
-                f"an agent's environment must wrap Perishable-v0 in this process, not {layer!r:.60}: for copies in "
-                "other processes, make one more here with the same wrappers"
-            )
-        layers += inner
-    return layers
+    """``env`` and all that it wraps, from the outside in, and one copy after another."""
+    inner = below(env)
+    if not inner and not isinstance(env, Core):
+        raise TypeError(
+            f"an agent's environment must wrap Perishable-v0 in this process, not {env!r:.60}: for copies in "
+            "other processes, make one more here with the same wrappers"
+        )
+    return [env, *(layer for wrapped in inner for layer in layers_of(wrapped))]
 
 
 def cores_of(env: Env) -> list[Core]:
     """The library's own environments within ``env``."""
     return [layer for layer in layers_of(env) if isinstance(layer, Core)]
+
+
+def layers_of_a_copy(env: Env, row: int) -> list[Env]:
+    """Those through which one copy's observations and actions pass."""
+    inner = below(env)
+    return [env, *layers_of_a_copy(inner[min(row, len(inner) - 1)], row)] if inner else [env]
 
 
 def is_library_class(layer: Env, *names: str) -> bool:

@@ -4,6 +4,7 @@ The agent is asked in one of three ways: state by state, period after period, or
 """
 
 import copy
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -41,12 +42,14 @@ class RunConditions:
             until they set this one.
         is_one_episode: Whether time limits are lifted.
         carries_on: Whether a new episode keeps the shelf. If not, it starts as the environment would have it.
+        row: The copy of a vector environment whose observations and orders count.
     """
 
     problem: Problem
     overrules_problem: bool = False
     is_one_episode: bool = False
     carries_on: bool = True
+    row: int = 0
 
 
 class Transition(NamedTuple):
@@ -58,16 +61,17 @@ class Transition(NamedTuple):
 
 
 class SingleCopy:
-    """Any kind of environment, as one copy with one observation and one action. Of a vector, that is the first."""
+    """Any kind of environment, as one copy with one observation and one action. Of a vector, that is ``row``."""
 
-    def __init__(self, env: Env, actor: Actor | None) -> None:
+    def __init__(self, env: Env, actor: Actor | None, row: int = 0) -> None:
         self._env = env
+        self._row = row
         self._actor = actor
         self._is_single = isinstance(env, gymnasium.Env)
         is_vector = isinstance(env, VectorEnv)
         self.observation_space = env.single_observation_space if is_vector else env.observation_space
         self.action_space = env.single_action_space if is_vector else env.action_space
-        self._layers = layers.layers_of(env)
+        self._layers = layers.layers_of_a_copy(env, row)
         self._waits_for_resets = (
             is_vector and env.metadata.get("autoreset_mode") == gymnasium.vector.AutoresetMode.DISABLED
         )
@@ -80,29 +84,28 @@ class SingleCopy:
     def reset(self, seed: int | None = None) -> Observation:
         """Start the wrappers afresh."""
         if isinstance(self._env, gymnasium.Env | VectorEnv):
-            return self._first(self._env.reset(seed=seed)[0])
+            return self._own(self._env.reset(seed=seed)[0])
         if seed is not None:
             self._env.seed(seed)
-        return self._first(self._env.reset())
+        return self._own(self._env.reset())
 
     def step(self, action: Action) -> tuple[Observation, bool]:
         """The next observation, and whether the episode has ended."""
         if self._is_single:
             observation, _, terminated, truncated, _ = self._env.step(action)
-            return self._first(observation), bool(terminated or truncated)
+            return self._own(observation), bool(terminated or truncated)
         if isinstance(self.action_space, gymnasium.spaces.Dict | gymnasium.spaces.Tuple):
             actions = _rows(self.action_space, [action] * self._env.num_envs)
         else:
             actions = np.array([np.reshape(action, self.action_space.shape or ())] * self._env.num_envs)
         observations, _, *endings, _ = self._env.step(actions)
         has_ended = np.any(endings, axis=0)
-        return self._first(observations), bool(has_ended.any() if self._waits_for_resets else has_ended[0])
+        return self._own(observations), bool(has_ended.any() if self._waits_for_resets else has_ended[self._row])
 
-    def _first(self, observations: Observation) -> Observation:
-        if isinstance(self._env, VectorEnv):
-            observations = next(iterate(self._env.observation_space, observations))
-        elif not self._is_single:
-            observations = next(iterate(self.observation_space, observations))
+    def _own(self, observations: Observation) -> Observation:
+        if not self._is_single:
+            rows = iterate(self._env.observation_space, observations)
+            observations = next(itertools.islice(rows, self._row, None))
         return observations.copy() if isinstance(observations, np.ndarray) else copy.deepcopy(observations)
 
     def masks(self) -> np.ndarray | None:
@@ -110,7 +113,8 @@ class SingleCopy:
         if not self.actor.wants_masks:
             return None
         owner = next(layer for layer in self._layers if "action_masks" in (*vars(layer), *dir(type(layer))))
-        return np.array(np.atleast_2d(owner.action_masks())[0])
+        masks = np.atleast_2d(owner.action_masks())
+        return np.array(masks[min(self._row, len(masks) - 1)])
 
     def action(self, observation: Observation) -> Action:
         """The agent's action now."""
@@ -143,7 +147,8 @@ class Stack(SingleCopy):
     """A copy whose innermost environments are told their state and their demand.
 
     Attributes:
-        script: That of the first copy.
+        scripts: One for each innermost environment.
+        script: That of the copy that counts.
         wrappers: The names of those that may change observations or actions.
         generators: The random ones that they and the agent can draw from.
     """
@@ -153,14 +158,17 @@ class Stack(SingleCopy):
         self.wrappers = ", ".join(layers.wrapper_names(copier.layers[0]))
         self._seed: int | None = seed_apart_from(seed)
         env, actor, self.generators = copier.copy(self._stand_in)
-        super().__init__(env, actor.for_a_run(self._seed) if actor else None)
-        self._cores = [layer for layer in self._layers if isinstance(layer, ScriptedCore)]
+        super().__init__(env, actor.for_a_run(self._seed) if actor else None, conditions.row)
+        self._cores = [core for core in layers.cores_of(env) if isinstance(core, ScriptedCore)]
+        self._core: ScriptedCore = self._layers[-1]
         for core in self._cores:
-            core.follow(Script(conditions.problem, conditions.carries_on), conditions.problem)
+            row = conditions.row if isinstance(core, PerishableVectorEnv) else 0
+            core.follow(Script(conditions.problem, conditions.carries_on, row), conditions.problem)
             core.np_random = np.random.default_rng(self._seed + 1)  # A wrapper may draw before it passes the seed on.
             if conditions.is_one_episode and isinstance(core, PerishableVectorEnv):
                 core.max_episode_steps = None
-        self.script = self._cores[0].script
+        self.scripts = [core.script for core in self._cores]
+        self.script = self._core.script
         self._next_episode: list[Observation] = []  # Its first observation, where a vector has begun it unasked.
 
     def _stand_in(self, layer: Env, kind: type, memo: Memo) -> Env | None:
@@ -178,7 +186,7 @@ class Stack(SingleCopy):
     @property
     def position(self) -> Start:
         """The state and the day."""
-        return self._cores[0].position()
+        return self._core.position()
 
     def place(self, start: Start) -> None:
         """Put the shelf in a state, without a word to the wrappers."""
@@ -219,7 +227,7 @@ class Stack(SingleCopy):
     def play(self, action: Action, disturbance: Disturbance) -> Transition:
         """One period. It refuses wrappers that take the run out of the evaluator's hands."""
         script = self.script
-        shelf = self._cores[0].shelf()
+        shelf = self._core.shelf()
         resets = script.resets
         problem = script.asked_problem
         script.orders.clear()
@@ -234,9 +242,7 @@ class Stack(SingleCopy):
         if len(script.orders) != 1:
             raise UnsupportedError(f"the wrappers ({self.wrappers}) must take one period for each action")
         before, after = script.shelves
-        if before != shelf or (
-            not has_ended and (script.asked_stock if was_reset else after != self._cores[0].shelf())
-        ):
+        if before != shelf or (not has_ended and (script.asked_stock if was_reset else after != self._core.shelf())):
             raise UnsupportedError(f"the wrappers ({self.wrappers}) change the stock, so it is not the problem's own")
         if script.asked_problem is not problem and not has_ended and not self._has_the_problem:
             raise UnsupportedError(

@@ -16,12 +16,10 @@ from policies.fitted.policy import FittedValues, is_quick_to_fit
 from policies.heuristic import best_heuristic
 from policies.learned.models import Model, sb3_agent
 from policies.learned.policy import Learned
-from policies.learned.training import CostCallback, plain_sampler, quick_sample
+from policies.learned.training import MOST_PROBLEMS, CostCallback, plain_sampler, quick_sample
 from policies.optimal import Optimal
 from policies.rule import ordering_of
 from policies.valued import ValuesOption, best_values, check_values, corrections, is_optimum
-
-_PROBLEMS_KEPT = 8
 
 
 class _Reference(NamedTuple):
@@ -37,6 +35,7 @@ class GapCallback(CostCallback[Policy]):
 
     The keys are ``perish/average_cost``, ``perish/half_width`` and ``perish/gap_percent``. A cost is exact where the
     chain is small, and otherwise a corrected mean. If the environment's problem changes, scores are on the new one.
+    If its copies have several, each figure is the mean over those, and ``perish/problems`` counts them.
 
     Args:
         every: Steps between scores.
@@ -80,7 +79,7 @@ class GapCallback(CostCallback[Policy]):
         given = None if self.reference is self._chosen else self.reference
         known = self._yardsticks.get(problem)
         if known is None or (given is not None and given is not known.reference):
-            if len(self._yardsticks) >= _PROBLEMS_KEPT:
+            if len(self._yardsticks) >= 2 * MOST_PROBLEMS:
                 self._yardsticks.clear()
             known = self._yardsticks[problem] = _yardstick(problem, given, self._values)
         if given is None:

@@ -1,6 +1,8 @@
 """How an agent sees the problem, and what its actions mean. It travels with the learned policy."""
 
-from dataclasses import dataclass
+import dataclasses
+import functools
+from dataclasses import InitVar, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +17,12 @@ from perish_env.problem import grid_of
 from perish_env.spaces.interface import Discrete, Interface
 from policies.base import Policy, check_fits, is_built_in
 from policies.base_stock import BaseStock
+from policies.externality import Externality
 
 _SAMPLED_PERIODS = 3_000
 _ORDER_DEVIATIONS = 4  # A scaled action reaches this many standard deviations of demand from the usual order.
 _CORRECTION_DEVIATIONS = 1
+_PROBLEMS_KEPT = 64  # With their fits, for an environment that changes among them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +48,9 @@ class Coding:
     spread: float = 1.0
     cost_centre: float = 0.0
     cost_spread: float = 1.0
+    largest_order: InitVar[int | None] = None  # The environment's, where that was made for another problem.
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, largest_order: int | None) -> None:
         real_number("high", self.high, real_number("low", self.low))
         real_number("spread", self.spread, 1e-300)
         if self.centre is not None and self.centre.shape != (self.problem.state_size,):
@@ -54,7 +59,7 @@ class Coding:
             if not is_built_in(self.base):
                 raise TypeError(f"the residual mode corrects a built-in policy, not {self.base!r:.60}")
             check_fits(self.base.problem, self.problem, "the corrected policy")
-        object.__setattr__(self, "_interface", Interface(self.problem, self.continuous))
+        object.__setattr__(self, "_interface", Interface(self.problem, self.continuous, largest_order=largest_order))
 
     @classmethod
     def make(cls, problem: Problem, continuous: bool, scale: bool = False, base: Policy | None = None) -> Self:
@@ -81,6 +86,26 @@ class Coding:
             high = max(float(np.ceil(_CORRECTION_DEVIATIONS * deviation)), 2.0)
             low = -high
         return cls(problem, continuous, low, high, base, **scales)
+
+    @property
+    def is_for_one_problem(self) -> bool:
+        """Whether the order of an action was fitted to the problem."""
+        return self.base is not None or (self.continuous and self.centre is not None)
+
+    def for_problem(self, problem: Problem, refits_the_base: bool) -> Self:
+        """The same spaces and scale of observations and rewards, with actions that suit another problem."""
+        changes: dict[str, Any] = {"problem": problem, "largest_order": self.interface.largest_order}
+        if self.base is not None and not refits_the_base and not _has_the_same_demand(problem, self.problem):
+            raise UnsupportedError(
+                "with_helps corrects a policy that was fitted to other demand than the environment has now: use "
+                "residual=True, which follows a change, or make another environment"
+            )
+        if self.is_for_one_problem:
+            base = _externality(problem) if refits_the_base else self.base
+            changes["base"] = base
+            if self.continuous:
+                changes["low"], changes["high"] = _range_of_actions(problem, self.centre is not None, base)
+        return dataclasses.replace(self, **changes)
 
     @property
     def interface(self) -> Interface:
@@ -120,6 +145,21 @@ class Coding:
         if self.base is not None:
             steps = steps + self.base._ordering().orders(states, days)
         return np.minimum(np.maximum(np.rint(steps), 0), self.interface.largest_order).astype(np.int64)
+
+
+def _has_the_same_demand(problem: Problem, other: Problem) -> bool:
+    return (problem.demand, problem.lifo_demand) == (other.demand, other.lifo_demand)
+
+
+@functools.lru_cache(maxsize=_PROBLEMS_KEPT)
+def _externality(problem: Problem) -> Policy:
+    return Externality.fit(problem)
+
+
+@functools.lru_cache(maxsize=_PROBLEMS_KEPT)
+def _range_of_actions(problem: Problem, scale: bool, base: Policy | None) -> tuple[float, float]:
+    fitted = Coding.make(problem, True, scale and base is None, base)
+    return fitted.low, fitted.high
 
 
 def check_own_actions(problem: Problem, largest_order: float, method: str) -> None:

@@ -44,8 +44,7 @@ def export(model: BaseAlgorithm, env: Env | None) -> tuple[Coding, network.Layer
             f"the model has spaces {model.observation_space} and {model.action_space}, but this environment has "
             f"{coding.observation_space} and {coding.action_space}: pass the one that it was trained on"
         )
-    if not normalisers:
-        check_last_observation(model, model.get_env() or env)
+    check_last_observation(model, normalisers[0] if normalisers else model.get_env() or env)
     layers = [layer for module in _modules(model.policy) for layer in _layers(module)]
     _check_against(model, layers, coding)
     for normaliser in normalisers:
@@ -110,12 +109,12 @@ def _read_environment(env: Env) -> tuple[Coding, list[vec_env.VecNormalize]]:
         raise UnsupportedError(f"from_sb3 exports for one problem, and the copies have several: {_INSTEAD}")
     if env.has_attr("item"):
         raise UnsupportedError(f"from_sb3 exports agents of Perishable-v0 itself: {_INSTEAD}")
+    problem = env.get_attr("problem", 0)[0]
+    for largest_order in set(env.get_attr("largest_order")):
+        check_own_actions(problem, largest_order, "from_sb3")
     if env.has_attr("coding"):
         codings = env.get_attr("coding")
     else:
-        problem = env.get_attr("problem", 0)[0]
-        for largest_order in set(env.get_attr("largest_order")):
-            check_own_actions(problem, largest_order, "from_sb3")
         codings = [Coding.make(problem, env.get_attr("continuous", 0)[0])]
     if any(_meaning(other) != _meaning(codings[0]) for other in set(codings)):
         raise UnsupportedError(f"from_sb3 exports one set of helps, and the copies have several: {_INSTEAD}")

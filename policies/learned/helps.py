@@ -1,6 +1,6 @@
 """Wrappers that make learning easier. ``info`` keeps the true cost, and so does every score."""
 
-from typing import Any, cast
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -9,10 +9,10 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from perish_env import PerishableEnv
-from perish_env.errors import truth
+from perish_env.errors import UnsupportedError, truth
 from perish_env.spaces import interface
 from perish_env.spaces.interface import Options, Reset, Step, VectorStep
-from perish_env.unwrapped import Core, allowed, awaiting_reset, states_and_days
+from perish_env.unwrapped import Core, allowed, awaiting_reset, interfaces_of, states_and_days
 from perish_env.vector import PerishableVectorEnv
 from policies.agents.layers import Env
 from policies.base import Policy
@@ -29,7 +29,7 @@ def with_helps(env: Env, *, scale: bool = False, residual: bool | Policy = False
         residual: Make the action a correction to the externality policy's order, or to a given policy's.
 
     Returns:
-        The wrapped environment, single or vector as ``env`` is.
+        The wrapped environment, single or vector as ``env`` is. Its actions follow a change of problem.
     """
     inner = getattr(env, "unwrapped", None)
     if not isinstance(inner, PerishableEnv | PerishableVectorEnv):
@@ -41,7 +41,34 @@ def with_helps(env: Env, *, scale: bool = False, residual: bool | Policy = False
     if base is None and truth("residual", residual):
         base = Externality.fit(inner.problem)
     coding = Coding.make(inner.problem, inner.continuous, scale, base)
-    return HelpedVectorEnv(env, coding) if isinstance(env, VectorEnv) else HelpedEnv(env, coding)
+    wrapper = HelpedVectorEnv if isinstance(env, VectorEnv) else HelpedEnv
+    return wrapper(env, coding, refits_the_base=base is not None and base is not residual)
+
+
+class _FollowsTheProblem:
+    """What both wrappers share."""
+
+    env: Env
+
+    def _start_with(self, coding: Coding, refits_the_base: bool) -> None:
+        self._first = self._present = coding
+        self._refits_the_base = refits_the_base
+        self._inner = self.env.unwrapped
+
+    @property
+    def coding(self) -> Coding:
+        """That for the problem which the environment has now."""
+        first = self._first
+        interfaces = interfaces_of(self._inner)
+        problem = interfaces[0].problem
+        if len(interfaces) > 1 and first.is_for_one_problem:
+            raise UnsupportedError(
+                "with_helps fits these actions to one problem, and the copies now have several: wrap each copy "
+                "by itself, in a SyncVectorEnv or a DummyVecEnv"
+            )
+        if problem is not self._present.problem and problem != self._present.problem:
+            self._present = first if problem == first.problem else first.for_problem(problem, self._refits_the_base)
+        return self._present
 
 
 def _translate(coding: Coding, inner: Core, actions: ArrayLike) -> np.ndarray:
@@ -64,13 +91,21 @@ def _masks(coding: Coding, inner: Core) -> np.ndarray:
     return masks
 
 
-class HelpedEnv(gymnasium.Wrapper[np.ndarray, ArrayLike, np.ndarray, ArrayLike], gymnasium.utils.RecordConstructorArgs):
+class HelpedEnv(
+    _FollowsTheProblem,
+    gymnasium.Wrapper[np.ndarray, ArrayLike, np.ndarray, ArrayLike],
+    gymnasium.utils.RecordConstructorArgs,
+):
     """One environment, seen through ``coding``."""
 
-    def __init__(self, env: gymnasium.Env[np.ndarray, ArrayLike], coding: Coding) -> None:
-        gymnasium.utils.RecordConstructorArgs.__init__(self, coding=coding, _disable_deepcopy=True)
+    def __init__(
+        self, env: gymnasium.Env[np.ndarray, ArrayLike], coding: Coding, refits_the_base: bool = False
+    ) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self, coding=coding, refits_the_base=refits_the_base, _disable_deepcopy=True
+        )
         super().__init__(env)
-        self.coding = coding
+        self._start_with(coding, refits_the_base)
         self.observation_space = coding.observation_space
         self.action_space = coding.action_space
 
@@ -80,22 +115,22 @@ class HelpedEnv(gymnasium.Wrapper[np.ndarray, ArrayLike, np.ndarray, ArrayLike],
 
     def step(self, action: ArrayLike) -> Step:
         coding = self.coding
-        inner_action = _translate(coding, cast(PerishableEnv, self.unwrapped), action)[0]
+        inner_action = _translate(coding, self._inner, action)[0]
         observation, reward, terminated, truncated, info = self.env.step(inner_action)
         scaled = (float(reward) + coding.cost_centre) / coding.cost_spread
         return coding.encode(observation[None])[0], scaled, terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
         """Whether each action's order is allowed now."""
-        return np.asarray(_masks(self.coding, cast(PerishableEnv, self.unwrapped))[0])
+        return np.asarray(_masks(self.coding, self._inner)[0])
 
 
-class HelpedVectorEnv(VectorWrapper):
+class HelpedVectorEnv(_FollowsTheProblem, VectorWrapper):
     """A native vector environment, seen through ``coding``."""
 
-    def __init__(self, env: VectorEnv, coding: Coding) -> None:
+    def __init__(self, env: VectorEnv, coding: Coding, refits_the_base: bool = False) -> None:
         super().__init__(env)
-        self.coding = coding
+        self._start_with(coding, refits_the_base)
         self.single_observation_space = coding.observation_space
         self.single_action_space = coding.action_space
         self.observation_space = batch_space(coding.observation_space, env.num_envs)
@@ -107,7 +142,7 @@ class HelpedVectorEnv(VectorWrapper):
 
     def step(self, actions: ArrayLike) -> VectorStep:
         coding = self.coding
-        inner = cast(PerishableVectorEnv, self.unwrapped)
+        inner = self._inner
         only_resets = awaiting_reset(inner)
         observations, rewards, terminated, truncated, info = self.env.step(_translate(coding, inner, actions))
         rewards = np.where(only_resets, 0.0, (rewards + coding.cost_centre) / coding.cost_spread)
@@ -119,4 +154,4 @@ class HelpedVectorEnv(VectorWrapper):
 
     def action_masks(self) -> np.ndarray:
         """For each copy and action, whether the order is allowed now."""
-        return _masks(self.coding, cast(PerishableVectorEnv, self.unwrapped))
+        return _masks(self.coding, self._inner)

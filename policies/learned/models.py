@@ -20,7 +20,7 @@ from perish_env.problem import check_alike
 from perish_env.recorded import SalesEnv
 from perish_env.spaces.interface import Interface
 from perish_env.unwrapped import interface_of
-from policies.agent import Agent, problem_of
+from policies.agent import Agent, problems_of
 from policies.agents import layers
 from policies.agents.actor import Action, Actor, Observation, at_random
 from policies.agents.audit import first_difference, own_run, replayed
@@ -61,7 +61,15 @@ def sb3_agent(model: Model, env: Env = None, *, deterministic: bool = True) -> A
         ValueError: If ``env`` would show the model other observations than it was trained on, or read its actions
             otherwise, and that cannot be mended.
     """
-    return _ModelAgent(model, env, truth("deterministic", deterministic))
+    if not truth("deterministic", deterministic) and _explores_by_noise_alone(model) and model.action_noise is None:
+        warnings.warn(
+            "this model explores by its action_noise alone, and has none, so it does not sample", stacklevel=2
+        )
+    return _ModelAgent(model, env, bool(deterministic))
+
+
+def _explores_by_noise_alone(model: Model) -> bool:
+    return hasattr(model, "actor_target")  # TD3 and DDPG.
 
 
 class _ModelAgent(Agent):
@@ -73,8 +81,8 @@ class _ModelAgent(Agent):
         reset = predictor.forget if has_memory(model) else None
         super().__init__(act, through, batch=predictor.takes_rows, memoryless=not predictor.obstacle, reset=reset)
 
-    def _present_problem(self) -> Problem:
-        return problem_of(self._of_the_problem)
+    def _present_problems(self) -> list[Problem]:
+        return problems_of(self._of_the_problem)
 
     def _actor(self) -> Actor:
         return self._predictor
@@ -88,6 +96,8 @@ class _Predictor(Actor):
         self._normaliser = normaliser
         self._is_deterministic = is_deterministic
         self._memory = None
+        self._steps = 0
+        self._exploration: dict[str, object] = {}
         self._generator = np.random.default_rng([seed, 2])
         takes_masks = "action_masks" in inspect.signature(model.predict).parameters
         super().__init__(self.masked if takes_masks else self.plain, None, takes_rows=not has_memory(model))
@@ -108,10 +118,14 @@ class _Predictor(Actor):
             model = copy.copy(model)
             model.action_space = copy.deepcopy(model.action_space)
             model.action_space.seed(seed)
+            noise = getattr(model, "action_noise", None)
+            model.action_noise = copy.deepcopy(getattr(noise, "base_noise", noise))  # That of one copy.
         return type(self)(model, self._normaliser, self._is_deterministic, seed)
 
     def forget(self) -> None:
         self._memory = None
+        if not self._is_deterministic and getattr(self._model, "action_noise", None) is not None:
+            self._model.action_noise.reset()
 
     def plain(self, observations: Observation) -> Action:
         return self._predict(observations)
@@ -122,11 +136,37 @@ class _Predictor(Actor):
     def _predict(self, observations: Observation, **masks: np.ndarray) -> Action:
         if self._normaliser is not None:
             observations = self._normaliser.normalize_obs(observations)
-        with contextlib.nullcontext() if self._is_deterministic else self._own_draws():
-            action, self._memory = self._model.predict(
-                observations, self._memory, deterministic=self._is_deterministic, **masks
-            )
-        return action
+        if self._is_deterministic:
+            action, self._memory = self._model.predict(observations, self._memory, deterministic=True, **masks)
+            return action
+        with self._own_draws():
+            return self._sample(observations, masks)
+
+    def _sample(self, observations: Observation, masks: dict[str, np.ndarray]) -> Action:
+        """``predict`` leaves out two kinds of exploration, which training adds around it."""
+        model = self._model
+        with self._own_exploration() if getattr(model, "use_sde", False) else contextlib.nullcontext():
+            action, self._memory = model.predict(observations, self._memory, deterministic=False, **masks)
+        if getattr(model, "action_noise", None) is None:
+            return action
+        noisy = np.clip(model.policy.scale_action(action) + model.action_noise(), -1, 1)
+        return model.policy.unscale_action(noisy).astype(action.dtype)
+
+    @contextlib.contextmanager
+    def _own_exploration(self) -> Iterator[None]:
+        """State-dependent noise lasts for some steps, in the model. So this run's takes the place of training's."""
+        actor = getattr(self._model.policy, "actor", self._model.policy)
+        in_use = vars(actor.action_dist)
+        of_training = dict(in_use)
+        in_use.update(self._exploration)
+        if self._steps % _steps_between_draws(self._model) == 0:
+            actor.reset_noise()
+        self._steps += 1
+        try:
+            yield
+        finally:
+            self._exploration = dict(in_use)
+            in_use.update(of_training)
 
     @contextlib.contextmanager
     def _own_draws(self) -> Iterator[None]:
@@ -143,6 +183,12 @@ class _Predictor(Actor):
                 np.random.set_state(numpy_state)  # noqa: NPY002
 
 
+def _steps_between_draws(model: Model) -> int:
+    """Of state-dependent exploration. It is drawn at the start of each rollout too."""
+    rollout = model.train_freq.frequency if hasattr(model, "train_freq") else model.n_steps
+    return int(min(rollout, model.sde_sample_freq) if model.sde_sample_freq > 0 else rollout)
+
+
 def environment_for(model: Model, given: Env | None) -> tuple[Env, Normaliser | None]:
     """The environment to run the model through, and a normaliser for its observations if that lacks the model's."""
     trained = model.get_env()
@@ -157,7 +203,7 @@ def environment_for(model: Model, given: Env | None) -> tuple[Env, Normaliser | 
         return chosen, None
     _check_spaces(model, given)
     normaliser = model.get_vec_normalize_env()
-    if normaliser is not None and not _has_a_normaliser(given):
+    if normaliser is not None and _normaliser_of(given) is None:
         return given, normaliser
     check_last_observation(model, given)
     return given, None
@@ -173,8 +219,8 @@ def _is_in_this_process(env: Env) -> bool:
 
 def _one_of(trained: Env, given: Env) -> Env:
     """``given`` if the model would not tell the two apart, and ``trained`` if ``given`` only lacks something."""
-    problem = problem_of(given)
-    check_alike(problem_of(trained), problem, "the model", "pass the one that it was trained on")
+    problem = problems_of(given)[0]
+    check_alike(problems_of(trained)[0], problem, "the model", "pass the one that it was trained on")
     conditions = RunConditions(problem, overrules_problem=True)
     difference = _difference(trained, given, conditions)
     if difference is None:
@@ -234,19 +280,44 @@ def check_last_observation(model: Model, env: Env) -> None:
     A saved model holds no wrappers. But it holds that observation, and if it was trained under ``VecNormalize``, one
     that was not scaled. Both attributes are private, and are read here alone.
     """
-    if _has_a_normaliser(env):
+    advice = "wrap the environment in VecNormalize.load(FILE, env), with the statistics that were saved beside it"
+    is_trained = getattr(model, "num_timesteps", 0) > 0
+    if (normaliser := _normaliser_of(env)) is not None:
+        if is_trained and _has_seen_nothing(normaliser):
+            warnings.warn(
+                f"this VecNormalize has no statistics yet, though the model is trained: {advice}", stacklevel=3
+            )
         return
     seen = getattr(model, "_last_obs", None)
+    unscaled = getattr(model, "_last_original_obs", None)
     is_on_policy = not hasattr(model, "replay_buffer")  # The others keep both observations in any case.
-    had_a_normaliser = is_on_policy and getattr(model, "_last_original_obs", None) is not None
-    advice = "wrap the environment in VecNormalize.load(FILE, env), with the statistics that were saved beside it"
+    had_a_normaliser = is_on_policy and unscaled is not None
     could_be_raw = _could_be_raw(seen, env)
     if had_a_normaliser and could_be_raw is False:
         raise ValueError(f"the model was trained on observations that VecNormalize scaled: {advice}")
     if could_be_raw is False:
         raise ValueError(f"the model was trained on other observations than this environment gives: {_ADVICE}")
-    if had_a_normaliser and could_be_raw is None:
+    was_scaled = env is not model.get_env() and _only_the_unscaled_fits(model, seen, unscaled)
+    if could_be_raw is None and (had_a_normaliser or was_scaled):
         warnings.warn(f"the model was trained under VecNormalize: if that scaled observations, {advice}", stacklevel=3)
+    elif seen is None and is_trained and not is_on_policy:
+        warnings.warn(
+            "a model that is loaded with env= no longer shows whether VecNormalize scaled its observations. If it "
+            f"did, {advice}. To have that checked, load it without env=, and pass the environment here",
+            stacklevel=3,
+        )
+
+
+def _has_seen_nothing(normaliser: Normaliser) -> bool:
+    statistics = getattr(normaliser, "obs_rms", None)
+    return bool(getattr(statistics, "count", 1) < 1)
+
+
+def _only_the_unscaled_fits(model: Model, seen: Observation, unscaled: Observation) -> bool:
+    if not isinstance(seen, np.ndarray) or unscaled is None:
+        return False
+    space = model.observation_space
+    return all(map(space.contains, unscaled)) and not all(map(space.contains, seen))
 
 
 def _could_be_raw(seen: Observation, env: Env) -> bool | None:
@@ -260,7 +331,7 @@ def _could_be_raw(seen: Observation, env: Env) -> bool | None:
     return True
 
 
-def _has_a_normaliser(env: Env) -> bool:
+def _normaliser_of(env: Env) -> Normaliser | None:
     while env is not None and "obs_rms" not in vars(env) and not layers.is_library_class(env, _NORMALISER):
         env = vars(env).get("venv")
-    return env is not None
+    return env

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import random
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Generic, TypeVar
 
@@ -30,7 +31,8 @@ from policies.learned.helps import with_helps
 from policies.learned.recipe import Recipe
 from policies.rule import ordering_of
 
-Snapshot = TypeVar("Snapshot", bound=Policy)
+Checkpoint = TypeVar("Checkpoint", bound=Policy)
+MOST_PROBLEMS = 8  # Each needs a reference of its own.
 
 
 def plain_sampler(problem: Problem) -> Sampler:
@@ -46,8 +48,10 @@ def quick_sample(sampler: Sampler, ordering: Ordering) -> Sample:
     return sampler.sample(ordering, sampler.default_periods(ordering))
 
 
-class CostCallback(BaseCallback, Generic[Snapshot]):
+class CostCallback(BaseCallback, Generic[Checkpoint]):
     """Scores ``snapshot(model)`` at the start, every ``every`` steps and at the end, on the problem that it then has.
+
+    Where the copies of an environment have several problems, each figure is the mean over those.
 
     Attributes:
         history: A row for each score, with ``steps`` and ``average_cost``.
@@ -55,12 +59,12 @@ class CostCallback(BaseCallback, Generic[Snapshot]):
             kept.
     """
 
-    def __init__(self, every: int, snapshot: Callable[[BaseAlgorithm], Snapshot]) -> None:
+    def __init__(self, every: int, snapshot: Callable[[BaseAlgorithm], Checkpoint]) -> None:
         super().__init__()
         self.every = whole_number("every", every, 1)
         self._snapshot = snapshot
         self.history: list[dict[str, float]] = []
-        self.best: Snapshot | None = None
+        self.best: Checkpoint | None = None
         self._least_cost = float("inf")
 
     def _on_training_start(self) -> None:
@@ -76,9 +80,12 @@ class CostCallback(BaseCallback, Generic[Snapshot]):
 
     def _record(self) -> None:
         policy = self._snapshot(self.model)
-        problem = policy._present_problem() if isinstance(policy, Agent) else policy.problem
-        figures = self._figures(problem, ordering_of(policy, problem))
-        is_best = self.best is None or self.best.problem != problem or figures["average_cost"] < self._least_cost
+        problems = _distinct(policy._present_problems()) if isinstance(policy, Agent) else [policy.problem]
+        each = [self._figures(problem, ordering_of(policy, problem)) for problem in problems]
+        figures = {name: float(np.mean([scores[name] for scores in each])) for name in each[0]}
+        if len(problems) > 1:
+            figures["problems"] = len(problems)
+        is_best = self.best is None or self.best.problem != policy.problem or figures["average_cost"] < self._least_cost
         if is_best and not isinstance(policy, Agent):
             self.best = policy
             self._least_cost = figures["average_cost"]
@@ -91,8 +98,19 @@ class CostCallback(BaseCallback, Generic[Snapshot]):
         return {"average_cost": quick_sample(plain_sampler(problem), ordering).average.mean}
 
 
+def _distinct(problems: list[Problem]) -> list[Problem]:
+    distinct = list(dict.fromkeys(problems))
+    if len(distinct) > MOST_PROBLEMS:
+        warnings.warn(
+            f"the copies have {len(distinct)} problems, and the scores are of the first {MOST_PROBLEMS} alone: to "
+            "choose them, pass an agent whose environment has those",
+            stacklevel=2,
+        )
+    return distinct[:MOST_PROBLEMS]
+
+
 class _Progress(BaseCallback):
-    def __init__(self, update: Callable[..., None], scores: CostCallback[Snapshot]) -> None:
+    def __init__(self, update: Callable[..., None], scores: CostCallback[Checkpoint]) -> None:
         super().__init__()
         self.update = update
         self.scores = scores
@@ -145,17 +163,17 @@ def build_model(problem: Problem, seed: int, recipe: Recipe) -> PPO:
 
 
 @dataclasses.dataclass(frozen=True)
-class Outcome(Generic[Snapshot]):
+class Outcome(Generic[Checkpoint]):
     """The last policy, or after Ctrl-C the best one scored if there is any, and what training did for it."""
 
-    policy: Snapshot | None
+    policy: Checkpoint | None
     record: Content
     interrupted: bool
 
 
 def train(
-    problem: Problem, steps: int, seed: int, recipe: Recipe, snapshot: Callable[[BaseAlgorithm], Snapshot]
-) -> Outcome[Snapshot]:
+    problem: Problem, steps: int, seed: int, recipe: Recipe, snapshot: Callable[[BaseAlgorithm], Checkpoint]
+) -> Outcome[Checkpoint]:
     """One training run. ``snapshot`` makes a policy of the model as it stands."""
     scores = CostCallback(max(steps // max(recipe.checkpoints, 1), 1), snapshot)
 

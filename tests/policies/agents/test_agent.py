@@ -129,6 +129,7 @@ def test_the_users_environment_is_left_as_it_was_even_after_an_error():
     env.step(7)
     problem = env.unwrapped.problem
     evaluate(problem, lambda _: 9, periods=40)  # The problem makes its tables when they are first used.
+    hash(problem)
     before = pickle.dumps(env)
     evaluate(problem, Agent(lambda _: 9, env), periods=40)
     with pytest.raises(ValueError, match="outside the action space"):
