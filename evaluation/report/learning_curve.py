@@ -19,7 +19,15 @@ def plot_learning_curve(runs: Sequence[Learned], references: Mapping[str, float]
 
     Returns:
         A Matplotlib figure.
+
+    Raises:
+        ValueError: If a policy has no curve.
     """
+    if not all(run.training.get("curve") for run in runs):
+        raise ValueError(
+            "only Learned.fit records a learning curve, with checkpoints: for a model of your own, plot the history of "
+            "a GapCallback"
+        )
     figure = new_figure(7.5, 4.2)
     axes = figure.subplots()
     costs = list(references.values())
