@@ -24,6 +24,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import gymnasium
 import numpy as np
+from numba.extending import is_jitted
 
 from perish_env import Problem
 from perish_env.spaces.interface import Interface
@@ -40,6 +41,7 @@ _METHODS = (types.FunctionType, property, staticmethod, classmethod)
 _DATA = (int, float, list, dict, set, collections.deque, np.ndarray, *_GENERATORS)
 _CARRIERS = (list, tuple, dict, collections.deque, types.SimpleNamespace, types.CellType, functools.partial)
 _BOUND_METHODS = (types.MethodType, types.BuiltinFunctionType)
+_OF_THE_LANGUAGE = (*_CARRIERS, *_CODE, *_METHODS, *_BOUND_METHODS)
 _LIBRARY_FILES = ("<frozen", *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 _OUR_PACKAGES = {"perish_env", "policies", "evaluation"}
 _LIBRARIES = {"builtins", "functools", "gymnasium", "stable_baselines3", "sb3_contrib", "minari", "torch", "numpy"}
@@ -73,7 +75,7 @@ class References:
         marked = self._leading_to(changing)
         shared = [part for part in found if id(part) not in marked]
         if with_memory:
-            shared = list(filter(self._is_a_channel, shared))
+            shared = list(filter(self._has_no_copy, shared))
             # A Python generator remembers and cannot be copied, so a copy that needs one must fail.
             self.to_share = {key: part for key, part in self.to_share.items() if not inspect.isgenerator(part)}
             marked = self._leading_to(changing + self._memory([*functions, *state])) - set(map(id, shared))
@@ -119,7 +121,7 @@ class References:
             if id(holder) in reached or not self._is_followed(holder):
                 continue
             reached[id(holder)] = holder
-            if isinstance(holder, (*_CARRIERS, *_CODE, *_METHODS, *_BOUND_METHODS)) or self._is_followed(type(holder)):
+            if isinstance(holder, _OF_THE_LANGUAGE) or self._is_followed(type(holder)):
                 waiting += self._parts(holder)
         return list(filter(self._can_change, reached.values()))
 
@@ -129,13 +131,24 @@ class References:
             return self._is_users(part) and bool(assigns_globals or vars(part))
         if isinstance(part, type):
             return bool(data_of(part)) and not issubclass(part, tuple)
-        return not isinstance(part, (tuple, *_METHODS, *_BOUND_METHODS)) and not self._is_a_channel(part)
+        return not isinstance(part, (tuple, *_METHODS, *_BOUND_METHODS)) and not self._has_no_copy(part)
 
-    def _is_a_channel(self, part: object) -> bool:
-        """Whether it stands for something outside itself: a copy would reach nobody, or close the original's."""
+    def _has_no_copy(self, part: object) -> bool:
+        """Whether it cannot be copied, or its copy would reach nobody, or would close the original's connection."""
         kind = type(part)
-        can_be_closed = hasattr(kind, "close") and not self._is_followed(kind)
-        return can_be_closed or hasattr(kind, "__del__") or isinstance(part, _BETWEEN_THREADS)
+        if isinstance(part, _OF_THE_LANGUAGE):
+            return False
+        if hasattr(kind, "__del__") or isinstance(part, _BETWEEN_THREADS):
+            return True
+        if self._is_followed(kind):
+            return False
+        if hasattr(kind, "__deepcopy__"):  # Of those, torch refuses the result of a calculation.
+            return hasattr(kind, "grad_fn") and part.grad_fn is not None  # type: ignore[attr-defined]
+        try:
+            part.__reduce_ex__(4)
+        except Exception:  # It may run any library's code.
+            return True
+        return hasattr(kind, "close")
 
     def _tie_by_globals(self, functions: list[types.FunctionType]) -> None:
         """A function that assigns a global, and those that use it, are copied all together or not at all."""
@@ -168,7 +181,7 @@ class References:
             return [*holder.__bases__, *methods, *data_of(holder).values()]
         if isinstance(holder, list | dict | set | collections.deque) and len(holder) > _LONGEST_FOLLOWED:
             return []
-        return gc.get_referents(holder)
+        return [part for part in gc.get_referents(holder) if type(part) not in weakref.ProxyTypes]  # A dead one raises.
 
     def _is_followed(self, value: object) -> bool:
         if not isinstance(value, type):
@@ -202,7 +215,7 @@ def _is_shared(value: object) -> bool:
         return value.nbytes > _LARGEST_MEMORY
     # The built-in policies, which never change, are those with a kind under which they can be saved.
     is_a_fitted_policy = "_kind" in vars(type(value)) and _package_of(type(value)) in _OUR_PACKAGES
-    return is_a_fitted_policy or isinstance(value, _SHARED)
+    return is_a_fitted_policy or isinstance(value, _SHARED) or is_jitted(value)  # type: ignore[arg-type]
 
 
 def _package_of(code: object) -> str:

@@ -10,9 +10,11 @@ import threading
 import types
 
 import gymnasium as gym
+import numba
 import numpy as np
 import pytest
 import torch
+from stable_baselines3 import PPO
 
 from evaluation import compare, evaluate, regret
 from perish_env import Problem, UnsupportedError
@@ -195,6 +197,15 @@ def test_a_memory_that_cannot_be_copied_is_a_warning_once_a_run_has_aged_it():
     evaluate(PROBLEM, lambda state: next(orders), periods=400)
     with pytest.warns(UserWarning, match="cannot be copied"):
         evaluate(PROBLEM, lambda state: next(orders), periods=400, discount=0.5)
+
+
+def test_a_trained_model_or_a_compiled_function_is_no_cause_for_that_warning():
+    env = gym.make(ID, problem=PROBLEM)
+    model = PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0).learn(8)
+    compiled = numba.njit(lambda action: action)
+    agent = Agent(lambda seen: compiled(int(model.predict(seen, deterministic=True)[0])), env)
+    order = agent.order([])
+    assert_costs(evaluate(PROBLEM, agent, periods=2_000), COST_OF[order])
 
 
 def test_an_agent_that_asks_another_thread_still_reaches_it():
