@@ -1,7 +1,7 @@
-"""The longest waits, against an earlier release: python benchmarks/waits.py EARLIER_CHECKOUT YAZ_SALES [WAIT...]
+"""The longest waits: python benchmarks/waits.py YAZ_SALES [WAIT...]
 
-`git worktree add ../earlier 246a0d2` makes such a checkout. Every run is a new process, the two releases take turns,
-and a figure is the least of three runs, or one run if that takes over a minute. A cold run has an empty compile cache.
+Every run is a new process, and a figure is the least of three runs. A first run has an empty compile cache, and is
+set beside a later run of the same command.
 """
 
 import os
@@ -14,14 +14,12 @@ from pathlib import Path
 HERE = Path(__file__).parents[1]
 COMMAND = "import runpy; runpy.run_module('evaluation.cli', run_name='__main__')"
 SUITE = "import perish_env, policies; [policies.Optimal.fit(entry.problem) for entry in perish_env.suite('temizoz')]"
-# The rows that 246a0d2 gave by default. The command has since gained a fit of FittedValues.
-SAME_ROWS = """
+HEURISTICS = """
 from evaluation import compare; from perish_env import instance; from policies import BaseStock, BSPLowEW
 problem = instance("challenge/long-life")
 compare(problem, {"base-stock": BaseStock.fit(problem), "bsp-low-ew": BSPLowEW.fit(problem)})
 """
 REPEATS = 3
-LONG_SECONDS = 60
 
 
 def waits(yaz):
@@ -39,15 +37,15 @@ def waits(yaz):
         "backtest-fifo": (False, [COMMAND, *backtest]),
         "backtest-lifo": (False, [COMMAND, *backtest, "--issuing", "lifo"]),
         "long-life": (False, [COMMAND, "compare", "--instance", "challenge/long-life"]),
-        "long-life-same-rows": (False, [SAME_ROWS]),
+        "long-life-heuristics": (False, [HEURISTICS]),
         "tight-position": (False, [COMMAND, "compare", *tight]),
         "temizoz": (False, [SUITE]),
     }
 
 
-def seconds(checkout, is_cold, arguments):
+def seconds(is_cold, arguments):
     with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | {"PYTHONPATH": str(checkout)} | ({"NUMBA_CACHE_DIR": empty} if is_cold else {})
+        environment = os.environ | {"PYTHONPATH": str(HERE)} | ({"NUMBA_CACHE_DIR": empty} if is_cold else {})
         started = time.perf_counter()
         command = [sys.executable, "-P", "-c", *map(str, arguments)]
         subprocess.run(command, env=environment, capture_output=True, check=True)
@@ -55,19 +53,13 @@ def seconds(checkout, is_cold, arguments):
 
 
 if __name__ == "__main__":
-    checkouts = [Path(sys.argv[1]).resolve(), HERE]
-    print("wait | earlier, s | now, s | ratio")
-    seconds_now = {}
-    for name, wait in waits(sys.argv[2]).items():
-        if sys.argv[3:] and name not in sys.argv[3:]:
+    print("wait | later run, s | first run, s | ratio")
+    for name, (is_cold, arguments) in waits(sys.argv[1]).items():
+        if sys.argv[2:] and name not in sys.argv[2:]:
             continue
-        least = dict.fromkeys(checkouts, 0.0)
-        for checkout in checkouts * REPEATS:
-            if least[checkout] < LONG_SECONDS:
-                taken = seconds(checkout, *wait)
-                least[checkout] = min(least[checkout] or taken, taken)
-        earlier, now = least.values()
-        print(f"{name} | {earlier:.1f} | {now:.1f} | {now / earlier:.2f}", flush=True)
-        seconds_now[name] = now
-    if {"backtest-fifo", "backtest-lifo"} <= seconds_now.keys():
-        print(f"LIFO against FIFO, now: {seconds_now['backtest-lifo'] / seconds_now['backtest-fifo']:.2f}")
+        later = min(seconds(False, arguments) for _ in range(REPEATS))
+        figures = [later]
+        if is_cold:
+            first = min(seconds(True, arguments) for _ in range(REPEATS))
+            figures += [first, first / later]
+        print(name, *(f"{figure:.1f}" for figure in figures), sep=" | ", flush=True)
