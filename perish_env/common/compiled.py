@@ -10,7 +10,9 @@ Under ``NUMBA_DISABLE_JIT=1`` the same functions run as plain Python.
 import contextlib
 import ctypes
 import functools
+import zlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
@@ -70,10 +72,21 @@ def is_compiling() -> bool:
 
 def _compile(compiler: Callable[..., Any], function: Function, **options: Any) -> Any:
     _our_functions.add(function)
+    name = function.__qualname__
+    # Numba loads an entry of its cache before it checks its age, and fails if it names a record that has gone.
+    # So each version of a file gives its functions' entries other names.
+    function.__qualname__ = f"{name}_{_checksum(function.__code__.co_filename)}"
     try:
         return compiler(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:  # Numba has found no folder that it may write its cache in.
         return compiler(error_model="numpy", **options)(function)
+    finally:
+        function.__qualname__ = name
+
+
+@functools.cache
+def _checksum(file: str) -> int:
+    return zlib.crc32(Path(file).read_bytes()) if Path(file).is_file() else 0
 
 
 def jit(function: Function) -> Function:

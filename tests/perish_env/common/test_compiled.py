@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numba
@@ -15,6 +17,17 @@ STEP = """
 import perish_env, policies
 env = perish_env.PerishableEnv(demand="constant(1)", max_order=3)
 print(env.step(int(policies.BaseStock(env.problem, 3).order([0, 0])))[1], perish_env.__file__)
+"""
+WITH_A_RECORD = """
+from typing import NamedTuple
+from perish_env.common.compiled import jit
+
+class {record}(NamedTuple):
+    value: int
+
+@jit
+def add(record):
+    return record.value + {change}
 """
 FIGURES = """
 import json
@@ -57,6 +70,14 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
     reward, path = python("-c", STEP, cwd=tmp_path, **places).split()
     assert (float(reward), Path(path).parent.parent) == (-2, tmp_path)
+
+
+def test_an_upgrade_in_place_does_not_read_the_old_cache(tmp_path):
+    for record, change in (("Old", 1), ("Renamed", 2)):
+        (tmp_path / "upgraded.py").write_text(WITH_A_RECORD.format(record=record, change=change))
+        script = f"import sys; sys.path.append({str(tmp_path)!r}); from upgraded import *; print(add({record}(1)))"
+        assert subprocess.check_output([sys.executable, "-B", "-c", script], text=True) == f"{1 + change}\n"
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
 @pytest.mark.slow
