@@ -163,7 +163,8 @@ class Stack(SingleCopy):
         self._core: ScriptedCore = self._layers[-1]
         for core in self._cores:
             row = conditions.row if isinstance(core, PerishableVectorEnv) else 0
-            core.follow(Script(conditions.problem, conditions.carries_on, row), conditions.problem)
+            problem = conditions.problem if core is self._core else core.problem
+            core.follow(Script(problem, conditions.carries_on, row), problem)
             core.np_random = np.random.default_rng(self._seed + 1)  # A wrapper may draw before it passes the seed on.
             if conditions.is_one_episode and isinstance(core, PerishableVectorEnv):
                 core.max_episode_steps = None

@@ -79,6 +79,16 @@ def test_also_where_each_copys_wrapper_sets_its_problem():
     assert evaluate(HIGH, agent, "exact") == evaluate(HIGH, BaseStock(HIGH, 17))
 
 
+def test_also_where_each_copy_corrects_a_policy_of_its_own():
+    def helped(problem):
+        return with_helps(gym.make(ID, problem=problem), residual=BaseStock(problem, problem.mean_demand))
+
+    env = DummyVecEnv([lambda: helped(LOW), lambda: helped(LOW.replace(demand="poisson(4)"))])
+    problem = env.get_attr("problem")[1]
+    agent = Agent(lambda seen: env.action_space.n // 2, env)
+    assert evaluate(problem, agent, "exact") == evaluate(problem, BaseStock(problem, 4))
+
+
 def test_a_problem_of_no_copy_is_a_warning():
     with pytest.warns(UserWarning, match="several problems, but not this one"):
         evaluate(LOW.replace(demand="poisson(8)"), Agent(two_above_the_mean, VECTORS["sync"]()), "exact")
