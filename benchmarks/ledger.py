@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from timing import best_seconds, command
 
-from evaluation.history.reading.ledger_file import Hints
 from evaluation.history.shelves.days import close_day
 from evaluation.history.shelves.ledger import kept_ledger
+from evaluation.history.shelves.ledger_file import Hints
 from evaluation.history.shelves.pages import COLUMNS, Entry
 
 DAYS = 1_095

@@ -24,6 +24,7 @@ from evaluation.cli.options import (
     say,
 )
 from evaluation.history import Sales
+from evaluation.history.inputs import Inputs
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.scenario_rules import RULES
 from evaluation.history.items.settings import Settings
@@ -33,7 +34,6 @@ from evaluation.history.ordering.look_up import look_up_table
 from evaluation.history.ordering.sheet_rows import Sheet, sheet_columns
 from evaluation.history.ordering.whole_run import Extras, order_all, order_one
 from evaluation.history.reader import ReadingOptions
-from evaluation.history.reading.inputs import Inputs
 from evaluation.history.reading.items_file import blank_items
 from evaluation.output import tables
 from evaluation.output.tables import check_spreadsheet_path, write_spreadsheet

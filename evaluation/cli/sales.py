@@ -23,11 +23,11 @@ from evaluation.cli.options import (
 )
 from evaluation.history import backtest
 from evaluation.history.checking import dates_in_words, fixing_flags, item_totals, with_items_file
+from evaluation.history.inputs import Inputs
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.settings import Settings, in_words
 from evaluation.history.reader import ReadingOptions, read
 from evaluation.history.reading.account import Account
-from evaluation.history.reading.inputs import Inputs
 from evaluation.history.reading.item_row import ItemRow
 from evaluation.naming import catalogue
 from evaluation.output import tables

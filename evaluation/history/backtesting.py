@@ -11,12 +11,12 @@ from evaluation.history.forecasting.calendar import calendar_of
 from evaluation.history.forecasting.events import Events
 from evaluation.history.forecasting.forecast import Knowledge
 from evaluation.history.forecasting.forecasters import Forecaster, Forecasting
+from evaluation.history.inputs import Inputs, log_note
 from evaluation.history.items.item import Item, first_replayed
 from evaluation.history.items.scenario_rules import FORECAST, MOST_PROFITABLE, RULES
 from evaluation.history.items.settings import Settings
 from evaluation.history.items.sharing import MOST_PROCESSES, share
 from evaluation.history.reading.cells import Source
-from evaluation.history.reading.inputs import Inputs, log_note
 from evaluation.history.replaying.item_results import ItemBacktest, backtest_columns, total_rows
 from evaluation.history.replaying.one_item import Plan, backtest_item
 from evaluation.history.sales import Sales, find_all

@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from evaluation.history.forecasting.forecasters import Forecaster
+from evaluation.history.inputs import Inputs, log_note
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.scenario_rules import FORECAST, RULES
 from evaluation.history.items.settings import NAMES, Settings
@@ -15,7 +16,6 @@ from evaluation.history.ordering.answers import Question
 from evaluation.history.ordering.whole_run import Extras, order_all
 from evaluation.history.reader import ReadingOptions
 from evaluation.history.reading.cells import Source
-from evaluation.history.reading.inputs import Inputs, log_note
 from evaluation.history.sales import Sales
 from evaluation.output import tables
 from perish_env.common.files import PathLike

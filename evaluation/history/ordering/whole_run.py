@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from evaluation.history.forecasting.forecasters import Forecaster, Forecasting
+from evaluation.history.inputs import Inputs
 from evaluation.history.items.item import Item
 from evaluation.history.items.scenario_rules import FORECAST
 from evaluation.history.items.settings import Settings
@@ -12,7 +13,6 @@ from evaluation.history.ordering.morning import Morning, morning_of
 from evaluation.history.ordering.one_order import SharedInputs
 from evaluation.history.ordering.sheet_rows import Request, Sheet, make_sheet
 from evaluation.history.reading.cells import Source
-from evaluation.history.reading.inputs import Inputs
 from evaluation.history.sales import Sales
 from perish_env.common.files import PathLike
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluation.history.reading.ledger_file import Hints, LedgerRows, check_size, read_ledger
 from evaluation.history.reading.questions import listed
 from evaluation.history.sales import name_key
+from evaluation.history.shelves.ledger_file import Hints, LedgerRows, check_size, read_ledger
 from evaluation.history.shelves.pages import COLUMNS, Page, Rewrite
 from evaluation.output import tables
 from perish_env.common import files

@@ -15,9 +15,9 @@ from evaluation.history.reading.events_file import read_events
 from evaluation.history.reading.headings import is_expected
 from evaluation.history.reading.item_row import ItemRow
 from evaluation.history.reading.items_file import read_items
-from evaluation.history.reading.ledger_file import Hints
 from evaluation.history.sales import Sales, find_all, name_key, today
 from evaluation.history.shelves.ledger import Ledger, kept_ledger
+from evaluation.history.shelves.ledger_file import Hints
 from evaluation.output import tables
 from perish_env.common.files import PathLike
 from perish_env.errors import first_few
