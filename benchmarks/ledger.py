@@ -35,6 +35,7 @@ def write(folder, items):
                 sold = min(demand, sum(entry.stock) + delivered)
                 night = close_day(entry.stock, "fifo", delivered, sold)
                 day = {"delivered": delivered, "sold": sold, "left": night.left, "wasted": night.wasted}
+                day["sold_out"] = "no" if night.left else "yes"
                 writer.writerow(entry._replace(advised=order, placed=order, **day).to_cells(name, ""))
                 sales.write(f"{entry.date},{name},{sold:g}\n")
                 entry = Entry(entry.date + 1, night.stock, (order,), "fifo")

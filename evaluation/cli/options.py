@@ -4,6 +4,7 @@ import codecs
 import enum
 import functools
 import inspect
+import os
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -185,7 +186,9 @@ def check_outputs(inputs: Iterable[Path | str | None], **outputs: Path | None) -
             continue
         check_writable(path)
         for other in taken:
-            if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            if os.path.realpath(path) == os.path.realpath(other) or (
+                path.exists() and other.exists() and path.samefile(other)
+            ):
                 raise ValueError(f"--{flag} would overwrite {other}: choose another name")
         taken.append(path)
     if outputs.get("report"):

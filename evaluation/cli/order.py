@@ -140,6 +140,7 @@ def order_command(
     stock_total: Annotated[float | None, typer.Option(help="The stock as one count, with no ages.")] = None,
     counted_on: Annotated[str | None, typer.Option(help="The day of the count, or today, for a ledger.")] = None,
     ledger: Annotated[Path | None, typer.Option(help=_LEDGER_HELP)] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Read the ledger, and record nothing in it.")] = False,
     date: Annotated[str | None, typer.Option(help="A date, today or a weekday. [default: after the sales]")] = None,
     policy: Annotated[
         str | None, typer.Option(help="A saved policy, in place of SALES; or a built-in name. [default: forecast]")
@@ -161,14 +162,14 @@ def order_command(
         raise ValueError("--item and the flags for reading need a sales file, and a saved policy has its own costs")
     total = None if stock_total is None else real_number("--stock-total", stock_total, 0)
     flags = StockFlags(stock, total, counted_on, reading.get("date_order"))
-    extras = Extras(holidays, forecast, events, ledger)
+    extras = Extras(holidays, forecast, events, ledger, dry_run=dry_run)
     question = Question(flags, date, policy, keeps_policy=bool(table or save))
     by_forecast = sales is not None and question.is_for_the_forecast
     if not by_forecast and (any(extras) or items or out or total is not None or counted_on or policy in RULES):
         raise ValueError(
-            "--items, --out, --ledger, --stock-total, --counted-on, --holidays, --events, --forecast and --policy "
-            "forecast need a sales file, and do not go with --save, --table or another --policy: those fit one fixed "
-            "distribution"
+            "--items, --out, --ledger, --dry-run, --stock-total, --counted-on, --holidays, --events, --forecast and "
+            "--policy forecast need a sales file, and do not go with --save, --table or another --policy: those fit "
+            "one fixed distribution"
         )
     settings = Settings.from_keywords(keywords)
     asked_for = [] if item is None else [item]

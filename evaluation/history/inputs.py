@@ -86,7 +86,7 @@ class Inputs:
         return found
 
     @contextlib.contextmanager
-    def ledger(self, path: PathLike | None, day: int) -> Iterator[Ledger | None]:
+    def ledger(self, path: PathLike | None, day: int, dry_run: bool = False) -> Iterator[Ledger | None]:
         """The ledger for an order on that day of the sales, if there is one. It is written when the block ends."""
         if path is None:
             yield None
@@ -95,10 +95,13 @@ class Inputs:
         if sales.start is None:
             raise ValueError("a ledger needs sales with dates")
         date = sales.start + day
-        if day > sales.days and date > today() + 1:
-            raise ValueError(f"a ledger goes a day at a time, and {date} is past tomorrow: plan ahead without it")
+        if date > today() + 1:
+            raise ValueError(
+                f"a ledger goes a day at a time, and {date} is past tomorrow: plan ahead without it, or if the sales "
+                "have a date in the future, correct that"
+            )
         hints = Hints(date, self._reading.get("date_order"), self._reading.get("decimal"))
-        with kept_ledger(path, shop_of(self._conditions), hints, sales.items, self._say) as ledger:
+        with kept_ledger(path, shop_of(self._conditions), hints, sales.items, self._say, dry_run) as ledger:
             yield ledger
 
     def _own_forecast(self, source: PathLike | Sales | None) -> Sales | None:

@@ -19,7 +19,7 @@ from evaluation.history.reading.cells import Source
 from evaluation.history.sales import Sales
 from evaluation.output import tables
 from perish_env.common.files import PathLike
-from perish_env.errors import real_number, unknown, whole_number
+from perish_env.errors import real_number, truth, unknown, whole_number
 
 _READING = tuple(ReadingOptions.__annotations__)
 
@@ -34,6 +34,7 @@ def order_sheet(
     stock_total: float | None = None,
     counted_on: str | datetime.date | np.datetime64 | None = None,
     ledger: PathLike | None = None,
+    dry_run: bool = False,
     events: "Source | None" = None,
     policy: str = FORECAST,
     holidays: str | None = None,
@@ -55,6 +56,7 @@ def order_sheet(
         stock_total: The same as one count, with no ages.
         counted_on: The day of that count. With a ledger, a count is used only for a new item, or on its own day.
         ledger: A CSV file that is created and kept. It carries the stock from day to day, and marks what sold out.
+        dry_run: Read the ledger, and record nothing in it.
         events: A file or a ``DataFrame`` of dates that are ``closed``, ``open``, or have an event such as a promotion.
         policy: ``"forecast"`` or ``"forecast-base-stock"``.
         holidays: A country or region whose public holidays the forecast heeds, such as ``"DE"`` or ``"DE-BW"``.
@@ -97,7 +99,7 @@ def order_sheet(
     total = None if stock_total is None else real_number("stock_total", stock_total, 0)
     flags = StockFlags(_stock_as_text(stock), total, _date_as_text(counted_on), reading.get("date_order"))
     question = Question(flags, _date_as_text(date), policy, keeps_policy=False)
-    extras = Extras(holidays, forecast, events, ledger, forecaster)
+    extras = Extras(holidays, forecast, events, ledger, forecaster, truth("dry_run", dry_run))
     sheet = order_all(inputs, items, question, settings, extras, log_note, processes)
     for note in sheet.notes:
         log_note(note)

@@ -78,7 +78,7 @@ class Folder:
         return files.locked(
             self.path / ".lock",
             if_taken=f"another study is running in {self.path}: wait for it, or choose another",
-            if_impossible=f"the disk of {self.path} has no locks: run only one study there at a time",
+            if_impossible=f"{self.path} cannot be locked, so run only one study there at a time",
         )
 
     def start(self, values: PlanValues, source: str | None) -> None:

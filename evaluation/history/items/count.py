@@ -25,6 +25,11 @@ class Count(NamedTuple):
         """Whether it gives the stock in either way."""
         return self.by_age is not None or self.total is not None
 
+    @property
+    def units(self) -> float:
+        """All of the stock."""
+        return sum(self.by_age or ()) if self.total is None else self.total
+
     def checked(self, lifetime: int) -> "Count":
         """Itself, unless its parts disagree."""
         if self.total and lifetime == 1:

@@ -9,7 +9,8 @@ from evaluation.history.forecasting.forecasters import Forecasting
 from evaluation.history.items.count import Count
 from evaluation.history.items.item import Item
 from evaluation.history.ordering.advice import Advice, advise_by_forecast
-from evaluation.history.ordering.outlook import Outlook, check_reach
+from evaluation.history.ordering.outlook import REACH, Outlook, check_reach
+from evaluation.history.sales import days_between, today
 from evaluation.history.shelves.pages import Page, Rewrite
 from evaluation.history.shelves.this_morning import this_morning
 
@@ -46,12 +47,17 @@ class Ordered(NamedTuple):
 def order_item(ordering: SharedInputs, item: Item, count: Count, page: Page | None) -> Ordered:
     """``page`` is the item's in the ledger, if there is one."""
     check_reach(item, ordering.day, ordering.forecasting)
-    shelf = this_morning(item, ordering.day, count.checked(item.lifetime), ordering.is_trading, page)
+    is_closed = ordering.forecasting.knowledge.events.of(item.name, item.sales.start, max(ordering.day, 0)).is_closed
+    shelf = this_morning(item, is_closed, count.checked(item.lifetime), ordering.is_trading, page)
     marked = dataclasses.replace(item, sales=shelf.sales)
     outlook = Outlook(marked, ordering.day, ordering.forecasting, ordering.is_trading)
     advice = advise_by_forecast(marked, outlook, ordering.rule, shelf.state)
-    rewrite = None if shelf.rewrite is None else shelf.rewrite.with_advice(advice.order)
     warnings = [*outlook.warnings, *item.notes, *shelf.warnings]
+    rewrite = shelf.rewrite
+    if rewrite is not None:
+        # Nobody takes an order for a day long past for today's, so that is a trial of the ledger on old sales.
+        is_late = 0 < days_between(rewrite.entries[-1].date, today()) < REACH
+        rewrite = rewrite.with_advice(advice.order, is_late, warnings)
     if advice.service is not None:
         warnings += advice.service.warnings
     if advice.is_a_trial:

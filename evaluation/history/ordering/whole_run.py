@@ -25,6 +25,7 @@ class Extras(NamedTuple):
     events: "Source | None" = None
     ledger: PathLike | None = None
     forecaster: Forecaster | None = None
+    dry_run: bool = False
 
 
 def _ordering(inputs: Inputs, question: Question, extras: Extras, morning: Morning) -> SharedInputs:
@@ -46,7 +47,7 @@ def order_all(
     rows = inputs.item_rows(items)
     morning = morning_of(question.date, inputs.sales)
     request = Request(_ordering(inputs, question, extras, morning), settings, question.flags, morning.warnings)
-    with inputs.ledger(extras.ledger, morning.day) as ledger:
+    with inputs.ledger(extras.ledger, morning.day, extras.dry_run) as ledger:
         sheet = make_sheet(morning.sales, rows, request, ledger, processes)
     for note in morning.notes:
         say(note)
@@ -60,7 +61,7 @@ def order_one(
     morning = morning_of(question.date, inputs.sales)
     ordering = _ordering(inputs, question, extras, morning)
     notes = [*morning.warnings, str(inputs.sales.columns), f"With {settings}."]
-    with inputs.ledger(extras.ledger, morning.day) as ledger:
+    with inputs.ledger(extras.ledger, morning.day, extras.dry_run) as ledger:
         answer = answer_for_item(question, Item(name, morning.sales, settings), ordering, ledger, notes)
     for note in morning.notes:
         say(note)

@@ -59,6 +59,17 @@ def close_day(stock: Stock, issuing: str, delivered: float, sold: float, left: f
     return Night(tuple(shelf.state.tolist()), order / PARTS, held, tally[dynamics.WASTED] / PARTS)
 
 
+def binned(stock: Stock, units: float) -> Stock:
+    """What stays once so many of the oldest have been thrown away, if any."""
+    kept = np.diff(np.maximum(np.cumsum(stock) - max(units, 0), 0), prepend=0)
+    return tuple(kept.round(6).tolist())
+
+
+def differ(first: float | Stock, second: float | Stock) -> bool:
+    """Whether they do so by more than round-off. A blank differs from nothing."""
+    return bool((np.abs(np.subtract(first, second)) > 10 * TOLERANCE).any())
+
+
 def spread_over_ages(total: float, believed: Stock, deliveries: Sequence[float], issuing: str) -> Stock:
     """The stock by age that is nearest to ``believed`` and adds up to a count.
 
@@ -132,10 +143,11 @@ def _may_have_been_empty(left: Reals, sold: Reals, has_a_target: bool) -> np.nda
     return marks
 
 
-def with_leftovers(sales: Sales, item: str, left: Reals, has_a_target: bool) -> Sales:
+def with_leftovers(sales: Sales, item: str, left: Reals, has_a_target: bool, had_some: Sequence[int] = ()) -> Sales:
     """The item's history, marked as sold out where its shelf was empty or, as far as we have worked out, nearly so.
 
-    ``left`` is NaN where unknown. A figure of the file's own is taken as it stands.
+    ``left`` is NaN where unknown. A figure of the file's own is taken as it stands, and so is the
+    user's word that the shelf ``had_some`` left on a day.
     """
     counted = by_day(sales.leftovers.get(item), sales.days)
     worked_out = by_day(left, sales.days)
@@ -143,6 +155,7 @@ def with_leftovers(sales: Sales, item: str, left: Reals, has_a_target: bool) -> 
         return sales
     may_have_been_empty = _may_have_been_empty(worked_out, np.nan_to_num(sales.checked(item)), has_a_target)
     marks = np.where(np.isnan(counted), may_have_been_empty, counted == 0)
+    marks[[day for day in had_some if 0 <= day < sales.days]] = False
     if item in sales.sold_out and not sales.marks_are_guesses:
         marks |= np.asarray(sales.sold_out[item], bool)
     leftovers = np.where(np.isnan(counted), worked_out, counted)

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -73,7 +74,7 @@ def _locked(path: Path) -> contextlib.AbstractContextManager[None]:
     return files.locked(
         path.with_name(f".{path.name}.lock"),
         if_taken=f"another run is using the ledger {path}: wait for it, and run this again",
-        if_impossible=f"the disk of {path} has no locks: make only one order at a time with it",
+        if_impossible=f"{path} cannot be locked, so make only one order at a time with it",
     )
 
 
@@ -93,13 +94,13 @@ def _stamp(path: Path) -> tuple[int, int] | None:
 
 @contextlib.contextmanager
 def kept_ledger(
-    given: PathLike, shop: str, hints: Hints, items: list[str], say: Callable[[str], None]
+    given: PathLike, shop: str, hints: Hints, items: list[str], say: Callable[[str], None], dry_run: bool = False
 ) -> Iterator[Ledger]:
-    """The ledger, or a new one, which is written when the block ends without an error."""
+    """The ledger, or a new one, which is written when the block ends without an error, unless in a dry run."""
     if Path(given).suffix.lower() != ".csv":
         raise ValueError(f"the ledger must end in .csv, not {Path(given).name!r}")
-    path = check_writable(given).resolve()
-    with _locked(path):
+    path = Path(os.path.realpath(given if dry_run else check_writable(given)))
+    with contextlib.nullcontext() if dry_run else _locked(path):
         stamp = _stamp(path)
         notes: list[str] = []
         ledger = Ledger(LedgerRows.empty() if stamp is None else read_ledger(given, hints, notes), shop)
@@ -107,9 +108,13 @@ def kept_ledger(
         for note in notes:
             say(f"{given}: {note}")
         yield ledger
+        if dry_run:
+            say(f"This is a dry run, so nothing is recorded in {given}.")
+            return
         content = ledger.to_bytes()
         if _stamp(path) != stamp:
             raise BlockingIOError(f"the ledger {given} was saved while this ran, and is left as it is: run this again")
+        files.remove_scratch_files(path)
         try:
             write_atomically(path, content)
         except PermissionError:

@@ -15,7 +15,20 @@ from evaluation.history.reading.header import LEADING_ROWS, filled
 from evaluation.history.reading.questions import listed
 from evaluation.history.reading.table import Table
 from evaluation.history.sales import name_key, tidy_name
-from evaluation.history.shelves.pages import COLUMNS, JOINER, LISTS, NO, NUMBERS, VERSION, YES, Counted, Page, as_text
+from evaluation.history.shelves.pages import (
+    COLUMNS,
+    JOINER,
+    LISTS,
+    NEW_IN_VERSION_2,
+    NO,
+    NUMBERS,
+    VERSION,
+    YES,
+    Counted,
+    Page,
+    as_text,
+    is_a_copy,
+)
 from evaluation.output import tables
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers
@@ -100,39 +113,53 @@ def read_ledger(path: PathLike, hints: Hints, notes: list[str]) -> LedgerRows:
         header, places = _find_columns(table, notes)
         columns = [table.coded(slice(header + 1, None), place) for place in range(table.width)]
         is_filled = np.any([column.map(str.strip) for column in columns], axis=0)
-        added = [place for place in range(len(columns)) if place not in places]
+        added = [place for place in range(len(columns)) if place not in places.values()]
         added = [place for place in added if table[header, place].strip() or any(map(str.strip, columns[place].texts))]
-        headings_added = [tables.inert(table[header, place]) for place in added]
+        headings_added = [_own_heading(table[header, place]) for place in added]
         lines = np.flatnonzero(is_filled) + header + 2
         if not lines.size:
-            return LedgerRows(np.empty((0, len(places) + len(added)), object), headings_added, lines)
-        named = {name: columns[place].select(is_filled) for name, place in zip(COLUMNS, places, strict=True)}
+            return LedgerRows(np.empty((0, len(COLUMNS) + len(added)), object), headings_added, lines)
+        named = dict.fromkeys(NEW_IN_VERSION_2, Coded(np.zeros(lines.size, np.int32), [""]))
+        named |= {name: columns[place].select(is_filled) for name, place in places.items()}
         ours = _Checker(named, lines, table.decimal, hints).columns()
         theirs = [columns[place].select(is_filled).map(_remark, object) for place in added]
         return LedgerRows(np.column_stack([*ours, *theirs]), headings_added, lines, str(path))
 
 
-def _find_columns(table: Table, notes: list[str]) -> tuple[int, list[int]]:
-    """The header's row, and the place of each of COLUMNS."""
+def _own_heading(heading: str) -> str:
+    """A column that the user added under version 1 may have a name that is now ours."""
+    return tables.inert(f"{heading} (own)" if _spelt(heading) in NEW_IN_VERSION_2 else heading)
+
+
+def _spelt(heading: str) -> str:
+    return headings.words_of(heading).replace(" ", "_")
+
+
+def _find_columns(table: Table, notes: list[str]) -> tuple[int, dict[str, int]]:
+    """The header's row, and the place of each of COLUMNS that the file's version has."""
     rows = filled(table, range(len(table)), LEADING_ROWS)
-    spelt = {row: [headings.words_of(cell).replace(" ", "_") for cell in table[row]] for row in rows}
+    spelt = {row: list(map(_spelt, table[row])) for row in rows}
     header = max(rows, key=lambda row: len(set(COLUMNS) & set(spelt[row])))
     names = spelt[header]
-    if "version" in names:
-        _check_version(table[header + 1 :, names.index("version")])
-    if missing := [name for name in COLUMNS if name not in names]:
+    version = _newest_version(table[header + 1 :, names.index("version")]) if "version" in names else 1
+    is_new = version == VERSION or (version == 0 and set(COLUMNS) <= set(names))
+    ours = [name for name in COLUMNS if is_new or name not in NEW_IN_VERSION_2]
+    if missing := [name for name in ours if name not in names]:
         raise ValueError(f"it is no ledger, or has lost the columns {listed(missing)}")
-    if repeated := [name for name in COLUMNS if names.count(name) > 1]:
+    if repeated := [name for name in ours if names.count(name) > 1]:
         raise ValueError(f"it has several columns named {listed(repeated)}")
     if header > rows[0]:
         notes.append(f"What stood above its header is not kept: {' '.join(table[rows[0]]).strip()!r:.60}.")
-    return header, [names.index(name) for name in COLUMNS]
+    return header, {name: names.index(name) for name in ours}
 
 
-def _check_version(cells: np.ndarray) -> None:
-    for text in set(cells[:: max(len(cells) // 1000, 1)].tolist()):
-        if text.strip().isdecimal() and int(text) > VERSION:
-            raise NewerFormatError(f"it has format version {int(text)}, newer than {VERSION}: upgrade perish")
+def _newest_version(cells: np.ndarray) -> int:
+    """0 for a file without rows."""
+    whole = [re.fullmatch(r"(\d{1,9})([.,]0*)?", text.strip()) for text in set(cells.tolist())]
+    version = max((int(found[1]) for found in whole if found), default=0)
+    if version > VERSION:
+        raise NewerFormatError(f"it has format version {version}, newer than {VERSION}: upgrade perish")
+    return version
 
 
 class _Checker:
@@ -152,8 +179,11 @@ class _Checker:
 
     def columns(self) -> list[np.ndarray]:
         """The texts of each of COLUMNS."""
-        done = {"version": self._each("version", lambda text: self._whole(text, VERSION, VERSION))}
-        done["date"] = self._dates()
+        done = {"version": self._each("version", lambda text: self._whole(text, 1, VERSION))}
+        order = self._order_of_dates()
+        done["date"] = self._each("date", lambda text: _date(text, order))
+        done["use_by"] = self._each("use_by", lambda text: _date(text, order) if text.strip() else "")
+        done["written"] = self._each("written", _copy)
         done["item"] = self._each("item", _name)
         done["shop"] = self._each("shop", lambda text: tables.inert(tidy_name(text)))
         done["lifetime"] = self._each("lifetime", lambda text: self._whole(text, 1, MAX_PERIODS))
@@ -163,8 +193,9 @@ class _Checker:
         done["sold_out"] = self._each("sold_out", _yes_or_no)
         done |= {name: self._each(name, self._quantity) for name in NUMBERS}
         done |= {name: self._each(name, self._list) for name in LISTS}
-        self._check_lengths("stock", done["stock"], done["lifetime"].map(int, np.int64) - 1)
-        self._check_lengths("under_way", done["under_way"], done["lead_time"].map(int, np.int64))
+        may_be_blank = done["version"].map("1".__ne__)  # That takes an edit back, which version 1 cannot do.
+        self._check_lengths("stock", done["stock"], done["lifetime"].map(int, np.int64) - 1, may_be_blank)
+        self._check_lengths("under_way", done["under_way"], done["lead_time"].map(int, np.int64), may_be_blank)
         return [done[name].map(str, object) for name in COLUMNS]
 
     def _each(self, name: str, read: Callable[[str], str]) -> Coded:
@@ -189,7 +220,7 @@ class _Checker:
     def _whole(self, text: str, low: int, high: int) -> str:
         values = [value for value in numbers.readings(text).values() if value.is_integer() and low <= value <= high]
         if not values:
-            raise ValueError(f"must be {low}" if low == high else f"must be a whole number from {low} to {high}")
+            raise ValueError(f"must be a whole number from {low} to {high}")
         return as_text(min(values))
 
     def _list(self, text: str) -> str:
@@ -198,17 +229,17 @@ class _Checker:
             return self._quantity(parts[0])
         return JOINER.join(self._quantity(part, "," if "," in part else ".") for part in parts)
 
-    def _check_lengths(self, name: str, lists: Coded, sizes: Integers) -> None:
+    def _check_lengths(self, name: str, lists: Coded, sizes: Integers, may_be_blank: np.ndarray) -> None:
         lengths = lists.map(lambda text: len(text.split(JOINER)) if text else 0, np.int64)
-        for row in np.flatnonzero(lengths != sizes)[:1].tolist():
+        for row in np.flatnonzero((lengths != sizes) & ((lengths > 0) | ~may_be_blank))[:1].tolist():
             raise ValueError(
                 f"line {self._lines[row]}: {name} must have {tables.counted(sizes[row], 'number')}, as in 3+5 for "
                 f"two, not {lists.texts[lists.codes[row]]!r:.40}"
             )
 
-    def _dates(self) -> Coded:
+    def _order_of_dates(self) -> str:
         """A ledger's days follow each other up to today, which nearly always shows the order of day and month."""
-        self._each("date", _checked_date)
+        self._each("date", _date)
         column = self._named["date"]
         found = [dates.readings(text, True) for text in column.texts]
         orders = [order for order in dates.ORDERS if all(order in by_order for by_order in found)]
@@ -220,14 +251,20 @@ class _Checker:
             span = int(abs(self._hints.today - days).max().astype(np.int64))
             return bool(days.max() > self._hints.today), span, order != self._hints.date_order
 
-        best = min(orders, key=strangeness)
-        return Coded(column.codes, [by_order[best].isoformat() for by_order in found])
+        return min(orders, key=strangeness)
 
 
-def _checked_date(text: str) -> str:
-    if not dates.readings(text, True):
+def _date(text: str, order: str | None = None) -> str:
+    found = dates.readings(text, True)
+    if not found:
         raise ValueError("must be a date")
-    return text
+    return found.get(order or "", min(found.values())).isoformat()
+
+
+def _copy(text: str) -> str:
+    if text.strip() and not is_a_copy(text):
+        raise ValueError("is our copy of the row, and must stay as it was")
+    return text.strip().lower().replace(",", ".")
 
 
 def _name(text: str) -> str:

@@ -1,5 +1,6 @@
 """An item's stock this morning, from whichever sources there are, and its history with the days that sold out."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,25 @@ from evaluation.history.items.count import Count
 from evaluation.history.items.item import Item
 from evaluation.history.items.settings import DAYS_A_WEEK
 from evaluation.history.sales import Sales
-from evaluation.history.shelves.carrying import Carrier, last_deliveries
-from evaluation.history.shelves.days import Stock, Walk, by_day, follow_the_file, spread_over_ages, with_leftovers
-from evaluation.history.shelves.pages import JOINER, Counted, Entry, Page, Rewrite, as_text
+from evaluation.history.shelves.carrying import (
+    Replay,
+    entries_of,
+    last_deliveries,
+    on_the_shelf,
+    replay,
+    with_its_count,
+)
+from evaluation.history.shelves.days import (
+    Stock,
+    Walk,
+    by_day,
+    differ,
+    follow_the_file,
+    spread_over_ages,
+    with_leftovers,
+)
+from evaluation.history.shelves.pages import JOINER, LISTS, NO, Entry, Page, Rewrite, as_text
+from evaluation.history.shelves.trouble import trouble_in
 from perish_env.common.compiled import Reals
 
 _WEEKS_OF_USUAL_SALES = 4
@@ -36,45 +53,81 @@ def _usual_sales(quantities: Reals, day: int) -> float:
     return float(known[known.size // 2]) if known.size else 0.0
 
 
-def sold_by_day(item: Item, days: int, is_trading: np.ndarray) -> Reals:
-    """With the usual sales for an unknown day, or with none if no item has any and the shop so seems closed."""
+def _is_open(item: Item, days: int, is_trading: np.ndarray) -> np.ndarray:
+    """By day, whether the shop traded. It is taken to have done so after the export's last day."""
+    is_open = np.ones(days, bool)
+    is_open[: len(is_trading)] = is_trading[:days]
+    return is_open | (by_day(item.quantities, days) > 0)
+
+
+def _sold_by_day(item: Item, is_open: np.ndarray) -> Reals:
+    """With the usual sales for an unknown day, or with none if the shop was closed."""
     quantities = item.quantities
-    sold = by_day(quantities, days)
+    sold = by_day(quantities, len(is_open))
     for day in np.flatnonzero(np.isnan(sold)).tolist():
-        was_closed = day < len(is_trading) and not is_trading[day]
-        sold[day] = 0.0 if was_closed else _usual_sales(quantities, day)
+        sold[day] = _usual_sales(quantities, day) if is_open[day] else 0.0
     return sold
 
 
 def marked_by_the_file(item: Item, is_trading: np.ndarray) -> Sales:
     """The item's history, with the days that its deliveries or leftovers show to have sold out."""
-    sold = sold_by_day(item, item.sales.days, is_trading)
+    sold = _sold_by_day(item, _is_open(item, item.sales.days, is_trading))
     return _marked(item, _walk(item, sold).left)
 
 
-def _marked(item: Item, left: Reals) -> Sales:
-    return with_leftovers(item.sales, item.name, left, has_a_target=item.settings.fill_rate is not None)
+def _marked(item: Item, left: Reals, had_some: Sequence[int] = ()) -> Sales:
+    return with_leftovers(item.sales, item.name, left, item.settings.fill_rate is not None, had_some)
 
 
 def _walk(item: Item, sold: Reals) -> Walk:
     return follow_the_file(item.sales, item.name, sold, item.lifetime, item.issuing)
 
 
-def this_morning(item: Item, day: int, count: Count, is_trading: np.ndarray, page: Page | None) -> ThisMorning:
-    """``page`` is None without a ledger, and empty for an item that is new to it."""
-    sold = sold_by_day(item, max(day, 0), is_trading)
+def this_morning(
+    item: Item, is_closed: np.ndarray, count: Count, is_trading: np.ndarray, page: Page | None
+) -> ThisMorning:
+    """``is_closed`` has the word of the events for each day before this one.
+
+    ``page`` is None without a ledger, and empty for an item that is new to it.
+    """
+    day = len(is_closed)
+    is_open = _is_open(item, day, is_trading) & ~is_closed
+    sold = _sold_by_day(item, is_open)
     walk = _walk(item, sold)
     notes: list[str] = []
     if page is None:
         stock, under_way = _as_counted(item, day, count, walk, notes)
         return ThisMorning([*stock, *under_way], _marked(item, walk.left), notes)
-    rewrite = _carried(item, count, page, sold, walk, is_trading, notes)
-    today = rewrite.entries[-1]
+    rewrite = _carried(item, count, page, sold, walk, is_open, notes)
     left = np.concatenate([page.left[: rewrite.start], [entry.really_left for entry in rewrite.entries[:-1]]])
     from_both = walk.left.copy()
     known = min(len(left), len(from_both))
     from_both[len(from_both) - known :] = left[len(left) - known :]
-    return ThisMorning([*today.stock, *today.under_way], _marked(item, from_both), notes, rewrite)
+    had_some = [day - len(left) + row for row in _rows_with_some_left(page, rewrite)]
+    return ThisMorning(_state(rewrite.entries[-1], notes), _marked(item, from_both, had_some), notes, rewrite)
+
+
+def _rows_with_some_left(page: Page, rewrite: Rewrite) -> list[int]:
+    """Those of which the user has said so, in the row itself or by the next morning's count."""
+    written = page.column("written")[: rewrite.start]
+    earlier = {row: Entry.from_cells(page.cells[row]) for row, text in enumerate(written) if ":" in text}
+    entries = earlier | dict(enumerate(rewrite.entries, rewrite.start))
+    said = {
+        row: entry.as_told().sold_out for row, entry in entries.items() if entry.edits.keys() & {"left", "sold_out"}
+    }
+    counted = {row - 1: NO for row, entry in entries.items() if entry.counted and any(entry.as_told().stock)}
+    return [row for row, sold_out in (counted | said).items() if sold_out == NO]
+
+
+def _state(today: Entry, notes: list[str]) -> list[float]:
+    """The stock and the orders under way, with what the user has already written of today's goods."""
+    told = today.as_told()
+    if not told.lead_time:
+        if "bought" in today.edits:
+            notes.append("Without a lead time, what was bought today does not lower today's order: subtract it.")
+        return list(told.stock)
+    stock, fresh = on_the_shelf(told if "delivered" in today.edits else told._replace(delivered=told.under_way[0]))
+    return [*stock, fresh, *told.under_way[1:]]
 
 
 def _as_counted(item: Item, day: int, count: Count, walk: Walk, notes: list[str]) -> tuple[Stock, Stock]:
@@ -102,32 +155,65 @@ def _spread(item: Item, day: int, total: float, walk: Walk, notes: list[str]) ->
 
 
 def _carried(
-    item: Item, count: Count, page: Page, sold: Reals, walk: Walk, is_trading: np.ndarray, notes: list[str]
+    item: Item, count: Count, page: Page, sold: Reals, walk: Walk, is_open: np.ndarray, notes: list[str]
 ) -> Rewrite:
     """The ledger's rows up to this morning, with a count where one applies."""
     assert item.sales.start is not None, "a ledger needs dates"
     day = len(sold)
     date = item.sales.start + day
-    if not len(page):
-        return Rewrite(0, [Entry(date, *_as_counted(item, day, count, walk, notes), item.issuing, Counted.ALL)])
-    carrier = Carrier(item, page, sold, is_trading)
-    start, entries = carrier.carry()
-    notes += carrier.warnings
-    today = entries[-1]._replace(issuing=item.issuing)
-    is_new = page.first_date == date
-    has_changed = (today.lifetime, today.lead_time) != (item.lifetime, item.lead_time)
-    if has_changed and not is_new:
-        _check_recount(item, today, count if count.on == date else Count())
-    if has_changed or (is_new and count.has_stock):
+
+    def afresh(today: Entry) -> Entry:
         stock, under_way = _as_counted(item, day, count, walk, notes)
-        today = today._replace(stock=stock, under_way=under_way, counted=Counted.ALL)
-    elif count.on == date:
-        today = _with_count(today, count, [entry.delivered for entry in entries[:-1]], notes)
-    elif count.has_stock and any(entry.date == count.on and not entry.counted for entry in entries):
-        notes.append(f"The count of {count.on} was not used, since no order was made with it that day.")
-    if day > item.sales.days:
+        return today._replace(stock=stock, under_way=under_way, count_given=Count(stock, under_way=under_way))
+
+    if len(page):
+        replayed = replay(item, page, sold)
+    else:
+        opening = afresh(Entry(date, (), (), item.issuing))
+        replayed = Replay(0, [opening], [opening], [opening.stock])
+    entries = replayed.entries
+    today = entries[-1]._replace(issuing=item.issuing)
+    is_first_day = len(page) == 1 and page.first_date == date
+    if (today.lifetime, today.lead_time) != (item.lifetime, item.lead_time):
+        if not is_first_day:
+            _check_recount(item, today, count if count.on == date else Count())
+        if edited := [name for name in LISTS if name in today.edits]:
+            raise ValueError(f"its lifetime or lead time has changed: clear what you wrote under {edited[0]} on {date}")
+        today = afresh(today)
+    elif is_first_day and count.has_stock:
+        today = afresh(today)
+    elif len(page) and count.on == date:
+        arrived = [entry.as_told().delivered for entry in entries[:-1]]
+        today = with_its_count(_with_count(today._replace(stock=replayed.expected[-1]), count, notes), arrived)
+    elif len(page):
+        notes += _on_an_unused_count(count, page, entries)
+    if "stock" in today.edits and count.has_stock and count.on == date:
+        notes.append(
+            f"The stock is {today.edits['stock'].text}, as you wrote in the ledger: clear it to use the count."
+        )
+    if day > item.sales.days and len(page) and is_open[item.sales.days :].any():
         notes.append(f"Its stock allows for the usual sales after {item.sales.label(item.sales.days - 1)}.")
-    return Rewrite(start, [*entries[:-1], today])
+    entries[-1] = today
+    notes += trouble_in(replayed, item, is_open)
+    return Rewrite(replayed.start, entries)
+
+
+def _on_an_unused_count(count: Count, page: Page, entries: list[Entry]) -> list[str]:
+    """One that an earlier morning used may still be in the items file, and is no cause for a warning."""
+    if not count.has_stock:
+        return []
+    if count.on is not None:
+        was_missed = any(entry.date == count.on and not entry.counted for entry in entries)
+        return (
+            [f"The count of {count.on} was not used, since no order was made with it that day."] if was_missed else []
+        )
+    rows = np.flatnonzero(page.column("counted") != "").tolist()
+    given = [entries_of(page, row, row + 1)[0].count_given for row in rows]
+    if any(not differ(count.units, earlier.units) for earlier in given if earlier.has_stock):
+        return []
+    return [
+        f"The count of {as_text(count.units)} was not used, since it has no date: give counted_on, or leave it out."
+    ]
 
 
 def _check_recount(item: Item, today: Entry, count: Count) -> None:
@@ -141,18 +227,16 @@ def _check_recount(item: Item, today: Entry, count: Count) -> None:
         )
 
 
-def _with_count(today: Entry, count: Count, delivered: list[float], notes: list[str]) -> Entry:
-    if count.by_age is not None:
-        how = Counted.ALL if today.counted == Counted.ALL else Counted.AGES
-        today = today._replace(stock=count.by_age, counted=how)
-    elif count.total is not None:
-        stock = spread_over_ages(count.total, today.stock, last_deliveries(delivered, today.lifetime), today.issuing)
-        today = today._replace(stock=stock, counted=today.counted or Counted.TOTAL)
-    if count.under_way is None or count.under_way == today.under_way:
-        return today
-    in_the_ledger = JOINER.join(map(as_text, today.under_way))
-    if count.by_age is None:  # A count of the shelf alone, beside cells that may be left over from the first day.
-        notes.append(f"The orders under way are the ledger's, {in_the_ledger}: to change them, correct placed there.")
-        return today
-    notes.append(f"The orders under way are those of the count, and not the ledger's {in_the_ledger}.")
-    return today._replace(under_way=count.under_way, counted=Counted.ALL)
+def _with_count(today: Entry, count: Count, notes: list[str]) -> Entry:
+    """A second count on one day replaces the first."""
+    given = today.count_given
+    if count.has_stock:
+        given = given._replace(by_age=count.by_age, total=count.total if count.by_age is None else None)
+    if count.under_way is not None and count.under_way != today.under_way:
+        in_the_ledger = JOINER.join(map(as_text, today.under_way))
+        if count.by_age is None:  # A count of the shelf alone, beside cells that may be left over from the first day.
+            notes.append(f"The orders under way are the ledger's, {in_the_ledger}: to change them, correct them there.")
+        else:
+            notes.append(f"The orders under way are those of the count, and not the ledger's {in_the_ledger}.")
+            given = given._replace(under_way=count.under_way)
+    return today._replace(count_given=given)

@@ -1,6 +1,7 @@
 """The ledger, over many mornings and through a spreadsheet."""
 
 import csv
+import errno
 import json
 import os
 import shutil
@@ -231,14 +232,14 @@ def test_it_comes_back_from_a_spreadsheet_with_the_users_notes(dates):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda text: text[:-6], "line 4: version must be 1"),
+        (lambda text: text[:-6], "line 4: version must be a whole number"),
         (lambda text: "", "it is empty"),
         (lambda text: text.replace(",0+6,", ",6,"), "line 3: stock must have 2 numbers"),
         (lambda text: text.replace(",10,10,", ",10,ten,"), "line 2: placed must be a number"),
         (lambda text: text.replace("2024-01-30", "2024-01-29"), "a second row for 2024-01-29"),
         (lambda text: text.replace("2024-01-31", "2024-02-02"), "no row for 2024-01-31"),
         (lambda text: text.replace("loaf", "4.00638E+12"), "a code in full"),
-        (lambda text: text.replace(",1\n", ",2\n"), "format version 2, newer than 1"),
+        (lambda text: text.replace(",2\n", ",3\n"), "format version 3, newer than 2"),
         (lambda text: "date,loaf\n2024-01-01,5\n", "it is no ledger"),
     ],
 )
@@ -283,6 +284,46 @@ def test_a_run_that_is_stopped_while_it_writes_loses_no_row(point, monkeypatch):
     assert morning([4])["order"] == 4
 
 
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOTSUP, errno.EACCES])
+def test_where_no_lock_can_be_had_it_warns_and_goes_on(code, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
+    with pytest.warns(UserWarning, match="cannot be locked"):
+        morning([])
+    assert len(rows()) == 1
+
+
+def test_a_second_user_may_take_the_lock_and_a_killed_runs_scratch_file_goes(monkeypatch):
+    morning([])
+    assert Path(".ledger.csv.lock").stat().st_mode & 0o666 == 0o666
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", lambda *_: None)
+        patch.setattr(Path, "unlink", lambda *_, **__: None)
+        morning([4])
+    assert len(list(Path().glob(".*.part"))) == 1
+    morning([4])
+    assert not list(Path().glob(".*.part"))
+
+
+def test_a_read_only_ledger_serves_a_dry_run_alone(monkeypatch):
+    morning([])
+    written = Path("ledger.csv").read_bytes()
+    monkeypatch.setattr(os, "access", lambda path, _: Path(path).name != "ledger.csv")  # Root may write any file.
+    with pytest.raises(PermissionError, match="read-only"):
+        morning([4])
+    assert morning([4], dry_run=True)["order"] == 4
+    assert Path("ledger.csv").read_bytes() == written
+
+
+def test_a_loop_of_links_is_one_line(perish):
+    write("sales.csv", loaf=PAST)
+    os.symlink("ledger.csv", "ledger.csv")
+    status, _, errors = perish("order", "sales.csv", "--stock", "1,1", *FLAGS)
+    assert (status, "symbolic links" in errors) == (2, True)
+
+
 def test_the_single_order_keeps_the_same_ledger_as_the_sheet(perish):
     written = []
     for way in (["--item", "loaf"], ["--out", "sheet.csv"]):
@@ -302,5 +343,6 @@ def test_a_ledger_of_version_1_opens_whole():
     before = rows()
     order_sheet("sales.csv", "items.csv", ledger="ledger.csv")
     after = rows()
-    assert after[: len(before) - 2] == before[:-2]
+    for old, new in zip(before[:-2], after, strict=False):
+        assert old.items() <= (new | {"version": "1"}).items()
     assert [(row["stock"], row["under_way"]) for row in after[-2:]] == [("0.09+0+0", "10.72"), ("8", "")]
