@@ -206,8 +206,7 @@ def backtest(
             shelf sold, with the marks that a ledger would give.
         agents: By a row's name, an ``Agent`` on one of ``sales_environments``, or a list of those for several items.
         item_keywords: By item, keywords of its own.
-        processes: How many cores share the items. With more than one, a script must call this under
-            ``if __name__ == "__main__":``. A policy or forecaster of your own keeps all the work in this process.
+        processes: How many cores share the items. A policy or forecaster of your own keeps it to one.
         **keywords: ``Problem``'s keywords, but for demand. Without ``step``, each item gets one that suits it.
             ``price``, ``unit_cost`` and ``salvage`` can stand for the costs. With ``fill_rate``, such as 0.98, each
             policy aims to meet that share of demand with little waste, and no price or cost is needed.

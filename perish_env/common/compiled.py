@@ -65,11 +65,6 @@ _notice = _CompileNotice()
 event.register("numba:compile", _notice)
 
 
-def is_compiling() -> bool:
-    """Whether any thread is compiling one of our functions now."""
-    return _notice.depth > 0
-
-
 def _compile(compiler: Callable[..., Any], function: Function, **options: Any) -> Any:
     _our_functions.add(function)
     name = function.__qualname__

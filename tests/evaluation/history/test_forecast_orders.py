@@ -3,7 +3,6 @@
 import csv
 import json
 import os
-import time
 import warnings
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 
 from evaluation.history import Sales, backtest, read_sales
-from evaluation.history.items.sharing import share
+from evaluation.history.items import sharing
 from evaluation.history.replaying.item_results import total_rows
 
 SHARED = Path(__file__).parents[4] / "shared"
@@ -131,23 +130,19 @@ def test_sold_out_marks_raise_the_order_and_the_backtest_owns_up(perish, marks):
     assert "still replays sales, which favours low orders" in perish("backtest", "sales.csv", *flags)[1]
 
 
-def square_slowly(job):
-    """Job 0 holds this process until a helper has taken job 1. A helper dies on job 2."""
-    number, folder, parent = job
-    if os.getpid() != parent:
-        (folder / str(number)).touch()
-        if number == 2:
-            os._exit(1)
-        warnings.warn("from a helper", stacklevel=1)
-    while number == 0 and not (folder / "2").exists():
-        time.sleep(0.05)
-    return number**2
+def square(number):
+    warnings.warn(f"from job {number}", stacklevel=1)
+    return number**2, os.getpid()
 
 
-def test_helpers_pass_on_results_and_warnings_and_their_death_loses_nothing(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[3])
-    with pytest.warns(UserWarning, match="from a helper"):
-        assert share("", square_slowly, [(n, tmp_path, os.getpid()) for n in range(4)], 2) == [0, 1, 4, 9]
+@pytest.mark.parametrize("is_slow", [False, True])
+def test_only_slow_work_is_shared_and_results_and_warnings_come_back_in_order(is_slow, monkeypatch):
+    monkeypatch.setattr(sharing, "_SECONDS_WORTH_SHARING", 0 if is_slow else 1e9)
+    with pytest.warns(UserWarning, match="from job") as raised:
+        squares, processes = zip(*sharing.share("", square, range(5), 2), strict=True)
+    assert squares == (0, 1, 4, 9, 16)
+    assert [str(warning.message) for warning in raised] == [f"from job {number}" for number in range(5)]
+    assert (processes[-1] != os.getpid()) == is_slow
 
 
 @pytest.mark.slow

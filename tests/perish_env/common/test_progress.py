@@ -68,4 +68,4 @@ def test_our_compiling_is_shown_and_ends_even_if_it_fails(capsys):
         assert capsys.readouterr().err.startswith("compiling")
         with pytest.raises(numba.TypingError):
             numba.njit(lambda number: broken(number))(2)
-    assert not compiled.is_compiling()
+    assert compiled._notice.depth == 0
