@@ -1,18 +1,13 @@
 """A user's file as text, whatever editor or spreadsheet saved it."""
 
-import codecs
 from pathlib import Path
 
 from perish_env import TooLargeError
 from perish_env.common.files import PathLike
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# With any further code page, some short Western names such as "pão" are taken for it.
+_TOLD_APART = (*UNICODE, "cp1252", "cp949", "euc_jis_2004")
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -29,30 +24,19 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return content
 
 
-def evident_encoding(content: bytes) -> str | None:
-    """The encoding, where the bytes leave no doubt of it. None means a legacy code page."""
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    head = content[:2000]
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """Text with no byte-order mark or end-of-file mark and with plain line ends, and the encoding that it had."""
+    import chardet  # It is slow to import, and most commands read no file.
 
-
-def decode(content: bytes, encoding: str, allow_nul: bool = False) -> str:
-    """Text with no byte-order mark or end-of-file mark, and with plain line ends."""
+    if encoding is None:
+        found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_TOLD_APART, compat_names=False)
+        encoding = found["encoding"]
+    if encoding is None:
+        raise ValueError("the file is not text: save it as UTF-8")
     try:
         text = content.decode(encoding)
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}: give one such as utf-8 or cp1252") from None
     except UnicodeError as error:
-        raise ValueError(f"the file is not {encoding} text ({error}): save it as UTF-8") from None
-    text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text and not allow_nul:
-        raise ValueError("the file is not text: save it as UTF-8")
-    return text
+        raise ValueError(f"the file is not {encoding} text ({error}): save it as UTF-8, or set --encoding") from None
+    return text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n"), encoding

@@ -32,8 +32,7 @@ def read(path: PathLike) -> tuple[PlanValues, str]:
     """The values and the text of a TOML file."""
     content = text.read_bytes(path, MAX_BYTES)
     try:
-        # Only comments can hold the letters in which legacy code pages differ.
-        source = text.decode(content, text.evident_encoding(content) or "latin-1")
+        source, _ = text.decode(content)
         # A plan pasted from a page may hold no-break spaces, which no editor shows.
         return tomllib.loads(source.replace("\xa0", " ")), source
     except (ValueError, RecursionError) as error:

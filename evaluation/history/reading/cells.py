@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 from evaluation.history.reading import containers
 from evaluation.history.reading.containers import MAX_BYTES
 from evaluation.history.reading.sources.delimited import from_text
-from evaluation.history.reading.sources.encodings import guessed_code_page, text_of
 from evaluation.history.reading.sources.frames import from_frame, from_parquet
 from evaluation.history.reading.sources.workbooks import from_workbook
 from evaluation.history.reading.table import Table
 from evaluation.output import text as texts
+from evaluation.output.tables import counted
 from perish_env import TooLargeError
 from perish_env.common.files import PathLike
 
@@ -54,12 +54,20 @@ def read_table(
         raise ValueError("--sheet is for workbooks and zip files, and this is neither")
     if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
         return from_parquet(content)
-    encoding = encoding or texts.evident_encoding(content)
-    is_guessed = encoding is None
-    encoding = encoding or guessed_code_page(content, notes)
-    text = text_of(content, encoding, notes)
+    text, taken = texts.decode(content, encoding)
     del content  # It may be large.
-    table = from_text(text, decimal)
+    is_guessed = encoding is None and taken not in texts.UNICODE
     if is_guessed:
-        table.settled["encoding"] = encoding
+        notes.append(f"The file is not UTF-8, and was read as {taken}. If names look wrong, set --encoding.")
+    table = from_text(_without_stray_nuls(text, notes), decimal)
+    if is_guessed:
+        table.settled["encoding"] = taken
     return table
+
+
+def _without_stray_nuls(text: str, notes: list[str]) -> str:
+    """A till that loses power may leave some."""
+    if count := text.count("\0"):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        notes.append(f"Dropped {counted(count, 'NUL character')} (the first on line {line}).")
+    return text.replace("\0", "")

@@ -164,9 +164,3 @@ def is_no_item(words: str) -> bool:
     words = words if SHOP.search(words) else _MEASURE.sub("", words)  # "Shop C" is no temperature.
     rest = FILLER.sub("", _NO_ITEM.sub("", re.sub(r"^unnamed \d+$", "row", words)))
     return bool(_NO_ITEM.search(words)) and not rest.strip()
-
-
-def counts_known_words(text: str) -> int:
-    """How many usual headings are in ``text``, which tells apart code pages that can all read it."""
-    patterns = (DATE, ITEM, SHOP, MONEY, NOT_SOLD, *QUANTITIES)
-    return sum(not word.isascii() for pattern in patterns for word in pattern.findall(words_of(text)))

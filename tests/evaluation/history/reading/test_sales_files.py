@@ -50,9 +50,7 @@ def assert_clean(sales):
 
 @pytest.mark.parametrize("layout", [wide, long])
 class TestEveryForm:
-    @pytest.mark.parametrize(
-        "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "mac_roman"]
-    )
+    @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
     def test_encodings(self, read, layout, encoding):
         assert_clean(read(layout(), saved_as=encoding, newline="\r\n"))
 

@@ -133,9 +133,12 @@ def test_a_date_beside_a_word_or_a_time_keeps_its_order(form):
 
 @pytest.mark.parametrize(
     ("encoding", "names"),
-    [("gb18030", ["白菜", "菠菜"]), ("gb18030", ["牛奶", "鸡蛋", "面包"]), ("cp949", ["식빵", "우유", "샌드위치"])],
+    [
+        *(("cp1252", [name, "loaf"]) for name in ("pão", "Brötchen", "Roll £1", "½ loaf", "Æbleskiver", "Açaí")),
+        ("cp949", ["식빵", "우유", "샌드위치"]),
+    ],
 )
-def test_chinese_and_korean_names_under_english_headings(tmp_path, encoding, names):
+def test_western_and_korean_names_under_english_headings(tmp_path, encoding, names):
     frame = LONG.assign(item=LONG["item"].map(dict(zip(TOTALS, names, strict=False)))).dropna()
     assert set(read_sales(saved(frame, tmp_path, encoding=encoding)).items) == set(names)
 

@@ -151,8 +151,10 @@ def test_a_title_is_no_item_and_a_summary_is_no_history(read):
         ("cp950", "日期,品名,數量", "麵包"),
     ],
 )
-def test_east_asian_code_pages(read, encoding, header, item):
-    assert plain(read(table(header, "{d}," + item + ",3", BY_DAY[:1]).encode(encoding))) == {item: [3] * 20}
+def test_east_asian_code_pages_are_pointed_to_the_flag_that_reads_them(read, encoding, header, item):
+    content = table(header, "{d}," + item + ",3", BY_DAY[:1]).encode(encoding)
+    assert "set --encoding" in read(content).notes[0]
+    assert plain(read(content, encoding=encoding)) == {item: [3] * 20}
 
 
 def test_archives_frames_parquet_and_a_stray_nul(read, tmp_path):
