@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from timing import best_seconds, command
 
+from evaluation.history import Sales
 from evaluation.history.shelves.days import close_day
 from evaluation.history.shelves.ledger import kept_ledger
 from evaluation.history.shelves.ledger_file import Hints
@@ -43,7 +44,7 @@ def write(folder, items):
 
 
 def read_and_write(path, names):
-    with kept_ledger(path, "", Hints(START + DAYS), names, print):
+    with kept_ledger(path, "", Hints(START + DAYS), Sales(dict.fromkeys(names, np.zeros(0))), print):
         pass
 
 

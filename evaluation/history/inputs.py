@@ -73,7 +73,7 @@ class Inputs:
     def knowledge(self, holidays: str | None, forecast: PathLike | Sales | None, events: "Source | None") -> Knowledge:
         """What the other files tell the forecast."""
         found = self.events(events)
-        return Knowledge(holidays, self._own_forecast(forecast), found)
+        return Knowledge(holidays, self._own_forecast(forecast), found, is_trading=self.sales.is_trading)
 
     def events(self, source: "Source | None") -> Events:
         """Those of an events file, or none."""
@@ -101,7 +101,7 @@ class Inputs:
                 "have a date in the future, correct that"
             )
         hints = Hints(date, self._reading.get("date_order"), self._reading.get("decimal"))
-        with kept_ledger(path, shop_of(self._conditions), hints, sales.items, self._say, dry_run) as ledger:
+        with kept_ledger(path, shop_of(self._conditions), hints, sales, self._say, dry_run) as ledger:
             yield ledger
 
     def _own_forecast(self, source: PathLike | Sales | None) -> Sales | None:

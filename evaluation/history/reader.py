@@ -4,16 +4,19 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, TypedDict, Unpack
 
-from evaluation.history.reading import dates, numbers, remarks, zones
+import numpy as np
+
+from evaluation.history.reading import containers, dates, doubts, numbers, remarks, times, zones
 from evaluation.history.reading.account import Account, account_of
 from evaluation.history.reading.cells import Source, named_in_errors, read_table
 from evaluation.history.reading.conditions import read_conditions
-from evaluation.history.reading.header import turned_upright
+from evaluation.history.reading.header import column_kinds, find_header, turned_upright
 from evaluation.history.reading.last_day import cut_off_at
 from evaluation.history.reading.questions import Questions
 from evaluation.history.reading.roles import layout as roles
 from evaluation.history.reading.roles.layout import Wanted, find_layout
 from evaluation.history.reading.rows import Forms, Rows
+from evaluation.history.reading.table import Table
 from evaluation.history.reading.totals import add_up
 from evaluation.history.sales import Columns, Sales
 from perish_env.common.files import PathLike
@@ -32,7 +35,7 @@ class ReadingOptions(TypedDict, total=False):
     decimal: str | None
     missing_days: str
     encoding: str | None
-    sheet: str | None
+    sheet: str | Sequence[str] | None
     sold_out_column: str | None
     delivered_column: str | None
     leftover_column: str | None
@@ -41,6 +44,8 @@ class ReadingOptions(TypedDict, total=False):
     wide: bool
     ignore_column: Sequence[str]
     timezone: str | None
+    day_ends: str | None
+    repeated_rows: str | None
 
 
 class Reading(NamedTuple):
@@ -60,7 +65,7 @@ def read_sales(
     decimal: str | None = None,
     missing_days: str = "unknown",
     encoding: str | None = None,
-    sheet: str | None = None,
+    sheet: str | Sequence[str] | None = None,
     sold_out_column: str | None = None,
     delivered_column: str | None = None,
     leftover_column: str | None = None,
@@ -70,6 +75,8 @@ def read_sales(
     wide: bool = False,
     ignore_column: Sequence[str] = (),
     timezone: str | None = None,
+    day_ends: str | None = None,
+    repeated_rows: str | None = None,
     source: "Source | None" = None,
 ) -> Sales:
     """Read a till's export or a table of sales: delimited text, a workbook, Parquet, gzip or zip.
@@ -83,7 +90,7 @@ def read_sales(
         decimal: ``"point"`` or ``"comma"``.
         missing_days: Whether a date with no row is ``"unknown"`` or had ``"zero"`` sales.
         encoding: A text file's encoding.
-        sheet: A workbook's sheet, or one of a zip's files.
+        sheet: A workbook's sheet, or one of a zip's files. Several with the same headings are read as one.
         sold_out_column: The column that marks the days that sold out: true, or above 0.
         delivered_column: The column of what arrived on each day.
         leftover_column: The column of what was unsold at the end of each day, with what was then thrown away.
@@ -91,8 +98,10 @@ def read_sales(
         where: Conditions on the rows, such as ``["shop=North", "status!=void"]``.
         keep: Columns to take as items, though they look like weather, money or the like.
         wide: No column names the item, and every column of numbers is one.
-        ignore_column: Columns that are to have no role.
+        ignore_column: Columns that are to have no role, or patterns such as ``"promo*"``.
         timezone: The shop's, such as ``"Europe/Paris"``, for times that are in UTC or have another offset.
+        day_ends: The time at which a trading day ends, such as ``"04:00"``. Earlier sales count with the day before.
+        repeated_rows: Whether to ``"drop"`` or ``"add"`` the copies, where some days have every row twice.
 
     Returns:
         Each item's quantity on consecutive days, with notes on all that was skipped or assumed.
@@ -130,6 +139,8 @@ def read_sales(
         wide=wide,
         ignore_column=ignore_column,
         timezone=timezone,
+        day_ends=day_ends,
+        repeated_rows=repeated_rows,
     )
     return reading.sales
 
@@ -166,24 +177,62 @@ def read(
     missing_days = options.get("missing_days", "unknown")
     if missing_days not in _MISSING_DAYS:
         raise ValueError(unknown("rule for missing days", missing_days, _MISSING_DAYS))
+    repeated_rows = options.get("repeated_rows")
+    if repeated_rows not in (None, *doubts.RULES_FOR_REPEATS):
+        raise ValueError(unknown("rule for repeated rows", repeated_rows, doubts.RULES_FOR_REPEATS))
     forms = _forms(options)
     wanted = _wanted(options, keep, is_forecast)
     notes = list[str]()
     questions = Questions()
     with named_in_errors(source):
         with questions.gathered():
-            table = read_table(source, notes, options.get("encoding"), options.get("sheet"), forms.decimal)
-            if not table.codes.size:
+            sheets = [*dict.fromkeys(_listed(options.get("sheet")))] or [""]
+            tables = [
+                read_table(source, notes, options.get("encoding"), name or None, forms.decimal) for name in sheets
+            ]
+            if not all(table.codes.size for table in tables):
                 raise ValueError("it is empty")
-            table = turned_upright(table, notes)
+            table = _end_to_end([turned_upright(table, notes) for table in tables], notes)
             layout = find_layout(table, notes, wanted, questions)
             rows = Rows(table, layout, read_conditions(options.get("where")), forms, notes, questions)
+        if not is_forecast:
+            doubts.check_the_future(rows)
+            doubts.settle_repeated_days(rows, repeated_rows)
         notes += remarks.on_what_is_added_up(rows)
         sales = add_up(rows, missing_days == "zero", is_forecast)
     names = layout.names
     date, item = (names[layout.places[role]] if role in layout.places else None for role in (roles.DATE, roles.ITEM))
     columns = Columns(date, item, tuple(names[column] for column in layout.quantities))
     return Reading(dataclasses.replace(sales, columns=columns, ends_at=cut_off_at(rows)), account_of(rows))
+
+
+def _end_to_end(tables: list[Table], notes: list[str]) -> Table:
+    """The first with the rows of the others below it."""
+    first = tables[0]
+    if len(tables) == 1:
+        return first
+    containers.check_cells(sum(table.codes.size for table in tables))
+    headers = [find_header(table, column_kinds(table), []) for table in tables]
+    if any(table.clocks for table in tables):
+        raise ValueError("Parquet files with timestamps cannot be read as one: join them first")
+    if any(header.words != headers[0].words for header in headers):
+        raise ValueError("the sheets have different headings: give them the same, in the same order")
+    starts = np.cumsum([len(table.pool) for table in tables]).tolist()
+    below = [
+        table.codes[header.first_row :] + start
+        for table, header, start in zip(tables[1:], headers[1:], starts, strict=False)
+    ]
+    notes.append(f"The {len(tables)} sheets were read as one, whose lines are counted from the first sheet on.")
+    return Table(np.concatenate([first.codes, *below]), np.concatenate([table.pool for table in tables]), first.decimal)
+
+
+def _minutes_of(day_ends: str | None) -> int | None:
+    if day_ends is None:
+        return None
+    minutes = times.minutes(str(day_ends))
+    if not 0 <= minutes <= times.MINUTES_A_DAY / 2:
+        raise ValueError(f"--day-ends takes a time from 00:00 to 12:00, such as 04:00, not {day_ends!r}")
+    return int(minutes)
 
 
 def _forms(options: ReadingOptions) -> Forms:
@@ -194,7 +243,8 @@ def _forms(options: ReadingOptions) -> Forms:
     if decimal and decimal not in numbers.MARKS:
         raise ValueError(unknown("decimal mark", decimal, numbers.MARKS))
     timezone = options.get("timezone")
-    return Forms(numbers.MARKS[decimal] if decimal else None, order, zones.zone_named(timezone) if timezone else None)
+    zone = zones.zone_named(timezone) if timezone else None
+    return Forms(numbers.MARKS[decimal] if decimal else None, order, zone, _minutes_of(options.get("day_ends")))
 
 
 def _wanted(options: ReadingOptions, keep: Sequence[str], is_forecast: bool) -> Wanted:

@@ -16,7 +16,7 @@ from perish_env.errors import first_few, unknown
 from perish_env.recorded import Day
 
 Value = TypeVar("Value")
-_DAILY = ("quantities", "sold_out", "deliveries", "leftovers")
+_DAILY = ("quantities", "sold_out", "deliveries", "leftovers", "reduced")
 _SHORTEST_BARCODE = 100_000
 _FREAK_RATIO = 1_000
 _WHOLES_A_FRACTION = 6
@@ -73,6 +73,7 @@ class Sales:
             its end, with what then expired. They are NaN where unknown.
         marks_are_guesses: Whether ``sold_out`` comes from the deliveries alone, so that a lifetime would give better.
         ends_at: The time of the last sale, if the last day seems to have been exported before its end.
+        reduced: For each item, where the file has prices, how much of each day's sales went at a much reduced one.
     """
 
     quantities: dict[str, Reals]
@@ -86,6 +87,7 @@ class Sales:
     leftovers: dict[str, Reals] = field(default_factory=dict)
     marks_are_guesses: bool = False
     ends_at: str | None = None
+    reduced: dict[str, Reals] = field(default_factory=dict)
 
     @property
     def items(self) -> list[str]:

@@ -51,7 +51,8 @@ def test_a_released_name_is_where_it_was_and_takes_the_same_calls(reference, mem
 @pytest.mark.parametrize(("command", "flags"), recorded("flags"))
 def test_a_released_command_keeps_its_flags_and_requires_no_more(command, flags):
     now = interface.flags()[command]
-    assert {flag: now.get(flag) for flag in flags} == flags
+    assert {flag: now[flag][1:] for flag in flags} == {flag: traits[1:] for flag, traits in flags.items()}
+    assert [flag for flag, (repeats, *_) in flags.items() if repeats and not now[flag][0]] == []
     assert [flag for flag, (_, required, _) in now.items() if required and flag not in flags] == []
 
 

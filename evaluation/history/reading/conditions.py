@@ -1,5 +1,6 @@
 """The conditions of ``--where``, and the rows that they leave."""
 
+import fnmatch
 import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -68,6 +69,15 @@ def column_named(flag: str, wanted: str, names: list[str]) -> int:
     raise ValueError(f"{flag}: {unknown('column', wanted, filter(None, names))}")
 
 
+def columns_named(flag: str, wanted: str, names: list[str]) -> list[int]:
+    """The same, or all whose headings fit a pattern with * or ?."""
+    keys = list(map(name_key, names))
+    fitting = [column for column, key in enumerate(keys) if fnmatch.fnmatchcase(key, name_key(wanted))]
+    if fitting and name_key(wanted) not in keys:
+        return fitting
+    return [column_named(flag, wanted, names)]
+
+
 def _has(cells: Coded, value: str) -> np.ndarray:
     wanted = comparable(value)
     return cells.map(lambda text: comparable(text) == wanted)
@@ -84,9 +94,9 @@ def _meets(cells: Coded, conditions: Sequence[Condition]) -> np.ndarray:
 
 
 def select_sales(
-    table: Table, first_row: int, names: list[str], conditions: Sequence[Condition]
+    table: Table, first_row: int, names: list[str], conditions: Sequence[Condition], date_column: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row from ``first_row``, whether it meets all conditions, and whether it meets those on shops."""
+    """For each row from ``first_row``, whether it meets all conditions, and whether those on shops and dates."""
     by_column: dict[int, list[Condition]] = {}
     for condition in conditions:
         by_column.setdefault(column_named("--where", condition.column, names), []).append(condition)
@@ -95,13 +105,14 @@ def select_sales(
     for column, on_column in by_column.items():
         cells = table.coded(slice(first_row, None), column)
         for _, is_equal, value in on_column:
-            if not _has(cells, value).any() and (is_equal or not numbers.is_yes_or_no(value)):
+            may_be_absent = not is_equal and (numbers.is_yes_or_no(value) or column == date_column)
+            if not _has(cells, value).any() and not may_be_absent:
                 raise ValueError(
                     f"--where: the column {names[column]!r} has no {value!r}: it has {listed(cells.texts)}"
                 )
         meets = _meets(cells, on_column)
         chosen &= meets
-        if is_of_shops(names[column]):
+        if is_of_shops(names[column]) or column == date_column:
             in_shop &= meets
     if conditions and not chosen.any():
         raise ValueError("--where: no row meets all the conditions")

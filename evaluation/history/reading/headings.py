@@ -72,6 +72,8 @@ _FILLERS = (
 
 DATE, ITEM, CODE, NUMBERING, SHOP, MONEY = map(_any_of, (_DATE, _ITEM, _CODE, _NUMBERING, _SHOP, _MONEY))
 RECEIPT = _any_of(_RECEIPT)
+FLAG = _any_of(_FLAG)
+PRICE = _any_of("price preis einzelpreis prix precio prezzo prijs preço pris cena 単価 单价")
 NAME = _any_of(
     "name description desc detail title bezeichnung beschreibung libellé désignation nombre descripción descrição "
     "descrizione omschrijving nazwa dish 名"

@@ -33,6 +33,7 @@ _HEADINGS = {
     "delivery_days": "(delivery|arrival) ?days?",
     "max_order": "max(imum)? order( quantity| qty)?",
     "max_position": "max(imum)? position",
+    "arrival_life": "arrival ?life",
     "stock": "(in |current )?stock( by age)?|(stock )?on hand",
     "stock_total": "stock ?total|total stock|stock count",
     "counted_on": "counted ?on|(stock |count )date|date (of count|counted)",
@@ -47,7 +48,7 @@ _NUMBERED = (
     (r"arrives in ?(\d{1,3})", "under_way", 0),
     (rf"(?:{_HEADINGS['under_way'].replace('(', '(?:')}) ?(\d{{1,3}})", "under_way", 1),
 )
-_TEXTS = ("order_days", "delivery_days", "issuing", "counted_on")
+_TEXTS = ("order_days", "delivery_days", "issuing", "counted_on", "arrival_life")
 _ISSUING_HEADING = "issuing (blank if customers pick the oldest unit or lifo if the freshest)"
 _LISTS = ("stock", "under_way")
 Role = tuple[str, int | None]  # A setting or a list, and the entry where a column holds one.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from evaluation.history.reading.rows import Rows
+from evaluation.history.reading.times import MINUTES_A_DAY
 
 _DAYS_COMPARED = 56
 _FEWEST_DAYS = 3
@@ -17,7 +18,7 @@ def cut_off_at(rows: Rows) -> str | None:
     days = rows.days[is_recent]
     if rows.start is None or last_day not in days:
         return None
-    minutes = rows.minutes(is_recent)
+    minutes = (rows.minutes(is_recent) - rows.day_ends) % MINUTES_A_DAY
     if np.isnan(minutes).any() or not np.ptp(minutes):
         return None
     latest = int(minutes[days == last_day].max())
@@ -30,4 +31,5 @@ def cut_off_at(rows: Rows) -> str | None:
     totals = np.array([np.count_nonzero(days == day) for day in compared])
     if np.quantile(later, 0.25) < _FEWEST_LATER_ROWS or np.median(later / totals) < _LEAST_LATER_SHARE:
         return None
-    return f"{latest // 60:02}:{latest % 60:02}"
+    hour, minute = divmod((latest + rows.day_ends) % MINUTES_A_DAY, 60)
+    return f"{hour:02}:{minute:02}"

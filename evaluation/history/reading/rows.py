@@ -22,6 +22,7 @@ from perish_env.common.compiled import Integers, Reals
 from perish_env.engine.grid import MAX_QUANTITY
 
 MAX_DAYS = 40_000
+_MOST_FLAGS = 5
 USED = "used"
 
 
@@ -31,6 +32,7 @@ class Forms(NamedTuple):
     decimal: str | None = None
     date_order: str | None = None
     zone: zoneinfo.ZoneInfo | None = None
+    day_ends: int | None = None  # Minutes after midnight.
 
 
 class Fate(NamedTuple):
@@ -69,7 +71,7 @@ class Rows:
         self.days = np.zeros(len(self.lines), np.int64)
         self._skipped = [Fate("above the table", header.lines.start, 1)]
         self._skipped.append(Fate("the header", len(header.lines), header.lines.start + 1))
-        is_chosen, is_in_shop = select_sales(table, header.first_row, header.names, where)
+        is_chosen, is_in_shop = select_sales(table, header.first_row, header.names, where, layout.places.get(DATE))
 
         self.cells = Coded(np.zeros((len(self.lines), 1), np.int32), ["1"])
         if layout.quantities:
@@ -79,14 +81,17 @@ class Rows:
         self.shown_mark = forms.decimal or numbers.decimal_mark(self._numbers(), table.decimal, questions)
         self.mark = self.shown_mark or "."
         self._drop_other_rows()
-        self._drop(~self._own(is_in_shop), "of other shops", is_noted=False)
+        self.drop(~self._own(is_in_shop), "of other shops or dates", is_noted=False)
 
         self.date_order = forms.date_order
+        self.day_ends = forms.day_ends or 0
         self._local_minutes: Reals | None = None  # Of every row of the table.
-        self.start, self.days = self._days(forms.zone, questions)
+        self.start, self.days = self._days(forms.zone, forms.day_ends, questions)
         self.is_open = np.bincount(self.days) > 0
-        self._drop(~self._own(is_chosen), "left out by --where", is_noted=False)
-        self._drop(self._unnamed(), "with no item")
+        self.drop(~self._own(is_chosen), "left out by --where", is_noted=False)
+        self.drop(self._unnamed(), "with no item")
+        self._former_names: dict[str, str] = {}
+        self._follow_codes()
 
     @property
     def fates(self) -> list[Fate]:
@@ -114,7 +119,7 @@ class Rows:
             return np.asarray(self._local_minutes[self.lines[rows] - 1])
         return self._clocks().select(rows).map(times.minutes, float)
 
-    def _drop(self, rows: np.ndarray, what: str, is_noted: bool = True) -> np.ndarray:
+    def drop(self, rows: np.ndarray, what: str, is_noted: bool = True) -> np.ndarray:
         """Go on without these rows. Returns the others."""
         if rows.all():
             raise ValueError("no rows of quantities were found")
@@ -165,43 +170,68 @@ class Rows:
         between = found.is_empty[np.argmax(is_data) : len(is_data) - np.argmax(is_data[::-1])]
         if self.dates is None and between.any():
             self.notes.append(f"Skipped {counted(between.sum(), 'empty row')} between the quantities.")
-        kept = self._drop(found.is_total, "of totals")
+        kept = self.drop(found.is_total, "of totals")
         is_empty = found.is_empty[kept]
-        kept = self._drop(found.is_remark[kept], "with no sales, such as remarks or a repeated header")
-        self._drop(is_empty[kept], "empty", is_noted=False)
+        kept = self.drop(found.is_remark[kept], "with no sales, such as remarks or a repeated header")
+        self.drop(is_empty[kept], "empty", is_noted=False)
 
-    def _days(self, zone: zoneinfo.ZoneInfo | None, questions: Questions) -> tuple[np.datetime64 | None, Integers]:
+    def _days(
+        self, zone: zoneinfo.ZoneInfo | None, day_ends: int | None, questions: Questions
+    ) -> tuple[np.datetime64 | None, Integers]:
         if self.dates is None:
             self.notes.append("There are no dates, so rows are taken as consecutive days, with no weekdays.")
             return None, np.arange(len(self.lines))
         texts = self.dates.texts
         order = self.date_order
-        for code, text in enumerate(texts):
-            found = dates.readings(text, True)
-            if not found or (order and order not in found):
-                line = self.lines[np.argmax(self.dates.codes == code)]
-                fault = f"{text!r} is not a date"
-                if found:
-                    fault += f" in the order {order}"
-                elif not text.strip():
-                    fault = "it has no date"
-                raise ValueError(f"line {line}: {fault}: correct or remove that row")
+        self._check_dates(self.dates)
         dates.check_not_half_converted(texts)
         order = self.date_order = order or dates.choose_order(texts, questions)
         days = self.dates.map(lambda text: dates.readings(text, True)[order], "datetime64[D]")
         clocks = self._clocks()
         if zone is None:
-            self.notes += zones.warnings_on_utc(clocks)
+            self.notes += zones.warnings_on_midnight(clocks, day_ends is not None)
         elif np.isnan(clocks.each(times.offset, float)).all():
             raise ValueError("--timezone is for times that say how far they are from UTC, and none of these does")
         else:
             self._local_minutes = np.full(len(self.table), np.nan)
             days, self._local_minutes[self.lines - 1] = zones.in_zone(days, clocks, zone)
+        if day_ends is not None:
+            minutes = self.minutes(np.ones(len(self.lines), bool))
+            if np.isnan(minutes).all():
+                raise ValueError("--day-ends is for sales with times of day, and these have none")
+            days[minutes < day_ends] -= 1
         since_1970 = days.view(np.int64)
         first, last = days[[since_1970.argmin(), since_1970.argmax()]]
         if days_between(first, last) >= MAX_DAYS:
             raise TooLargeError(f"its dates run from {first} to {last}, over {MAX_DAYS:,} days: look for a wrong year")
         return first, since_1970 - first.astype(np.int64)
+
+    def _check_dates(self, cells: Coded) -> None:
+        order = self.date_order
+
+        def is_a_date(text: str) -> bool:
+            found = dates.readings(text, True)
+            return order in found if order else bool(found)
+
+        is_wrong = ~cells.map(is_a_date)
+        if not is_wrong.any():
+            return
+        text = cells.first(is_wrong)
+        fault = f"{text!r} is not a date" if text.strip() else "it has no date"
+        if dates.readings(text, True):
+            fault += f" in the order {order}"
+        count = int(is_wrong.sum())
+        advice = "correct or remove that row" if count == 1 else f"correct the {count:,} such rows"
+        raise ValueError(f"line {self.lines[is_wrong][0]}: {fault}: {advice}{self.way_to_leave_out(is_wrong)}")
+
+    def way_to_leave_out(self, rows: np.ndarray) -> str:
+        """The end of a message, with the flags that leave out some rows by their dates, if those are few."""
+        column = self.layout.places[DATE]
+        texts = self.cells_of(column).select(rows).texts
+        if len(texts) > _MOST_FLAGS:
+            return ""
+        flags = [typed_flag("where", f"{self.layout.names[column]}!={text.strip()}") for text in texts]
+        return f", or give {' '.join(flags)}"
 
     def _clocks(self) -> Coded:
         """The times beside the dates, or else in a column of their own."""
@@ -212,6 +242,35 @@ class Rows:
             if column.mostly(times.is_time):
                 return self.cells_of(column.index)
         return clocks
+
+    def _follow_codes(self) -> None:
+        """Names that have one code, one after the other, are one item under the last of them."""
+        if self.items is None or self.layout.code is None:
+            return
+        names = self.items
+        codes = self.cells_of(self.layout.code).recoded(name_key)
+        first = np.full(len(names.texts), MAX_DAYS)
+        last = np.zeros(len(names.texts), np.int64)
+        np.minimum.at(first, names.codes, self.days)
+        np.maximum.at(last, names.codes, self.days)
+        pairs = np.unique(codes.codes.astype(np.int64) * len(names.texts) + names.codes)
+        codes_of_a_name = np.bincount(pairs % len(names.texts))
+        by_code = collections.defaultdict(list)
+        for code, name in zip(*np.divmod(pairs, len(names.texts)), strict=True):
+            by_code[code].append(name)
+        for code, group in by_code.items():
+            group.sort(key=first.__getitem__)
+            are_in_turn = (last[group[:-1]] < first[group[1:]]).all()
+            if are_in_turn and (codes_of_a_name[group] == 1).all() and not numbers.is_blank(codes.texts[code]):
+                self._former_names |= {names.texts[name]: names.texts[group[-1]] for name in group[:-1]}
+        if self._former_names:
+            self.items = names.recoded(lambda name: self._former_names.get(name, name))
+            former, present = next(iter(self._former_names.items()))
+            flag = typed_flag("ignore_column", self.layout.names[self.layout.code])
+            self.notes.append(
+                f"{counted(len(self._former_names), 'name')} gave way to another with the same code, and was taken as "
+                f"that item (the first: {former!r}, now {present!r}): to keep them apart, give {flag}."
+            )
 
     def item_names(self) -> tuple[list[str], Integers]:
         """The items, and the item of each quantity."""
@@ -243,7 +302,9 @@ class Rows:
             cells = self.cells_of(column)
             for pair in np.unique(cells.codes.astype(np.int64) * len(names) + items[:, 0]).tolist():
                 found[tidy_label(cells.texts[pair // len(names)])].add(names[pair % len(names)])
-        return {alias: owners.pop() for alias, owners in found.items() if alias and len(owners) == 1}
+        return {
+            alias: owners.pop() for alias, owners in found.items() if alias and len(owners) == 1
+        } | self._former_names
 
     def figures(self, column: int) -> Reals:
         """Each row's number in a column of deliveries or leftovers, with NaN for a blank."""
@@ -260,7 +321,7 @@ class Rows:
     def sold_out(self, column: int) -> np.ndarray:
         """Whether each row is marked as sold out."""
         marks = self.cells_of(column)
-        unclear = marks.map(lambda text: numbers.truth(text) is None)
+        unclear = marks.map(lambda text: numbers.truth(text) is None and not dates.readings(text))
         if unclear.any():
             text = marks.first(unclear)
             raise ValueError(
@@ -269,4 +330,4 @@ class Rows:
             )
         if len(self.layout.quantities) > 1:
             self.notes.append("The marks of sold-out days were taken to hold for every item.")
-        return marks.map(numbers.truth)
+        return marks.map(lambda text: numbers.truth(text) is not False)  # A date says when it sold out.

@@ -7,6 +7,7 @@ import numpy as np
 from evaluation.history.reading import numbers
 from evaluation.history.reading.coded import blocks
 from evaluation.history.reading.containers import MAX_CELLS
+from evaluation.history.reading.doubts import at_a_reduced_price, of_mixed_units
 from evaluation.history.reading.roles.arithmetic import totals_of_all
 from evaluation.history.reading.roles.layout import DELIVERED, LEFTOVER, SOLD_OUT
 from evaluation.history.reading.rows import Rows
@@ -16,6 +17,8 @@ from perish_env import TooLargeError
 from perish_env.common.compiled import Reals
 
 MAX_SALES = 1e15
+_NEARLY_A_WEEK = 6  # Days, since a weekly total may be dated a day late.
+_MOST_GAPS = 0.9
 _DAYS_CHECKED = 400  # For an item that adds up the others.
 _MOST_NEGATIVE_TOTALS = 0.25
 _FEWEST_NEGATIVE_TOTALS = 5
@@ -80,13 +83,14 @@ def add_up(rows: Rows, missing_is_zero: bool, is_forecast: bool) -> Sales:
     days = _Days(rows)
     values = rows.values_of_texts()
     is_open = rows.is_open
-    is_weekly = np.count_nonzero(is_open) > 3 and np.diff(np.flatnonzero(is_open)).min() >= 7
+    gaps = np.diff(np.flatnonzero(is_open))
+    is_weekly = gaps.size >= 3 and np.mean(gaps >= _NEARLY_A_WEEK) >= _MOST_GAPS
     if is_weekly and not missing_is_zero and not is_forecast:
         raise ValueError(
             "its dates are a week or more apart, and daily sales are needed: if they are, set --missing-days zero"
         )
     is_blank = rows.cells.each(numbers.is_blank) & np.isnan(values)
-    errors = days.errors(~is_blank & ~(np.abs(values) <= MAX_SALES))
+    errors = of_mixed_units(rows, days.names, days.items) | days.errors(~is_blank & ~(np.abs(values) <= MAX_SALES))
     totals = days.sums(values)
     counts = days.sums(np.ones(values.size, np.int32))
     np.round(totals, 9, out=totals)  # So that the order of the rows cannot show in the last digit.
@@ -138,6 +142,8 @@ def _with_the_shelf(sales: Sales, days: _Days) -> Sales:
     def by_item(figures: np.ndarray) -> dict[str, np.ndarray]:
         return {name: daily for name, daily in zip(days.names, figures, strict=True) if name in sales.quantities}
 
+    if (reduced := at_a_reduced_price(rows, days.items)) is not None:
+        sales = dataclasses.replace(sales, reduced=by_item(np.nan_to_num(days.added_up(reduced))))
     marks = np.zeros(days.shape, bool)
     if SOLD_OUT in places:
         marked = rows.sold_out(places[SOLD_OUT])

@@ -36,22 +36,30 @@ def in_zone(days: np.ndarray, clocks: Coded, zone: zoneinfo.ZoneInfo) -> tuple[n
     return days, minutes
 
 
-def warnings_on_utc(clocks: Coded) -> list[str]:
-    """A warning if dates in UTC seem to be other days than the shop's."""
+def warnings_on_midnight(clocks: Coded, has_an_end: bool) -> list[str]:
+    """A warning if the dates seem to be other days than the shop's. ``has_an_end`` says that the user gave its hour."""
     some = clocks.select(np.arange(0, len(clocks.codes), len(clocks.codes) // _ROWS_JUDGED + 1))
     is_universal = some.each(times.offset, float) == 0
-    minutes = np.unique(some.each(times.minutes, float)[is_universal]).astype(np.int64)
-    if not minutes.size:
+    minutes = some.each(times.minutes, float)
+    minutes = np.unique(minutes[is_universal if is_universal.any() else ~np.isnan(minutes)]).astype(np.int64)
+    if not minutes.size or has_an_end:
         return []
     advice = "set --timezone, as in --timezone America/Chicago"
-    if _is_midnight_in_the_east(minutes):
+    if is_universal.any() and _is_midnight_in_the_east(minutes):
         return [
             f"Its times are in UTC, and seem to be midnight at the shop, so each date may be a day early: {advice}."
         ]
     gaps = np.diff(minutes, append=minutes[0] + MINUTES_A_DAY)
     if gaps[-1] >= _SHORTEST_NIGHT or minutes.size < 3:
         return []
-    return [f"Its times are in UTC, and sales run through midnight there, which splits the shop's day: {advice}."]
+    if is_universal.any():
+        return [f"Its times are in UTC, and sales run through midnight there, which splits the shop's day: {advice}."]
+    closes = minutes[gaps.argmax()]
+    if gaps.max() < _SHORTEST_NIGHT or closes == 0:  # It never closes, or 00:00 stands for no time.
+        return []
+    return [
+        f"Its sales run past midnight: to count them with the evening before, give --day-ends {closes // 60 + 1:02}:00."
+    ]
 
 
 def _is_midnight_in_the_east(minutes: Integers) -> bool:

@@ -25,7 +25,7 @@ class DayOfTheExport(NamedTuple):
     left: float = math.nan
 
 
-class Replay(NamedTuple):
+class ReplayedPage(NamedTuple):
     """A page's rows from ``start`` on.
 
     Attributes:
@@ -46,7 +46,7 @@ def last_deliveries(delivered: Sequence[float] | Reals, lifetime: int) -> list[f
     return padded[len(padded) - lifetime + 1 :]
 
 
-def replay(item: Item, page: Page, sold: Reals) -> Replay:
+def replay(item: Item, page: Page, sold: Reals) -> ReplayedPage:
     """From the first row that may have changed. ``sold`` is by day of the sales, up to today."""
     assert item.sales.start is not None, "a ledger needs dates"
     recorded = by_day(item.quantities, len(sold))
@@ -78,7 +78,7 @@ def replay(item: Item, page: Page, sold: Reals) -> Replay:
             following = following._replace(stock=stock, under_way=under_way)
         expected.append(following.stock)
         entries.append(with_its_count(following, arrived))
-    return Replay(start, stored, entries, expected)
+    return ReplayedPage(start, stored, entries, expected)
 
 
 def _first_to_replay(item: Item, page: Page, recorded: Reals, first_day: int) -> int:

@@ -162,3 +162,14 @@ def with_leftovers(sales: Sales, item: str, left: Reals, has_a_target: bool, had
     return dataclasses.replace(
         sales.only(item), sold_out={item: marks}, leftovers={item: leftovers}, marks_are_guesses=False
     )
+
+
+def at_the_full_price(sales: Sales, item: str) -> Sales:
+    """The item's history without what was sold off cheaply. Such a day had more than its customers wanted."""
+    reduced = sales.reduced.get(item)
+    if reduced is None or not reduced.any():
+        return sales
+    own = sales.only(item)
+    marks = {name: np.asarray(sold_out, bool) & (reduced == 0) for name, sold_out in own.sold_out.items()}
+    quantities = {item: np.maximum(own.checked(item) - reduced, 0)}
+    return dataclasses.replace(own, quantities=quantities, sold_out=marks, reduced={})

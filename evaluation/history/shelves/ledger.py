@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from evaluation.history.reading.questions import listed
-from evaluation.history.sales import name_key
+from evaluation.history.sales import Sales, name_key
 from evaluation.history.shelves.ledger_file import Hints, LedgerRows, check_size, read_ledger
 from evaluation.history.shelves.pages import COLUMNS, Page, Rewrite
 from evaluation.output import tables
@@ -45,6 +45,17 @@ class Ledger:
     def page(self, item: str) -> Page:
         """The item's rows, of which a new one has none."""
         return self._pages.get((key_of(self._shop), key_of(item)), self._no_page)
+
+    def follow_names(self, sales: Sales) -> None:
+        """An item with no page takes over the one under its former name or its code."""
+        shop = key_of(self._shop)
+        present = set(map(key_of, sales.items))
+        for alias, item in sales.aliases.items():
+            old, new = (shop, key_of(alias)), (shop, key_of(item))
+            if old in self._pages and new not in self._pages and old[1] not in present:
+                self._pages[new] = self._pages.pop(old)
+                self._cells[new] = self._cells.pop(old)
+                self._cells[new][:, _ITEM] = tables.inert(item)
 
     def rewrite(self, item: str, rewrite: Rewrite) -> None:
         """Replace the item's last rows. What the user wrote in columns of their own stays."""
@@ -94,7 +105,7 @@ def _stamp(path: Path) -> tuple[int, int] | None:
 
 @contextlib.contextmanager
 def kept_ledger(
-    given: PathLike, shop: str, hints: Hints, items: list[str], say: Callable[[str], None], dry_run: bool = False
+    given: PathLike, shop: str, hints: Hints, sales: Sales, say: Callable[[str], None], dry_run: bool = False
 ) -> Iterator[Ledger]:
     """The ledger, or a new one, which is written when the block ends without an error, unless in a dry run."""
     if Path(given).suffix.lower() != ".csv":
@@ -104,7 +115,8 @@ def kept_ledger(
         stamp = _stamp(path)
         notes: list[str] = []
         ledger = Ledger(LedgerRows.empty() if stamp is None else read_ledger(given, hints, notes), shop)
-        _check_names(ledger, items, notes)
+        ledger.follow_names(sales)
+        _check_names(ledger, sales.items, notes)
         for note in notes:
             say(f"{given}: {note}")
         yield ledger

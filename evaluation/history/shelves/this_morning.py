@@ -10,7 +10,7 @@ from evaluation.history.items.item import Item
 from evaluation.history.items.settings import DAYS_A_WEEK
 from evaluation.history.sales import Sales
 from evaluation.history.shelves.carrying import (
-    Replay,
+    ReplayedPage,
     entries_of,
     last_deliveries,
     on_the_shelf,
@@ -20,6 +20,7 @@ from evaluation.history.shelves.carrying import (
 from evaluation.history.shelves.days import (
     Stock,
     Walk,
+    at_the_full_price,
     by_day,
     differ,
     follow_the_file,
@@ -76,7 +77,8 @@ def marked_by_the_file(item: Item, is_trading: np.ndarray) -> Sales:
 
 
 def _marked(item: Item, left: Reals, had_some: Sequence[int] = ()) -> Sales:
-    return with_leftovers(item.sales, item.name, left, item.settings.fill_rate is not None, had_some)
+    marked = with_leftovers(item.sales, item.name, left, item.settings.fill_rate is not None, had_some)
+    return at_the_full_price(marked, item.name)
 
 
 def _walk(item: Item, sold: Reals) -> Walk:
@@ -170,7 +172,7 @@ def _carried(
         replayed = replay(item, page, sold)
     else:
         opening = afresh(Entry(date, (), (), item.issuing))
-        replayed = Replay(0, [opening], [opening], [opening.stock])
+        replayed = ReplayedPage(0, [opening], [opening], [opening.stock])
     entries = replayed.entries
     today = entries[-1]._replace(issuing=item.issuing)
     is_first_day = len(page) == 1 and page.first_date == date

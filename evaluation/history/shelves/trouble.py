@@ -7,7 +7,7 @@ import numpy as np
 
 from evaluation.history.items.item import Item
 from evaluation.history.sales import days_between
-from evaluation.history.shelves.carrying import Replay
+from evaluation.history.shelves.carrying import ReplayedPage
 from evaluation.history.shelves.days import by_day, differ
 from evaluation.history.shelves.pages import Entry, as_text
 from evaluation.output.tables import counted
@@ -21,7 +21,7 @@ _COUNTS_COMPARED = 3
 _SHORT_BY = 0.1  # Of what the ledger had.
 
 
-def trouble_in(replay: Replay, item: Item, is_open: np.ndarray) -> list[str]:
+def trouble_in(replay: ReplayedPage, item: Item, is_open: np.ndarray) -> list[str]:
     """``is_open`` says of each day of the sales, up to today, whether the shop is known or taken to have traded."""
     checks = _Checks(replay, item, is_open)
     kinds = (
@@ -39,7 +39,7 @@ def trouble_in(replay: Replay, item: Item, is_open: np.ndarray) -> list[str]:
 class _Checks:
     """Each yields its warnings, of which the first is given."""
 
-    def __init__(self, replay: Replay, item: Item, is_open: np.ndarray) -> None:
+    def __init__(self, replay: ReplayedPage, item: Item, is_open: np.ndarray) -> None:
         self._replay = replay
         self._item = item
         self._is_open = is_open

@@ -20,6 +20,7 @@ from evaluation.history.reading.roles.structure import (
     repeats,
 )
 from evaluation.history.reading.roles.wide_columns import is_wide_beside, of_numbers
+from evaluation.history.sales import name_key
 
 _MOSTLY_FILLED = 0.9
 _LOWEST_LIKELY_CODE = 10
@@ -79,6 +80,8 @@ def find_item(sample: RowSample, asked_for: Sequence[str], findings: Findings) -
         if column.kind == BLANK and headings.ITEM.fullmatch(column.words):
             raise ValueError(f"the column {column.name!r} names no item: fill it in, or remove it")
     candidates = _candidates(sample)
+    if not candidates and (only := _of_the_one_item(sample, asked_for)):
+        return only
     headed = [column for column in candidates if _is_headed_as_the_item(column) or _is_headed_as_a_name(column)]
     if not headed and (not candidates or is_wide_beside(sample, candidates, asked_for, findings)):
         return None
@@ -89,6 +92,13 @@ def find_item(sample: RowSample, asked_for: Sequence[str], findings: Findings) -
     finer = _finer_than(item, sample, no_shops, findings)
     _say_which(finer or item, no_shops, findings)
     return finer or item
+
+
+def _of_the_one_item(sample: RowSample, asked_for: Sequence[str]) -> Column | None:
+    """A column that never changes names the item if the user has asked for an item of that name."""
+    wanted = set(map(name_key, asked_for)) - {name_key(column.name) for column in sample.columns}
+    constants = [column for column in sample.columns if column.kind == TEXT and column.is_constant]
+    return next((column for column in constants if name_key(column.cells.first(column.is_filled)) in wanted), None)
 
 
 def _candidates(sample: RowSample) -> list[Column]:
@@ -239,3 +249,12 @@ def other_names(columns: list[Column], item: Column) -> list[Column]:
             if determines(keys, items) and determines(items, keys):
                 named.append(column)
     return named
+
+
+def code_of(columns: list[Column], item: Column) -> int | None:
+    """The column of the items' codes, of which each name has one."""
+    for column in columns:
+        is_code = _is_headed_as_a_code(column) and _is_headed_as_the_item(column) and not _is_headed_as_a_code(item)
+        if is_code and column.is_filled.all() and determines(item.keys, column.keys):
+            return column.index
+    return None

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.reading import headings
-from evaluation.history.reading.conditions import column_named
+from evaluation.history.reading.conditions import column_named, columns_named
 from evaluation.history.reading.header import BLANK, NUMBER, Header, column_kinds, find_header
 from evaluation.history.reading.questions import Questions, ignoring, listed
 from evaluation.history.reading.roles.columns import Column, Findings, day_numbers, first_rows, rows_of_some_days
 from evaluation.history.reading.roles.date_column import find_date
-from evaluation.history.reading.roles.item_column import find_item, names_items, other_names
+from evaluation.history.reading.roles.item_column import code_of, find_item, names_items, other_names
 from evaluation.history.reading.roles.quantity_column import find_quantity, last_resorts, parts_of_totals
 from evaluation.history.reading.roles.structure import RowSample
 from evaluation.history.reading.roles.wide_columns import is_order_by_row, item_columns, may_be_a_code, of_numbers
@@ -49,6 +49,8 @@ class Layout:
         other_names: Columns that name the same items, such as their codes.
         blanks_are_zero: Whether a row is one order.
         unused: The columns with no role.
+        beside: Those of them that the user has not ruled out, which may still qualify a row.
+        code: One of those with the items' codes.
         reasons: Why, for some of those, as words that follow "which".
         parts: A column such as the shop, over whose values each day's rows are added up.
     """
@@ -59,6 +61,8 @@ class Layout:
     other_names: list[int] = field(default_factory=list)
     blanks_are_zero: bool = False
     unused: list[Column] = field(default_factory=list)
+    beside: list[Column] = field(default_factory=list)
+    code: int | None = None
     reasons: dict[int, str] = field(default_factory=dict)
     parts: int | None = None
 
@@ -91,7 +95,7 @@ def find_layout(table: Table, notes: list[str], wanted: Wanted, questions: Quest
     header = find_header(table, kinds, notes)
     names = header.names
     places = _named_places(wanted, names)
-    ignored = {column_named("--ignore-column", name, names) for name in wanted.ignored}
+    ignored = {column for name in wanted.ignored for column in columns_named("--ignore-column", name, names)}
     if clashes := ignored & set(places.values()):
         raise ValueError(f"--ignore-column: {names[min(clashes)]!r} has been given a role")
     findings = Findings(questions, notes)
@@ -139,17 +143,21 @@ def find_layout(table: Table, notes: list[str], wanted: Wanted, questions: Quest
     layout = Layout(header, places, [column.index for column in quantities])
     used = {*places.values(), *layout.quantities}
     layout.unused = [column for column in columns if column.index not in used]
+    layout.beside = free(layout.unused)
     receipts = [] if sample is None else sample.receipt_columns
     layout.reasons = {column.index: "changes with every receipt" for column in receipts}
     layout.reasons |= {column.index: reason for column, reason in findings.reasons.items()}
     layout.reasons |= dict.fromkeys(ignored, "was named by --ignore-column")
     if sample is not None and item is not None:
         layout.other_names = [column.index for column in other_names(layout.unused, item)]
+        layout.code = code_of(layout.beside, item)
+        if layout.code is not None and layout.code not in layout.other_names:
+            layout.other_names.append(layout.code)
         parts = parts_of_totals(sample, item)
         layout.parts = None if parts is None else parts.index
     elif sample is not None:
         layout.blanks_are_zero = is_order_by_row(sample.days, quantities)
-    unsaid = [column for column in free(layout.unused) if column.kind != BLANK and column not in findings.skipped]
+    unsaid = [column for column in layout.beside if column.kind != BLANK and column not in findings.skipped]
     if unsaid:
         notes.append(ignoring([column.name for column in unsaid]))
     return layout

@@ -175,6 +175,8 @@ def _without_a_plain_count(possible: list[Column], numbers: _Numbers, findings: 
         small = [column for column in steady if column.is_whole and np.nanmax(column.values) <= _LARGEST_USUAL_PURCHASE]
         if doubtful := small + [column for column in headed if column not in steady]:
             findings.questions.append(f"{doubtful[0].name!r} {findings.reasons[doubtful[0]]}: {_ANSWERS}")
+        elif unread := _unreadable(numbers):
+            findings.questions.append(unread)
         return None
     found = headed or last_resorts(numbers.columns)
     if not found and numbers.sample.is_a_grid(numbers.item.keys):
@@ -183,7 +185,22 @@ def _without_a_plain_count(possible: list[Column], numbers: _Numbers, findings: 
     if not found and numbers.columns:
         names = listed(column.name for column in numbers.columns)
         findings.questions.append(f"none of {names} looks like a count of what was sold: {_ANSWERS}")
+    elif not found and (unread := _unreadable(numbers)):
+        findings.questions.append(unread)
     return findings.the_one(found, "quantity", _OR_ITEMS)
+
+
+def _unreadable(numbers: _Numbers) -> str:
+    """The question on a column that is headed as the quantity and holds no numbers, if there is one."""
+    for column in numbers.sample.columns:
+        is_headed = headings.quantity_rank(column.words) in _PLAIN_RANKS and headings.is_only_quantity(column.words)
+        if is_headed and column not in numbers.columns and column.words != "unit":
+            cell = column.cells.first(column.is_filled)
+            return (
+                f"the column {column.name!r} holds {cell!r:.40}, and no numbers: format it as numbers, or set "
+                "--count-rows if each row is one unit"
+            )
+    return ""
 
 
 def last_resorts(columns: list[Column]) -> list[Column]:

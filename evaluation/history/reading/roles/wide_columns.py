@@ -78,6 +78,7 @@ def item_columns(
         lambda items: _prices_and_amounts(items, counted),
         _weighted_sums,
         _often_negative,
+        _flags,
         _beside_a_quantity,
         lambda items: _among_measurements(items, counted),
     ]
@@ -173,6 +174,11 @@ def _often_negative(items: list[Column]) -> dict[Column, str]:
         for column, count in negative.items()
         if count >= max(3, _MOST_NEGATIVE_DAYS * len(column.values))
     }
+
+
+def _flags(items: list[Column]) -> dict[Column, str]:
+    headed = [column for column in items if column.kind == NUMBER and headings.FLAG.search(column.words)]
+    return {column: "is a flag" for column in headed if np.isin(np.nan_to_num(column.values), (0, 1)).all()}
 
 
 def _beside_a_quantity(items: list[Column]) -> dict[Column, str]:

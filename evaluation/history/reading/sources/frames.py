@@ -1,6 +1,7 @@
 """A pandas ``DataFrame`` or a Parquet file as a table."""
 
 import io
+import json
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 Values: TypeAlias = "pandas.Series | pandas.Index"
 _SECONDS_A_DAY = 86_400
 _FEW_COLUMNS = 20
+_MOST_DIGITS = 76
 _USUAL_DAYS = 2_000
 _EARLIEST_COMPACT_DATE = 19_000_101
 
@@ -29,22 +31,37 @@ def from_parquet(content: bytes) -> Table:
     try:
         about = parquet.read_metadata(io.BytesIO(content))
         containers.check_cells(about.num_rows * about.num_columns)
-        sizes = [about.row_group(group).total_byte_size for group in range(about.num_row_groups)]
+        groups = range(about.num_row_groups)
+        sizes = [about.row_group(group).total_byte_size for group in groups]
         containers.check_unpacked(sum(sizes), containers.MAX_UNPACKED_BYTES)
         # Text stays a dictionary, or a long name in every row could unpack to any size.
-        paths = [about.schema.column(place).path for place in range(about.num_columns)]
-        file = parquet.ParquetFile(io.BytesIO(content), read_dictionary=paths)
+        chunks = [about.row_group(group).column(place) for group in groups for place in range(about.num_columns)]
+        delta_coded = {chunk.path_in_schema for chunk in chunks if any("DELTA" in name for name in chunk.encodings)}
+        paths = {chunk.path_in_schema for chunk in chunks} - delta_coded
+        file = parquet.ParquetFile(io.BytesIO(content), read_dictionary=list(paths))
         stored = file.read(use_threads=False)
         for place, field in enumerate(stored.schema):
             if arrow.types.is_nested(field.type):
                 stored = stored.set_column(place, field.name, arrow.repeat(NESTED, len(stored)).dictionary_encode())
             elif arrow.types.is_decimal(field.type):
-                stored = stored.set_column(place, field.name, stored[place].dictionary_encode())
+                wide = stored[place].cast(arrow.decimal256(_MOST_DIGITS, field.type.scale))
+                stored = stored.set_column(place, field.name, wide.dictionary_encode())
         # As floats, which gaps would make of them, long codes would lose their last digits.
-        frame = stored.to_pandas(use_threads=False, integer_object_nulls=True, date_as_object=False)
+        frame = _without_types_of_pandas(stored).to_pandas(
+            use_threads=False, integer_object_nulls=True, date_as_object=False
+        )
     except (OSError, arrow.ArrowException) as error:
         raise ValueError(f"it is not a sound Parquet file ({error}): save it again") from None
     return from_frame(frame)
+
+
+def _without_types_of_pandas(stored: Any) -> Any:
+    """They no longer fit the columns that were read as dictionaries. The index and the labels stay."""
+    about = stored.schema.pandas_metadata
+    if about is None:
+        return stored
+    about["columns"] = [column | {"numpy_type": "object"} for column in about["columns"]]
+    return stored.replace_schema_metadata({"pandas": json.dumps(about)})
 
 
 def from_frame(frame: "pandas.DataFrame | pandas.Series") -> Table:
