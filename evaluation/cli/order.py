@@ -54,6 +54,12 @@ def _warnings(rows: tables.Rows) -> list[str]:
     return [f"{row['item']}: {row['warning']}" for row in rows if row["warning"]]
 
 
+def _rounded(row: tables.Row) -> tables.Row:
+    """The estimates to three decimals. An order keeps all of its own."""
+    estimates = [key for key, value in row.items() if isinstance(value, float) and not key.endswith("order")]
+    return row | {key: round(row[key], 3) for key in estimates if key != "fill_rate_target"}
+
+
 def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: OutputFormat) -> int:
     """Print or write the sheet. Returns 1 if an item has no order."""
     rows = sheet.rows
@@ -68,7 +74,7 @@ def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: OutputForma
         lines = [tables.as_narrow_text(sheet_columns(rows)), "", *map(tables.printable, [*_warnings(rows), *notes])]
         emit(output, rows, "\n".join(lines), [] if out else notes)
     if out is not None:
-        write_spreadsheet(out, rows)
+        write_spreadsheet(out, list(map(_rounded, rows)))
         notes.append(f"The order sheet is in {out}, with {sum(bool(row['warning']) for row in rows):,} warnings.")
         for note in notes:
             say(note)

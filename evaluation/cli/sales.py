@@ -29,9 +29,10 @@ from evaluation.history.items.settings import Settings, in_words
 from evaluation.history.reader import ReadingOptions, read
 from evaluation.history.reading.account import Account
 from evaluation.history.reading.item_row import ItemRow
+from evaluation.history.review import review
 from evaluation.naming import catalogue
 from evaluation.output import tables
-from evaluation.report.history import backtest_page
+from evaluation.report.history import backtest_page, review_page
 from perish_env.common.files import write_atomically
 from perish_env.engine.keywords import KeywordValues
 
@@ -170,3 +171,22 @@ def backtest_command(
     if report:
         write_atomically(report, backtest_page(result, [assumptions, *history.notes]))
     return 1 if failures else 0
+
+
+def review_command(
+    ledger: Annotated[Path, typer.Argument(help="A ledger that perish order has kept.")],
+    weeks: Annotated[int, typer.Option(min=1, max=10_000, help="How many of its last weeks to review.")] = 4,
+    items: Annotated[
+        Path | None, typer.Option(help="An items file with prices and unit costs, for the profit.")
+    ] = None,
+    where: Annotated[list[str] | None, typer.Option(help="One shop, as in shop=North.")] = None,
+    report: ReportFlag = None,
+    output: FormatFlag = OutputFormat.TABLE,
+) -> None:
+    """Say how your own last weeks went: sales, waste, days sold out, counts and profit."""
+    check_outputs([ledger, items], report=report)
+    result = review(ledger, weeks, items, where or [], say)
+    parts = [_paragraph(result.summary), tables.as_narrow_text(result.columns()), _paragraph(result.method)]
+    emit(output, result.rows, "\n\n".join(parts), [*result.summary, *result.method])
+    if report:
+        write_atomically(report, review_page(result))

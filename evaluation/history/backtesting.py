@@ -239,7 +239,7 @@ def backtest(
     closed_loop = truth("closed_loop", closed_loop)
     if not isinstance(events, Events):
         events = Inputs(sales, {}, [], log_note).events(events)
-    knowledge = Knowledge(holidays, forecast, events, sales_are_demand=not closed_loop)
+    knowledge = Knowledge(holidays, forecast, events, sales_are_demand=not closed_loop, is_trading=sales.is_trading)
     plan = Plan(split, extra, Forecasting(knowledge, forecaster), by_item, sales.is_trading)
 
     processes = whole_number("processes", processes, 1, MOST_PROCESSES)

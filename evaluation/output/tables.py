@@ -189,6 +189,7 @@ def _workbook(rows: Rows) -> bytes:
     book = require("openpyxl", "data").Workbook()
     output = io.BytesIO()
     sheet = book.active
+    wrapped = require("openpyxl.styles", "data").Alignment(wrap_text=True, vertical="top")
     for column, key in enumerate(rows[0], 1):
         values = [key, *(row[key] for row in rows)]
         for line, value in enumerate(values, 1):
@@ -196,6 +197,7 @@ def _workbook(rows: Rows) -> bytes:
             if isinstance(value, str):
                 cell.data_type = "s"
                 cell.quotePrefix = inert(value) != printable(value)
+                cell.alignment = wrapped
             elif key.endswith("_chance"):
                 cell.number_format = "0%"
             elif isinstance(value, float) and key != "order":
@@ -203,6 +205,10 @@ def _workbook(rows: Rows) -> bytes:
         width = max(len(value) for value in values if isinstance(value, str))
         sheet.column_dimensions[cell.column_letter].width = min(width, _WIDEST_COLUMN) + 3
     sheet.freeze_panes = "B2"
+    sheet.print_title_rows = "1:1"
+    sheet.page_setup.orientation = "landscape"
+    sheet.page_setup.fitToHeight = 0  # As many pages as it takes, each one page wide.
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
     book.save(output)
     return output.getvalue()
 

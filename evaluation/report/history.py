@@ -1,11 +1,13 @@
-"""The plots and the report of a backtest."""
+"""The plots and the report of a backtest, and the report of a review."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from evaluation.history.backtesting import Backtest
+from evaluation.history.items.scenario_rules import FORECAST
 from evaluation.history.replaying.item_results import BASELINE, backtest_columns, total_rows
+from evaluation.history.review import Review
 from evaluation.output import tables
 from evaluation.report import html, plots
 from evaluation.report.figures import colour, label, line_style, new_figure, tidy
@@ -116,11 +118,25 @@ def plot_replay(result: Backtest, item: str) -> "Figure":
     return figure
 
 
+def _verdict(result: Backtest) -> str:
+    """How the daily orders would have done against base stock, over all items."""
+    rows = total_rows(result.items.values())
+    ours = next((row for row in rows if row["policy"] == FORECAST), None)
+    if ours is None:
+        return "Not every item has a forecast, so there is no verdict on them all."
+    saving = ours["saving"]
+    margin = ours["saving_half_width"] or 0.0
+    amount = f"{abs(saving):,.2f} a day {'less' if saving >= 0 else 'more'}"
+    doubt = "" if abs(saving) > margin else " That is within what chance could explain."
+    return f"On your own past sales, our orders would have cost {amount} than ordering up to a fixed level.{doubt}"
+
+
 def backtest_page(result: Backtest, notes: list[str]) -> str:
     """The report: a table for every item, and plots for the first few."""
     missing = [f"{item} has no result: {reason}" for item, reason in result.errors.items()]
     drawn = [f"The first {MOST_SECTIONS} items are drawn."] if len(result.items) > MOST_SECTIONS else []
-    parts = []
+    who_orders = f"Your daily orders are written by the policy named {FORECAST}. The others are here for comparison."
+    parts = [tables.as_paragraphs([_verdict(result), who_orders])]
     if len(result.items) > 1:
         total = sorted(total_rows(result.items.values()), key=lambda row: row["average_cost"])
         parts += [html.heading(f"Total of all {len(result.items)} items"), tables.as_html(backtest_columns(total))]
@@ -145,3 +161,13 @@ def backtest_page(result: Backtest, notes: list[str]) -> str:
             }
             parts.append(html.figures(figures))
     return html.page("Backtest", parts)
+
+
+def review_page(result: Review) -> str:
+    """The report: what stands out, the table, and how to read it."""
+    parts = [
+        tables.as_paragraphs(result.summary),
+        tables.as_html(result.columns()),
+        tables.as_paragraphs(result.method),
+    ]
+    return html.page("Your last weeks", parts)

@@ -26,6 +26,8 @@ _DOUBTFUL_OPENING = 0.2
 _TRIAL_SHARE = 0.1  # Of the usual demand.
 _STEPS_A_MEAN = 100
 _MOST_STEPS = 1e6
+_RARELY_SOLD = 0.5  # The share of its open days that are empty.
+_DAYS_OF_A_HABIT = 56
 _CLOSING_SEED = 1
 _ROUNDING_SEED = 2
 
@@ -39,12 +41,14 @@ class Knowledge:
         expected: The user's own means, by item and date.
         events: The days that the user knows to be special.
         sales_are_demand: Whether the sales go on whatever is ordered, as in a replay. A break is then believed at once.
+        is_trading: For each day of the sales, whether any item of the shop sold.
     """
 
     holidays: str | None = None
     expected: Sales | None = None
     events: Events = field(default_factory=Events)
     sales_are_demand: bool = False
+    is_trading: np.ndarray | None = None
 
 
 class Forecast:
@@ -144,9 +148,20 @@ class Forecast:
     def planned_chances(self, morning: int, days: Integers, blanks: bool = True) -> Reals:
         """The chance that each day is a closing day. With ``blanks``, a usual blank is one too."""
         chances = self.closures.planned(morning, days)
+        if self.closures.chance[morning].mean() > _RARELY_SOLD:  # Its own empty days then say little of the shop's.
+            chances = np.where(self.shop_trades(morning, days), 0.0, chances)
         if blanks:
             chances = 1 - (1 - chances) * (1 - self.blank_chances(morning, days))
         return np.select([self.events.is_closed[days], self.events.is_open[days]], [1.0, 0.0], chances)
+
+    def shop_trades(self, morning: int, days: Integers) -> np.ndarray:
+        """Whether the shop has sold something on most of the last such weekdays, and the day is no holiday."""
+        is_trading = self._knowledge.is_trading
+        if is_trading is None:
+            return np.zeros(len(days), bool)
+        lately = np.arange(max(morning - _DAYS_OF_A_HABIT, 0), min(morning, len(is_trading)))
+        balance = np.bincount(lately % 7, np.where(is_trading[lately], 1, -1), 7)
+        return np.asarray((balance[days % 7] > 0) & ~self.calendar.holiday[days])
 
     def closed_chances(self, morning: int, days: Integers, blanks: bool = True) -> Reals:
         """The chance that each day is a closing day, or in a break."""
@@ -242,6 +257,6 @@ def forecast_demand(
         >>> scenarios.shape, round(scenarios.mean())
         ((1024, 7), 20)
     """
-    made = Forecast(sales, sales.find(item), days, Knowledge(holidays, forecast))
+    made = Forecast(sales, sales.find(item), days, Knowledge(holidays, forecast, is_trading=sales.is_trading))
     morning = len(made.quantities)
     return made.scenarios(morning, morning + np.arange(days, dtype=np.int64))

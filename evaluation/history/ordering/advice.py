@@ -117,7 +117,10 @@ def advise_by_forecast(item: Item, outlook: Outlook, rule_name: str, stock: Sequ
     if settings.case_pack:
         advice = dataclasses.replace(advice, cases=round(advice.order / settings.case_pack))
     if isinstance(rule, TargetRule):
-        advice = dataclasses.replace(advice, service=service_by_forecast(rule, settings, outlook, stock))
+        service = service_by_forecast(rule, settings, outlook, stock)
+        if not advice.order and not high and not any(stock):
+            service = dataclasses.replace(service, expected_fill_rate=None)
+        advice = dataclasses.replace(advice, service=service)
     if settings.price is None:
         return advice
     unit_cost = settings.keywords()["purchase_cost"]

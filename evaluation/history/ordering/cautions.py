@@ -40,6 +40,12 @@ def on_the_history(item: Item, forecast: Forecast, morning: int, blanks: int) ->
     sold_out = np.count_nonzero((marks & ~had_stock_left & (quantities > 0))[-LONG_SILENCE:])
     if sold_out >= _MOSTLY_SOLD_OUT:
         notes.append(f"It sold out on {sold_out} of its last {LONG_SILENCE} days, so demand is largely a guess.")
+    nearly = np.count_nonzero((marks & had_stock_left)[-LONG_SILENCE:])
+    if nearly >= _MOSTLY_SOLD_OUT:
+        notes.append(
+            f"On {nearly} of its last {LONG_SILENCE} days so little should have been left that it was taken as sold "
+            "out, which raises the order. If those units were really left, count them, or give --leftover-column."
+        )
     on_sale = int(np.count_nonzero(known >= sold[0]))
     if on_sale < FEWEST_DAYS:
         notes.append(f"It has only {_days(on_sale)} since its first sale, so the forecast is rough.")
@@ -70,7 +76,30 @@ def on_a_closed_arrival(forecast: Forecast, morning: int, arrival: int, name: Ca
     reason = "such days have had no sales before"
     if 2 * empty >= alike.size > 0:
         reason = f"{empty} of the last {alike.size} on that weekday have no sales on record"
+    if forecast.shop_trades(morning, np.array([arrival]))[0]:
+        return [f"It is not expected to sell much on {name(arrival)}, though the shop is open: {reason}."]
     return [f"{name(arrival)} {'is probably' if planned > _LIKELY else 'may be'} closed: {reason}."]
+
+
+def on_a_closed_order_day(
+    item: Item, forecast: Forecast, morning: int, days: Integers, name: Callable[[int], str]
+) -> list[str]:
+    """Where tomorrow is an order day on which nobody may be there, and that order is for an open day."""
+    if item.sales.start is None or not item.lead_time:
+        return []
+    arrivals = days[1 + item.lead_time :]
+    is_closed = forecast.planned_chances(morning, days) > _LIKELY
+    nobody_is_there = forecast.events.is_closed[days] | (is_closed & ~forecast.shop_trades(morning, days))
+    for place, arrival in enumerate(arrivals.tolist(), 1):
+        if not nobody_is_there[place]:
+            break
+        if item.may_order_on(item.sales.start + days[place]) and not is_closed[place + item.lead_time]:
+            closed = item.sales.label(int(days[place]))
+            return [
+                f"The delivery for {name(arrival)} must be ordered on {name(int(days[place]))}, which is closed: "
+                f"make that order too, with --date {closed}."
+            ]
+    return []
 
 
 def on_events(

@@ -62,7 +62,7 @@ def order_item(ordering: SharedInputs, item: Item, count: Count, page: Page | No
         warnings += advice.service.warnings
     if advice.is_a_trial:
         warnings.append("The order is a trial: it may not sell, but only a sale can show that there is demand.")
-    notes = []
+    notes = list(outlook.routine)
     if item.lifetime > 1 and item.settings.issuing is None:
         notes.append(_OLDEST_FIRST)
     if page is None and item.name not in shelf.sales.sold_out:

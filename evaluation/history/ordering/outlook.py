@@ -69,7 +69,7 @@ class Outlook:
         weekday: That of the order, from 0 for Monday.
         days_to_last: From the order's arrival until the next delivery.
         trial: The least to order for an empty shelf, where only a sale can show that there is demand.
-        basis, warnings: What it rests on, and what is unusual.
+        basis, routine, warnings: What it rests on, what only explains a small order, and what calls for a look.
     """
 
     def __init__(self, item: Item, day: int, forecasting: Forecasting, is_trading: np.ndarray) -> None:
@@ -105,11 +105,14 @@ class Outlook:
         self.basis += effects
         if flat is not None and not flat.goes_on:
             self.basis.append(flat.warning)
+        self.routine = cautions.on_a_closed_arrival(forecast, morning, day + item.lead_time, self._name)
+        if not may_order:
+            self.routine.append(f"It is no order day: the next is {self._name(int(self._days[self.days_to_last]))}.")
         self.warnings = [
             *self._order_warnings(item, may_order),
             *cautions.on_the_history(item, forecast, morning, blanks),
             *([flat.warning] if flat is not None and flat.goes_on else []),
-            *cautions.on_a_closed_arrival(forecast, morning, day + item.lead_time, self._name),
+            *cautions.on_a_closed_order_day(item, forecast, morning, self._days, self._name),
             *unknown_effects,
         ]
 
@@ -144,9 +147,7 @@ class Outlook:
 
     def _order_warnings(self, item: Item, may_order: bool) -> list[str]:
         notes = []
-        if not may_order:
-            notes.append(f"It is no order day: the next is {self._name(int(self._days[self.days_to_last]))}.")
-        elif self.days_to_last > item.lifetime:
+        if may_order and self.days_to_last > item.lifetime:
             notes.append(f"The order expires before the next delivery, {self.days_to_last} days after it.")
         keywords = item.settings.keywords()
         if item.settings.fill_rate is None and keywords["shortage_cost"] <= keywords.get("purchase_cost", 0):

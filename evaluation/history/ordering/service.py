@@ -19,12 +19,13 @@ class Service:
     """All but the target are estimates, for following the rule day after day. The last three need a price.
 
     Attributes:
+        expected_fill_rate: None where the shelf is left empty because next to no demand is expected.
         most: The highest fill rate that can be reached, where that is below the target.
         target_cost_per_week: The profit that the target gives up.
     """
 
     fill_rate_target: float
-    expected_fill_rate: float
+    expected_fill_rate: float | None
     most: float | None = None
     target_cost_per_week: float | None = None
     most_profitable_fill_rate: float | None = None
@@ -37,6 +38,8 @@ class Service:
     def in_words(self) -> list[str]:
         """The figures as a few lines."""
         target = percent(self.fill_rate_target)
+        if self.expected_fill_rate is None:
+            return [f"Next to no demand is expected for this order, so it says nothing of the target of {target}."]
         expected = percent(self.expected_fill_rate)
         lines = [f"Such orders are expected to meet {expected} of demand, for a target of {target}."]
         if self.target_cost_per_week is None or self.most_profitable_fill_rate is None:

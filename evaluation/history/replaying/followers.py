@@ -26,7 +26,7 @@ from policies.rule import PolicyLike, ordering_of
 BACKTEST_SHARE = 0.1
 
 
-class Outlook(NamedTuple):
+class MorningForecast(NamedTuple):
     """A morning's forecast, the step of its orders, whether the rules are tuned again, and ``Forecast.trial``."""
 
     coming: Coming
@@ -35,13 +35,13 @@ class Outlook(NamedTuple):
     trial: Trial
 
 
-class Morning(NamedTuple):
+class ReplayedMorning(NamedTuple):
     """One day of a replay. ``demand`` is in parts of a step, and ``outlook`` is None where nobody needs one."""
 
     number: int
     cycle_day: int
     demand: int
-    outlook: Outlook | None
+    outlook: MorningForecast | None
 
 
 class Follower(ABC):
@@ -53,7 +53,7 @@ class Follower(ABC):
         self.loop: ClosedLoop | None = None  # Where its forecast sees only what it sells.
 
     @abstractmethod
-    def order(self, morning: Morning) -> int:
+    def order(self, morning: ReplayedMorning) -> int:
         """That morning's order, in parts of a step."""
 
     @abstractmethod
@@ -74,7 +74,7 @@ class FixedFollower(Follower):
         self._ordering = ordering_of(policy, problem)
         self._run = None if self._ordering.begin is None else self._ordering.begin(0)
 
-    def order(self, morning: Morning) -> int:
+    def order(self, morning: ReplayedMorning) -> int:
         totals = (np.cumsum(self.shelf.stock[:, :-1], axis=1) + PARTS // 2) // PARTS
         states = np.diff(totals, prepend=0)
         if self._run is None:
@@ -95,10 +95,10 @@ class ForecastFollower(Follower):
         self._expected: list[Reals] = []
 
     @abstractmethod
-    def _units(self, number: int, outlook: Outlook) -> float:
+    def _units(self, number: int, outlook: MorningForecast) -> float:
         """The order on the replay's morning of that number, in real units."""
 
-    def order(self, morning: Morning) -> int:
+    def order(self, morning: ReplayedMorning) -> int:
         assert morning.outlook is not None, "a replay with such a follower has a forecast"
         order = int(self.shelf.in_parts(np.array(self._units(morning.number, morning.outlook))))
         today = self.shelf.in_parts(morning.outlook.coming.scenarios[:, 0])
@@ -123,7 +123,7 @@ class RuleFollower(ForecastFollower):
     def searches(self, step: float) -> bool:
         return self._rule_for(step).searches
 
-    def _units(self, number: int, outlook: Outlook) -> float:
+    def _units(self, number: int, outlook: MorningForecast) -> float:
         rule = self._rule_for(outlook.step)
         self.policy = rule
         if outlook.retunes:
@@ -140,5 +140,5 @@ class PlacedFollower(ForecastFollower):
         super().__init__(problem, agent)
         self._orders = orders
 
-    def _units(self, number: int, outlook: Outlook) -> float:
+    def _units(self, number: int, outlook: MorningForecast) -> float:
         return self._orders[number]

@@ -10,7 +10,7 @@ from evaluation.evaluate import Evaluation
 from evaluation.history.forecasting.forecast import Forecast, summarise
 from evaluation.history.items.scenario_rules import days_needed
 from evaluation.history.replaying.closed_loop import ClosedLoop
-from evaluation.history.replaying.followers import Follower, Morning, Outlook
+from evaluation.history.replaying.followers import Follower, MorningForecast, ReplayedMorning
 from evaluation.history.replaying.mornings import coming
 from perish_env import Problem
 from perish_env.common import progress
@@ -84,7 +84,7 @@ def replay(
         if forecast is not None:
             outlook = _outlook(problem, followers.values(), course, forecast, number)
             band.append(summarise(outlook.coming.scenarios[:, :1])[:, 0])
-        morning = Morning(number, int(course.cycle_days[number]), demand, outlook)
+        morning = ReplayedMorning(number, int(course.cycle_days[number]), demand, outlook)
         for follower in followers.values():
             if follower.loop is None:
                 follower.shelf.meet(follower.order(morning), demand, morning.cycle_day)
@@ -95,7 +95,7 @@ def replay(
 
 
 def _follow_in_the_loop(
-    problem: Problem, follower: Follower, loop: ClosedLoop, course: Course, morning: Morning
+    problem: Problem, follower: Follower, loop: ClosedLoop, course: Course, morning: ReplayedMorning
 ) -> None:
     day = int(course.days[morning.number])
     outlook = _outlook(problem, [follower], course, loop.forecast(day), morning.number)
@@ -107,13 +107,13 @@ def _follow_in_the_loop(
 
 def _outlook(
     problem: Problem, followers: Iterable[Follower], course: Course, forecast: Forecast, number: int
-) -> Outlook:
+) -> MorningForecast:
     day = int(course.days[number])
     step = forecast.step(day)
     retunes = number % _RETUNING == 0 or step != forecast.step(course.days[number - 1])
     whole_weeks = retunes or any(follower.searches(step) for follower in followers)
     count = days_needed(problem.state_size, whole_weeks)
-    return Outlook(
+    return MorningForecast(
         coming(forecast, day, count, course.closed), step, retunes, forecast.trial(day, day + problem.lead_time)
     )
 

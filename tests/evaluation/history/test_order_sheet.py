@@ -46,7 +46,7 @@ def test_an_order_is_whole_cases_and_lasts_until_the_next_delivery(sheet):
     assert (rows["loaf"]["order"], rows["loaf"]["cases"]) == (32, 8)
     assert rows["loaf"]["expected_demand"] == pytest.approx(30, rel=0.02)
     assert rows["tart"]["order"] == 0
-    assert "the next is Tuesday" in rows["tart"]["warning"]
+    assert rows["tart"]["warning"] is None
 
 
 @pytest.mark.parametrize(
