@@ -53,6 +53,10 @@ def settle_repeated_days(rows: Rows, rule: str | None) -> None:
     if rule == "add" or rows.start is None:
         return
     keys = _keys_of_whole_rows(rows)
+    unpaired = np.zeros(len(rows.is_open), np.uint64)
+    np.bitwise_xor.at(unpaired, rows.days, keys)
+    if unpaired[rows.is_open].all():  # The usual case, which needs no sorting.
+        return
     order = np.argsort(keys, kind="stable")
     starts = np.flatnonzero(np.append(True, np.diff(keys[order]) != 0))
     copies = np.diff(starts, append=len(keys))

@@ -32,6 +32,7 @@ class Ledger:
 
     def __init__(self, table: LedgerRows, shop: str) -> None:
         self._added_columns = table.added_columns
+        self.was_unicode = table.is_unicode
         self._shop = tables.inert(shop)
         self._pages = table.pages(key_of)
         self._cells = {key: page.cells for key, page in self._pages.items()}
@@ -96,6 +97,10 @@ def _check_names(ledger: Ledger, items: list[str], notes: list[str]) -> None:
         if known.setdefault(key_of(name), name) != name:
             raise ValueError(f"a ledger cannot tell {name!r} from {known[key_of(name)]!r}: rename one of them")
     if strangers := [name for name in ledger.items if key_of(name) not in known]:
+        if not ledger.was_unicode and not all(map(str.isascii, strangers)):
+            raise ValueError(
+                f"the ledger's code page is in doubt, since it gives {listed(strangers)}: save it as UTF-8"
+            )
         notes.append(f"The sales have no {listed(strangers)}, whose rows stay as they are.")
 
 

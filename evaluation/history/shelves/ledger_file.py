@@ -55,6 +55,7 @@ class LedgerRows(NamedTuple):
     added_columns: list[str]
     lines: Integers
     source: str = ""
+    is_unicode: bool = True
 
     @classmethod
     def empty(cls) -> Self:
@@ -123,7 +124,9 @@ def read_ledger(path: PathLike, hints: Hints, notes: list[str]) -> LedgerRows:
         named |= {name: columns[place].select(is_filled) for name, place in places.items()}
         ours = _Checker(named, lines, table.decimal, hints).columns()
         theirs = [columns[place].select(is_filled).map(_remark, object) for place in added]
-        return LedgerRows(np.column_stack([*ours, *theirs]), headings_added, lines, str(path))
+        return LedgerRows(
+            np.column_stack([*ours, *theirs]), headings_added, lines, str(path), "encoding" not in table.settled
+        )
 
 
 def _own_heading(heading: str) -> str:

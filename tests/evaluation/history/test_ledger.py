@@ -317,6 +317,16 @@ def test_a_read_only_ledger_serves_a_dry_run_alone(monkeypatch):
     assert Path("ledger.csv").read_bytes() == written
 
 
+def test_a_ledger_in_a_code_page_that_is_not_recognised_keeps_its_names():
+    sales = Sales({"хлеб": np.array(PAST, float)}, MONDAY)
+    order_sheet(sales, ledger="ledger.csv", lifetime=1, **PRICES)
+    saved = Path("ledger.csv").read_text("utf-8-sig").encode("cp1251")
+    Path("ledger.csv").write_bytes(saved)
+    with pytest.raises(ValueError, match="save it as UTF-8"):
+        order_sheet(sales, ledger="ledger.csv", lifetime=1, **PRICES)
+    assert Path("ledger.csv").read_bytes() == saved
+
+
 def test_a_loop_of_links_is_one_line(perish):
     write("sales.csv", loaf=PAST)
     os.symlink("ledger.csv", "ledger.csv")
