@@ -183,7 +183,7 @@ def problems_of(env: Env) -> list[Problem]:
         for script, problem in zip(stack.scripts, problems, strict=True):
             script.asked_problem = problem
         each_copy = zip(problems, audit.problems_set(stack), strict=True)
-        problems = [drawn.pop() if len(drawn) == 1 else own for own, drawn in each_copy]
+        problems = [drawn.pop() if len(drawn) == 1 else at_first for at_first, drawn in each_copy]
     if isinstance(cores[0], PerishableVectorEnv) and problems[0] == cores[0].problems[0]:
         return list(cores[0].problems)
     return problems

@@ -169,7 +169,7 @@ def at_the_full_price(sales: Sales, item: str) -> Sales:
     reduced = sales.reduced.get(item)
     if reduced is None or not reduced.any():
         return sales
-    own = sales.only(item)
-    marks = {name: np.asarray(sold_out, bool) & (reduced == 0) for name, sold_out in own.sold_out.items()}
-    quantities = {item: np.maximum(own.checked(item) - reduced, 0)}
-    return dataclasses.replace(own, quantities=quantities, sold_out=marks, reduced={})
+    history = sales.only(item)
+    marks = {name: np.asarray(sold_out, bool) & (reduced == 0) for name, sold_out in history.sold_out.items()}
+    quantities = {item: np.maximum(history.checked(item) - reduced, 0)}
+    return dataclasses.replace(history, quantities=quantities, sold_out=marks, reduced={})

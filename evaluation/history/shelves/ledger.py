@@ -52,7 +52,8 @@ class Ledger:
         shop = key_of(self._shop)
         present = set(map(key_of, sales.items))
         for alias, item in sales.aliases.items():
-            old, new = (shop, key_of(alias)), (shop, key_of(item))
+            old = (shop, key_of(alias))
+            new = (shop, key_of(item))
             if old in self._pages and new not in self._pages and old[1] not in present:
                 self._pages[new] = self._pages.pop(old)
                 self._cells[new] = self._cells.pop(old)
