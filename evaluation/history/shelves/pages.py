@@ -63,6 +63,16 @@ class Counted(enum.StrEnum):
     AGES = "ages"
     ALL = "all"  # The orders under way too.
 
+    def of(self, stock: Stock, under_way: Stock) -> Count:
+        """That part of a morning's figures, as a count."""
+        counts = {
+            Counted.NOTHING: Count(),
+            Counted.TOTAL: Count(total=sum(stock)),
+            Counted.AGES: Count(stock),
+            Counted.ALL: Count(stock, under_way=under_way),
+        }
+        return counts[self]
+
 
 class Edit(NamedTuple):
     """What the user wrote in a cell, and what we had written there."""
@@ -122,14 +132,12 @@ class Entry(NamedTuple):
 
     def as_told(self) -> Self:
         """With the user's figures in place of ours."""
-        return self._replace(**{name: _from_text(name, edit.text) for name, edit in self.edits.items()})
+        return self._replace(**{name: from_text(name, edit.text) for name, edit in self.edits.items()})
 
     def without_undone_edits(self) -> Self:
         """An edit is taken back when its cell has what it had, and that is still what we work out."""
         edits = {
-            name: edit
-            for name, edit in self.edits.items()
-            if not edit.text == edit.was == _to_text(getattr(self, name))
+            name: edit for name, edit in self.edits.items() if not edit.text == edit.was == to_text(getattr(self, name))
         }
         return self._replace(edits=edits)
 
@@ -143,8 +151,8 @@ class Entry(NamedTuple):
         edits = {name: Edit(ours[name], facts[name]) for name in _COPIED if name in facts}
         changed = {name: text for name, text in present.items() if text != ours[name]}
         ours |= {name: edit.was for name, edit in edits.items()}
-        count = Count(*(_from_text(kind, facts[name]) if name in facts else None for name, kind in _COUNTS.items()))
-        figures = {name: _from_text(name, ours[name]) for name in cls._fields if name in ours}
+        count = Count(*(from_text(kind, facts[name]) if name in facts else None for name, kind in _COUNTS.items()))
+        figures = {name: from_text(name, ours[name]) for name in cls._fields if name in ours}
         entry = cls(np.datetime64(cells[0]), **figures, count_given=count, edits=edits, is_late=_LATE in facts)
         for name, text in changed.items():
             if name in _NOT_TO_EDIT:
@@ -163,22 +171,16 @@ class Entry(NamedTuple):
 
     def _with_counted(self, counted: Counted, present: Mapping[str, str]) -> Self:
         """The user has said how much of the row's stock is a count."""
-        stock, under_way = (_from_text(name, present[name]) or getattr(self, name) for name in LISTS)
-        counts = {
-            Counted.NOTHING: Count(),
-            Counted.TOTAL: Count(total=sum(stock)),
-            Counted.AGES: Count(stock),
-            Counted.ALL: Count(stock, under_way=under_way),
-        }
+        stock, under_way = (from_text(name, present[name]) or getattr(self, name) for name in LISTS)
         replaced = LISTS if counted == Counted.ALL else ["stock"]
         edits = {name: edit for name, edit in self.edits.items() if name not in replaced}
-        return self._replace(count_given=counts[counted], edits=edits)
+        return self._replace(count_given=counted.of(stock, under_way), edits=edits)
 
     def to_cells(self, item: str, shop: str) -> list[str]:
         """A text for each of COLUMNS."""
-        texts = [self.edits[name].text if name in self.edits else _to_text(getattr(self, name)) for name in _COPIED]
+        texts = [self.edits[name].text if name in self.edits else to_text(getattr(self, name)) for name in _COPIED]
         given = zip(_COUNTS, self.count_given, strict=False)
-        facts = [f"{name}:{_to_text(part)}" for name, part in given if part is not None]
+        facts = [f"{name}:{to_text(part)}" for name, part in given if part is not None]
         facts += [f"{name}:{self.edits[name].was}" for name in _COPIED if name in self.edits]
         facts += [_LATE] if self.is_late else []
         return [str(self.date), item, *texts, shop, "/".join([*texts, " ".join(facts)]), str(VERSION)]
@@ -194,13 +196,15 @@ def _as_if_written(present: Mapping[str, str]) -> str:
     return "".join(f"{ours.get(name, '')}/" for name in _COPIED)
 
 
-def _from_text(name: str, text: str) -> Any:
+def from_text(name: str, text: str) -> Any:
+    """The value of a checked cell in the column ``name``."""
     if name in LISTS:
         return tuple(map(float, filter(None, text.split(JOINER))))
     return float(text or "nan") if name in NUMBERS else text
 
 
-def _to_text(value: object) -> str:
+def to_text(value: object) -> str:
+    """The cell of a value."""
     if isinstance(value, tuple):
         return JOINER.join(map(as_text, value))
     return as_text(value) if isinstance(value, float) else str(value)

@@ -27,7 +27,7 @@ from evaluation.history.shelves.days import (
     spread_over_ages,
     with_leftovers,
 )
-from evaluation.history.shelves.pages import JOINER, LISTS, NO, Entry, Page, Rewrite, as_text
+from evaluation.history.shelves.pages import LISTS, NO, Entry, Page, Rewrite, as_text, to_text
 from evaluation.history.shelves.trouble import trouble_in
 from perish_env.common.compiled import Reals
 
@@ -210,7 +210,7 @@ def _on_an_unused_count(count: Count, page: Page, entries: list[Entry]) -> list[
             [f"The count of {count.on} was not used, since no order was made with it that day."] if was_missed else []
         )
     rows = np.flatnonzero(page.column("counted") != "").tolist()
-    given = [entries_of(page, row, row + 1)[0].count_given for row in rows]
+    given = (entries_of(page, row, row + 1)[0].count_given for row in rows)
     if any(not differ(count.units, earlier.units) for earlier in given if earlier.has_stock):
         return []
     return [
@@ -235,7 +235,7 @@ def _with_count(today: Entry, count: Count, notes: list[str]) -> Entry:
     if count.has_stock:
         given = given._replace(by_age=count.by_age, total=count.total if count.by_age is None else None)
     if count.under_way is not None and count.under_way != today.under_way:
-        in_the_ledger = JOINER.join(map(as_text, today.under_way))
+        in_the_ledger = to_text(today.under_way)
         if count.by_age is None:  # A count of the shelf alone, beside cells that may be left over from the first day.
             notes.append(f"The orders under way are the ledger's, {in_the_ledger}: to change them, correct them there.")
         else:

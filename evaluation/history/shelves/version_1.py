@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evaluation.history.items.count import Count
 from evaluation.history.shelves.days import Stock, close_day, differ
-from evaluation.history.shelves.pages import COLUMNS, JOINER, NO, YES, Counted, Edit, Entry, as_text
+from evaluation.history.shelves.pages import COLUMNS, LISTS, NO, YES, Counted, Edit, Entry, from_text, to_text
 
 _FIGURES = ("advised", "placed", "delivered", "sold", "left", "wasted")
 
@@ -23,27 +22,22 @@ def migrated(rows: Sequence[Sequence[str]]) -> list[Entry]:
         named = dict(zip(COLUMNS, cells, strict=False))
         entry = _as_it_stands(named)
         if entries and not entry.counted and (worked_out := _if_not_edited(entries[-1], entry)) is not None:
-            edit = Edit(named["stock"], JOINER.join(map(as_text, worked_out)))
+            edit = Edit(named["stock"], to_text(worked_out))
             entry = entry._replace(stock=worked_out, edits={**entry.edits, "stock": edit})
         entries.append(entry)
     return entries
 
 
 def _as_it_stands(named: dict[str, str]) -> Entry:
-    figures = {name: float(named[name] or "nan") for name in _FIGURES}
-    stock, under_way = (tuple(map(float, filter(None, named[name].split(JOINER)))) for name in ("stock", "under_way"))
+    figures = {name: from_text(name, named[name]) for name in _FIGURES}
+    stock, under_way = (from_text(name, named[name]) for name in LISTS)
     edits = {}
     if named["placed"] != named["advised"]:
         edits["placed"] = Edit(named["placed"], named["advised"])
     if named["sold_out"] == YES and figures["left"] != 0:
         edits["sold_out"] = Edit(YES, NO if named["left"] else "")
-    count = {
-        Counted.NOTHING: Count(),
-        Counted.TOTAL: Count(total=sum(stock)),
-        Counted.AGES: Count(stock),
-        Counted.ALL: Count(stock, under_way=under_way),
-    }[Counted(named["counted"])]
-    entry = Entry(np.datetime64(named["date"]), stock, under_way, named["issuing"], **figures)  # type: ignore[arg-type]
+    count = Counted(named["counted"]).of(stock, under_way)
+    entry = Entry(np.datetime64(named["date"]), stock, under_way, named["issuing"], **figures)
     return entry._replace(placed=entry.advised, sold_out=named["sold_out"], count_given=count, edits=edits)
 
 
