@@ -1,4 +1,4 @@
-"""The commands that look at past sales: ``check`` and ``backtest``."""
+"""The commands that look at past sales: ``check``, ``backtest`` and ``review``."""
 
 from pathlib import Path
 from typing import Annotated

@@ -118,10 +118,9 @@ def plot_replay(result: Backtest, item: str) -> "Figure":
     return figure
 
 
-def _verdict(result: Backtest) -> str:
+def _verdict(totals: tables.Rows) -> str:
     """How the daily orders would have done against base stock, over all items."""
-    rows = total_rows(result.items.values())
-    ours = next((row for row in rows if row["policy"] == FORECAST), None)
+    ours = next((row for row in totals if row["policy"] == FORECAST), None)
     if ours is None:
         return "Not every item has a forecast, so there is no verdict on them all."
     saving = ours["saving"]
@@ -136,9 +135,9 @@ def backtest_page(result: Backtest, notes: list[str]) -> str:
     missing = [f"{item} has no result: {reason}" for item, reason in result.errors.items()]
     drawn = [f"The first {MOST_SECTIONS} items are drawn."] if len(result.items) > MOST_SECTIONS else []
     who_orders = f"Your daily orders are written by the policy named {FORECAST}. The others are here for comparison."
-    parts = [tables.as_paragraphs([_verdict(result), who_orders])]
+    total = sorted(total_rows(result.items.values()), key=lambda row: row["average_cost"])
+    parts = [tables.as_paragraphs([_verdict(total), who_orders])]
     if len(result.items) > 1:
-        total = sorted(total_rows(result.items.values()), key=lambda row: row["average_cost"])
         parts += [html.heading(f"Total of all {len(result.items)} items"), tables.as_html(backtest_columns(total))]
     parts.append(tables.as_paragraphs([*result.summary, *notes, *missing, *drawn]))
     for index, (item, tested) in enumerate(result.items.items()):

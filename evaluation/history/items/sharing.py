@@ -26,10 +26,10 @@ def _results(function: Callable[[Job], Result], jobs: Sequence[Job], processes: 
         started = time.perf_counter()
         yield function(job)
         seconds = time.perf_counter() - started
-        rest = jobs[done:]
+        left = len(jobs) - done
         # One slow job may only have compiled something.
-        if processes > 1 and len(rest) > 1 and min(seconds, seconds_before) * len(rest) > _SECONDS_WORTH_SHARING:
-            yield from _in_processes(function, rest, min(processes, len(rest)))
+        if processes > 1 and left > 1 and min(seconds, seconds_before) * left > _SECONDS_WORTH_SHARING:
+            yield from _in_processes(function, jobs[done:], min(processes, left))
             return
         seconds_before = seconds
 
