@@ -8,7 +8,7 @@ import numpy as np
 from timing import command, seconds
 
 from evaluation.history import read_sales
-from evaluation.history.reading import cells
+from evaluation.history.reading import table
 from perish_env import TooLargeError
 
 COSTS = ["--holding-cost", 0.1, "--shortage-cost", 5, "--waste-cost", 3]
@@ -63,5 +63,5 @@ if __name__ == "__main__":
             ]
             print("an order sheet of {} items: {:.1f} s, {:.3f} GB".format(items, *command("order", path, *flags)))
         with path.open("wb") as file:
-            file.truncate(cells.MAX_BYTES + 1)
+            file.truncate(table.MAX_BYTES + 1)
         print(f"a file past the limit: refused in {seconds(lambda: refuse(path)) * 1e3:.1f} ms")

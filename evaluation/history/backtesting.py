@@ -16,7 +16,7 @@ from evaluation.history.items.item import Item, first_replayed
 from evaluation.history.items.scenario_rules import FORECAST, MOST_PROFITABLE, RULES
 from evaluation.history.items.settings import Settings
 from evaluation.history.items.sharing import MOST_PROCESSES, share
-from evaluation.history.reading.cells import Source
+from evaluation.history.reading.loading import Source
 from evaluation.history.replaying.item_results import ItemBacktest, backtest_columns, total_rows
 from evaluation.history.replaying.one_item import Plan, backtest_item
 from evaluation.history.sales import Sales, find_all

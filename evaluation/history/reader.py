@@ -6,17 +6,17 @@ from typing import NamedTuple, TypedDict, Unpack
 
 import numpy as np
 
-from evaluation.history.reading import containers, dates, doubts, numbers, remarks, times, zones
+from evaluation.history.reading import dates, doubts, numbers, remarks, times, zones
 from evaluation.history.reading.account import Account, account_of
-from evaluation.history.reading.cells import Source, named_in_errors, read_table
 from evaluation.history.reading.conditions import read_conditions
 from evaluation.history.reading.header import column_kinds, find_header, turned_upright
 from evaluation.history.reading.last_day import cut_off_at
+from evaluation.history.reading.loading import Source, load_table, named_in_errors
 from evaluation.history.reading.questions import Questions
 from evaluation.history.reading.roles import layout as roles
 from evaluation.history.reading.roles.layout import Wanted, find_layout
 from evaluation.history.reading.rows import Forms, Rows
-from evaluation.history.reading.table import Table
+from evaluation.history.reading.table import Table, check_cells, frame_of
 from evaluation.history.reading.totals import add_up
 from evaluation.history.sales import Columns, Sales
 from perish_env.common.files import PathLike
@@ -188,9 +188,9 @@ def read(
         with questions.gathered():
             sheets = [*dict.fromkeys(_listed(options.get("sheet")))] or [""]
             tables = [
-                read_table(source, notes, options.get("encoding"), name or None, forms.decimal) for name in sheets
+                load_table(source, notes, options.get("encoding"), name or None, forms.decimal) for name in sheets
             ]
-            if not all(table.codes.size for table in tables):
+            if not all(table.filled.size for table in tables):
                 raise ValueError("it is empty")
             table = _end_to_end([turned_upright(table, notes) for table in tables], notes)
             layout = find_layout(table, notes, wanted, questions)
@@ -211,19 +211,15 @@ def _end_to_end(tables: list[Table], notes: list[str]) -> Table:
     first = tables[0]
     if len(tables) == 1:
         return first
-    containers.check_cells(sum(table.codes.size for table in tables))
+    check_cells(sum(table.cells.size for table in tables))
     headers = [find_header(table, column_kinds(table), []) for table in tables]
     if any(table.clocks for table in tables):
         raise ValueError("Parquet files with timestamps cannot be read as one: join them first")
     if any(header.words != headers[0].words for header in headers):
         raise ValueError("the sheets have different headings: give them the same, in the same order")
-    starts = np.cumsum([len(table.pool) for table in tables]).tolist()
-    below = [
-        table.codes[header.first_row :] + start
-        for table, header, start in zip(tables[1:], headers[1:], starts, strict=False)
-    ]
+    below = [table.lines(slice(header.first_row, None)) for table, header in zip(tables, headers, strict=True)]
     notes.append(f"The {len(tables)} sheets were read as one, whose lines are counted from the first sheet on.")
-    return Table(np.concatenate([first.codes, *below]), np.concatenate([table.pool for table in tables]), first.decimal)
+    return Table(frame_of(np.concatenate([first.lines(), *below[1:]]).T), first.decimal)
 
 
 def _minutes_of(day_ends: str | None) -> int | None:

@@ -15,7 +15,7 @@ from evaluation.history.items.sharing import MOST_PROCESSES
 from evaluation.history.ordering.answers import Question
 from evaluation.history.ordering.whole_run import Extras, order_all
 from evaluation.history.reader import ReadingOptions
-from evaluation.history.reading.cells import Source
+from evaluation.history.reading.loading import Source
 from evaluation.history.sales import Sales
 from evaluation.output import tables
 from perish_env.common.files import PathLike

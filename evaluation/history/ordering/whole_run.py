@@ -12,7 +12,7 @@ from evaluation.history.ordering.answers import Answer, Question, answer_for_ite
 from evaluation.history.ordering.morning import Morning, morning_of
 from evaluation.history.ordering.one_order import SharedInputs
 from evaluation.history.ordering.sheet_rows import Request, Sheet, make_sheet
-from evaluation.history.reading.cells import Source
+from evaluation.history.reading.loading import Source
 from evaluation.history.sales import Sales
 from perish_env.common.files import PathLike
 

@@ -8,6 +8,7 @@ from evaluation.history.reading.roles.columns import Column
 from evaluation.history.reading.roles.layout import DATE, ITEM, QUANTITY, Layout
 from evaluation.history.reading.roles.wide_columns import of_numbers
 from evaluation.history.reading.rows import Fate, Rows
+from evaluation.history.reading.table import texts_of
 from evaluation.history.sales import name_key
 
 Keywords = dict[str, str | bool | list[str]]
@@ -34,7 +35,8 @@ class Account(NamedTuple):
 
 def account_of(rows: Rows) -> Account:
     """The numbers of its rows add up to the file's."""
-    return Account(_columns(rows.layout), rows.fates, _keywords(rows))
+    used = Fate("used", len(rows.frame), int(rows.lines[0]))
+    return Account(_columns(rows.layout), [used, *(fate for fate in rows.skipped if fate.rows)], _keywords(rows))
 
 
 def _columns(layout: Layout) -> list[ColumnUse]:
@@ -79,7 +81,7 @@ def _keywords(rows: Rows) -> Keywords:
         keywords["quantity_column"] = reference(layout.quantities[0])
     elif ignored := of_numbers(layout.unused):
         keywords["ignore_column"] = [reference(column.index) for column in ignored]
-    if rows.dates is not None and rows.date_order and any(map(dates.depends_on_the_order, rows.dates.texts)):
+    if DATE in layout.places and rows.date_order and any(map(dates.depends_on_the_order, texts_of(rows[DATE]))):
         keywords["date_order"] = rows.date_order
     if rows.shown_mark is not None and rows.shown_mark != rows.table.decimal:
         keywords["decimal"] = _MARK_NAMES[rows.shown_mark]

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.reading import headings, numbers
-from evaluation.history.reading.coded import Coded
 from evaluation.history.reading.questions import listed
-from evaluation.history.reading.table import Table
+from evaluation.history.reading.table import Cells, Table, mapped, texts_of
 from evaluation.history.sales import bare_name, name_key, tidy_name
 from perish_env.errors import unknown
 
@@ -78,15 +77,15 @@ def columns_named(flag: str, wanted: str, names: list[str]) -> list[int]:
     return [column_named(flag, wanted, names)]
 
 
-def _has(cells: Coded, value: str) -> np.ndarray:
+def _has(cells: Cells, value: str) -> np.ndarray:
     wanted = comparable(value)
-    return cells.map(lambda text: comparable(text) == wanted)
+    return mapped(cells, lambda text: comparable(text) == wanted)
 
 
-def _meets(cells: Coded, conditions: Sequence[Condition]) -> np.ndarray:
+def _meets(cells: Cells, conditions: Sequence[Condition]) -> np.ndarray:
     """Whether each cell meets the conditions on its column, of which several = are alternatives."""
     choices = [_has(cells, condition.value) for condition in conditions if condition.is_equal]
-    meets = np.any(choices, axis=0) if choices else np.ones(len(cells.codes), bool)
+    meets = np.any(choices, axis=0) if choices else np.ones(len(cells), bool)
     for condition in conditions:
         if not condition.is_equal:
             meets &= ~_has(cells, condition.value)
@@ -100,15 +99,15 @@ def select_sales(
     by_column: dict[int, list[Condition]] = {}
     for condition in conditions:
         by_column.setdefault(column_named("--where", condition.column, names), []).append(condition)
-    chosen = np.ones(len(table) - first_row, bool)
+    chosen = np.ones(len(table.cells) - first_row, bool)
     in_shop = chosen.copy()
     for column, on_column in by_column.items():
-        cells = table.coded(slice(first_row, None), column)
+        cells = table.column(column)[first_row:]
         for _, is_equal, value in on_column:
             may_be_absent = not is_equal and (numbers.is_yes_or_no(value) or column == date_column)
             if not _has(cells, value).any() and not may_be_absent:
                 raise ValueError(
-                    f"--where: the column {names[column]!r} has no {value!r}: it has {listed(cells.texts)}"
+                    f"--where: the column {names[column]!r} has no {value!r}: it has {listed(texts_of(cells))}"
                 )
         meets = _meets(cells, on_column)
         chosen &= meets
@@ -137,7 +136,7 @@ def select(
     Raises:
         ValueError: A cell differs from a condition's value only in its punctuation, and so seems mistyped.
     """
-    names = table[header]
+    names = table.head[header]
     of_shops = [column for column in free if is_of_shops(names[column])]
     by_column: dict[int, list[Condition]] = {}
     for condition in conditions:
@@ -147,19 +146,19 @@ def select(
     is_kept = np.ones(len(rows), bool)
     is_general = np.ones(len(rows), bool)
     for column, on_column in by_column.items():
-        cells = table.coded(rows, column)
+        cells = table.column(column)[rows]
         _check_spelling(cells, rows, [condition.value for condition in on_column])
-        is_blank = ~cells.map(str.strip)
+        is_blank = ~mapped(cells, str.strip)
         is_kept &= is_blank | _meets(cells, on_column)
         is_general &= is_blank
     return Selection(list(by_column), is_kept, is_general)
 
 
-def _check_spelling(cells: Coded, rows: np.ndarray, values: list[str]) -> None:
+def _check_spelling(cells: Cells, rows: np.ndarray, values: list[str]) -> None:
     meant = {bare_name(value): value for value in values if not numbers.is_number(value)}
     exact = set(map(comparable, values))
-    is_mistyped = cells.map(lambda text: bare_name(text) in meant and comparable(text) not in exact)
+    is_mistyped = mapped(cells, lambda text: bare_name(text) in meant and comparable(text) not in exact)
     if is_mistyped.any():
-        text = cells.first(is_mistyped)
+        text = cells[is_mistyped][0]
         line = rows[is_mistyped][0] + 1
         raise ValueError(f"line {line}: {text!r:.60} is nearly {meant[bare_name(text)]!r} of --where: correct it")

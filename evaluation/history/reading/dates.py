@@ -19,7 +19,7 @@ _NUMERIC = re.compile(
     rf"(?:[ ,(-]+{_WORD}[.)]*)?"
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
-_SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+)?")
+_SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+(?:e0)?)?")
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 # German, French, Spanish, Italian, Dutch and Portuguese, beside dateutil's English.
 _MONTHS = (

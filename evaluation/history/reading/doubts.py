@@ -5,7 +5,10 @@ import numpy as np
 from evaluation.history.reading import headings, numbers
 from evaluation.history.reading.header import TEXT
 from evaluation.history.reading.questions import listed, typed_flag
+from evaluation.history.reading.roles.layout import ITEM
+from evaluation.history.reading.roles.quantity_column import IS_MONEY
 from evaluation.history.reading.rows import Rows
+from evaluation.history.reading.table import factorized, mapped, recoded
 from evaluation.history.sales import days_between, name_key, today
 from evaluation.output.tables import counted
 from perish_env.common.compiled import Integers, Reals
@@ -82,30 +85,32 @@ def settle_repeated_days(rows: Rows, rule: str | None) -> None:
 def _keys_of_whole_rows(rows: Rows) -> np.ndarray:
     """A hash of all the cells of each."""
     table = rows.table
-    keys = np.zeros(len(table), np.uint64)
-    for codes in [*table.codes.T, *(clock.codes for clock in table.clocks.values())]:
-        keys = (keys + codes.astype(np.uint64)) * np.uint64(_MIXER)
+    keys = np.zeros(len(table.cells), np.uint64)
+    for cells in [*map(table.column, range(table.width)), *table.clocks.values()]:
+        keys += cells.codes.astype(np.uint64)
+        keys *= np.uint64(_MIXER)
         keys ^= keys >> np.uint64(32)
-    return np.asarray(keys[rows.lines - 1])
+    return np.asarray(keys[rows.frame.index])
 
 
 def _unit_of(text: str) -> str:
     return _UNITS.get(name_key(text).rstrip("."), "")
 
 
-def of_mixed_units(rows: Rows, names: list[str], items: np.ndarray) -> dict[str, str]:
+def of_mixed_units(rows: Rows, names: list[str], items: list[Integers]) -> dict[str, str]:
     """An error for each item whose quantities are in several units, where a column says so."""
     errors = {}
     for column in rows.layout.beside:
         # The G and L of a column of sizes are no units.
         if column.kind != TEXT or headings.VARIANT.search(column.words) or not column.mostly(_unit_of):
             continue
-        units = rows.cells_of(column.index).recoded(_unit_of)
-        has_unit = np.zeros((len(names), len(units.texts)), bool)
-        has_unit[items, units.codes[:, None]] = True
-        has_unit &= units.each(bool)
+        codes, units = factorized(recoded(rows[column.index], _unit_of))
+        has_unit = np.zeros((len(names), len(units)), bool)
+        for of_rows in items:
+            has_unit[of_rows, codes] = True
+        has_unit &= np.array(units) != ""
         for item in np.flatnonzero(has_unit.sum(axis=1) > 1).tolist():
-            found = [unit for unit, is_used in zip(units.texts, has_unit[item], strict=True) if is_used]
+            found = np.array(units)[has_unit[item]].tolist()
             errors[names[item]] = (
                 f"its quantities are in several units ({listed(found)}) by the column {column.name!r}: convert them, "
                 f"keep one with --where, or add them up all the same with {typed_flag('ignore_column', column.name)}"
@@ -113,19 +118,17 @@ def of_mixed_units(rows: Rows, names: list[str], items: np.ndarray) -> dict[str,
     return errors
 
 
-def at_a_reduced_price(rows: Rows, items: np.ndarray) -> Reals | None:
+def at_a_reduced_price(rows: Rows, item: Integers) -> Reals | None:
     """Each row's units if it was sold far below its item's usual price, on a day that also had that price."""
     layout = rows.layout
     priced = [column for column in layout.beside if headings.PRICE.search(column.words)]
     priced = [column for column in priced if not headings.TAKINGS.search(column.words)]
-    if len(priced) != 1 or rows.items is None or "times a price" in layout.reasons.get(priced[0].index, ""):
+    if len(priced) != 1 or ITEM not in layout.places or IS_MONEY in layout.reasons.get(priced[0].index, ""):
         return None
-    item = items[:, 0].astype(np.int64)
-    cells = rows.cells_of(priced[0].index)
-    prices = cells.map(lambda text: numbers.readings(numbers.without_currency(text)).get(rows.mark, np.nan), float)
+    prices = mapped(rows[priced[0].index], lambda text: rows.number(numbers.without_currency(text)), float)
     usual = _usual_prices(item, prices)[item]
     item_days = item * len(rows.is_open) + rows.days
-    units = rows.values_of_texts()[rows.cells.codes[:, 0]]
+    units = mapped(rows[rows.quantities[0]], rows.quantity, float)
     is_reduced = (prices > 0) & (prices <= _REDUCED * usual) & (units > 0)
     is_reduced[is_reduced] = np.isin(item_days[is_reduced], item_days[prices == usual])
     if not is_reduced.any():

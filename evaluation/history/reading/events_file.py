@@ -7,9 +7,9 @@ import numpy as np
 
 from evaluation.history.forecasting.events import CLOSED, OPEN, Events
 from evaluation.history.reading import dates, headings, numbers
-from evaluation.history.reading.cells import Source, named_in_errors, read_table
 from evaluation.history.reading.conditions import Condition, is_of_shops, select
-from evaluation.history.reading.header import LEADING_ROWS, filled, tidy_label
+from evaluation.history.reading.header import tidy_label
+from evaluation.history.reading.loading import Source, load_table, named_in_errors
 from evaluation.history.reading.questions import Questions, ignoring, listed
 from evaluation.history.reading.table import Table
 from evaluation.history.sales import Sales, name_key, tidy_name
@@ -24,8 +24,8 @@ _OTHER_WORDS = {"close": CLOSED, "closure": CLOSED, "shut": CLOSED, "opened": OP
 
 def _find_columns(table: Table) -> tuple[int, int, int, int | None]:
     """The header's row, and the columns of the date, the event and the item."""
-    for row in filled(table, range(len(table)), LEADING_ROWS):
-        words = [headings.words_of(cell) for cell in table[row]]
+    for row in table.leading:
+        words = [headings.words_of(cell) for cell in table.head[row]]
         events = [column for column, heading in enumerate(words) if _EVENT.fullmatch(heading)]
         days = [column for column, heading in enumerate(words) if headings.DATE.search(heading)]
         items = [
@@ -34,7 +34,9 @@ def _find_columns(table: Table) -> tuple[int, int, int, int | None]:
             if headings.ITEM.search(heading) or headings.CODE.search(heading)
         ]
         if len(days) > 1 and events:
-            raise ValueError(f"{listed(table[row, days])} may each be the date: give a row for each day of an event")
+            raise ValueError(
+                f"{listed(table.head[row, days])} may each be the date: give a row for each day of an event"
+            )
         if days and events:
             return row, days[0], events[0], items[0] if items else None
     raise ValueError("it needs a header of date, event and perhaps item")
@@ -48,27 +50,28 @@ def read_events(
         raise ValueError("events need sales with dates")
     questions = Questions()
     with named_in_errors(source), questions.gathered():
-        table = read_table(source, notes)
+        table = load_table(source, notes)
         header, date, event, item = _find_columns(table)
-        lines = np.array(filled(table, range(header + 1, len(table)), MAX_ROWS + 1), np.int64)
+        lines = table.filled[table.filled > header]
         if lines.size > MAX_ROWS:
             raise TooLargeError(f"it has over {MAX_ROWS:,} events: remove the oldest")
+        cells = table.lines()
         free = [
-            column for column, cell in enumerate(table[header]) if cell.strip() and column not in (date, event, item)
+            column for column, cell in enumerate(cells[header]) if cell.strip() and column not in (date, event, item)
         ]
         selection = select(table, header, lines, free, where)
-        _note_ignored(table[header], [column for column in free if column not in selection.columns], notes)
+        _note_ignored(cells[header], [column for column in free if column not in selection.columns], notes)
         lines = lines[selection.is_kept]
         for line in lines.tolist():
-            if not dates.readings(table[line, date], True):
-                raise ValueError(f"line {line + 1}: {table[line, date]!r:.60} is not a date")
-            if not tidy_name(table[line, event]):
+            if not dates.readings(cells[line, date], True):
+                raise ValueError(f"line {line + 1}: {cells[line, date]!r:.60} is not a date")
+            if not tidy_name(cells[line, event]):
                 raise ValueError(f"line {line + 1}: it has no event")
-            for cell in filter(numbers.is_error, table[line, [event] if item is None else [event, item]]):
+            for cell in filter(numbers.is_error, cells[line, [event] if item is None else [event, item]]):
                 raise ValueError(f"line {line + 1}: it has the error {cell!r}")
-        days = dates.read_all(table[lines, date].tolist(), date_order, questions)
-        names = [""] * lines.size if item is None else list(map(tidy_label, table[lines, item]))
-        return _gathered(sales, days, table[lines, event].tolist(), names, notes)
+        days = dates.read_all(cells[lines, date].tolist(), date_order, questions)
+        names = [""] * lines.size if item is None else list(map(tidy_label, cells[lines, item]))
+        return _gathered(sales, days, cells[lines, event].tolist(), names, notes)
 
 
 def _note_ignored(header: np.ndarray, columns: list[int], notes: list[str]) -> None:

@@ -9,18 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.reading import dates, headings, numbers
-from evaluation.history.reading.coded import Coded
-from evaluation.history.reading.table import Table, as_pool
+from evaluation.history.reading.table import Table, frame_of, mapped
 from evaluation.history.sales import name_key, tidy_name
 
 BLANK = "blank"
 DATE = "date"
 NUMBER = "number"
 TEXT = "text"
-LEADING_ROWS = 50
-_SAMPLED_ROWS = 300
+_SAMPLED_ROWS = 600
 _MOST_LEVELS = 4
-_CELLS_AT_ONCE = 1_000_000
 _UNLIKE_A_NAME = re.compile(r"[\d#]|^\W*(inf|infinity)?\W*$", re.IGNORECASE)
 
 
@@ -43,9 +40,9 @@ class Header(NamedTuple):
 
 
 def tidy_label(text: str) -> str:
-    """A heading or an item's name. A code that a program has written as 211.0 is 211."""
+    """A heading or an item's name. A code that a program has written as 211.0 is 211, and 1.5e0 is 1.5."""
     name = tidy_name(text)
-    return name[:-2] if re.fullmatch(r"\d+\.0", name) else name
+    return name[:-2] if re.fullmatch(r"\d+\.(0|\d+e0)", name) else name
 
 
 def kind_of(text: str) -> str:
@@ -56,19 +53,6 @@ def kind_of(text: str) -> str:
         return DATE if dates.readings(text) else TEXT
     is_compact_date = len(numbers.clean(text)) == len("20240131") and dates.readings(text)
     return DATE if is_compact_date else NUMBER
-
-
-def filled(table: Table, rows: range | np.ndarray, most: int) -> list[int]:
-    """The first ``most`` of these rows that hold anything."""
-    found: list[int] = []
-    step = max(min(most, _CELLS_AT_ONCE // max(table.width, 1)), LEADING_ROWS)
-    for start in range(0, len(rows), step):
-        some = np.asarray(rows[start : start + step])
-        cells = Coded.from_pool(table.codes[some], table.pool)
-        found += some[cells.map(str.strip).any(axis=1)].tolist()
-        if len(found) >= most:
-            break
-    return found[:most]
 
 
 def _as_a_date(cell: str) -> str:
@@ -85,29 +69,27 @@ def _days_across(row: np.ndarray) -> list[int]:
 
 def turned_upright(table: Table, notes: list[str]) -> Table:
     """A table whose dates run across the top, with a row for each day instead. Any other comes back as it is."""
-    rows = filled(table, range(len(table)), 10)
-    dated = [len(_days_across(table[row])) for row in rows]
+    rows = table.leading[:10]
+    dated = [len(_days_across(table.head[row])) for row in rows]
     if max(dated, default=0) < max(table.width / 2, 5) or sum(count > 0 for count in dated) > 3:
         return table
     notes.append("The dates run across the top, so a line number below is a column's.")
     top = rows[dated.index(max(dated))]
-    days = _days_across(table[top])
-    is_title = ~table.coded(slice(None), days).map(str.strip).max(axis=1)
+    lines = table.lines()
+    days = _days_across(lines[top])
+    is_title = ~np.any([mapped(table.column(day), str.strip) for day in days], axis=0)
     is_title[:top] = True
-    if named := filled(table, np.flatnonzero(is_title), 1):
-        notes.append(f"Skipped titles and rows with no sales (the first: {' '.join(table[named[0]]).strip()!r:.60}).")
-    codes = table.codes[~is_title].T
-    codes[days, 0] = len(table.pool) + np.arange(len(days))
-    pool = np.concatenate([table.pool, as_pool([_as_a_date(cell) for cell in table[top, days]])])
-    return Table(codes, pool, table.decimal, settled=table.settled)
+    for row in table.filled[is_title[table.filled]][:1]:
+        notes.append(f"Skipped titles and rows with no sales (the first: {' '.join(lines[row]).strip()!r:.60}).")
+    lines[top, days] = [_as_a_date(cell) for cell in lines[top, days]]
+    return Table(frame_of(lines[~is_title]), table.decimal, settled=table.settled)
 
 
 def column_kinds(table: Table) -> list[str]:
     """Each column's usual kind, from rows spread over the file."""
-    rows = filled(table, np.unique(np.linspace(0, len(table) - 1, 2 * _SAMPLED_ROWS).astype(np.int64)), len(table))
-    rows = rows if len(rows) > 20 else filled(table, range(len(table)), _SAMPLED_ROWS)
+    rows = table.filled[np.unique(np.linspace(0, len(table.filled) - 1, _SAMPLED_ROWS).astype(np.int64))]
     kinds = []
-    for column in table[rows].T:
+    for column in table.lines(rows).T:
         counts = collections.Counter(kind_of(cell) for cell in column)
         if counts[DATE] + counts[NUMBER] == 0:  # Text as scarce as a header and a title is all that a blank column has.
             kinds.append(TEXT if counts[TEXT] > min(3, len(rows) // 3) else BLANK)
@@ -118,22 +100,22 @@ def column_kinds(table: Table) -> list[str]:
 
 def _header_row(table: Table, kinds: list[str]) -> tuple[int | None, int]:
     """The header's main row, if there is one, and the first row with sales."""
-    rows = filled(table, range(len(table)), LEADING_ROWS)
+    rows = table.leading
     dated = [column for column, kind in enumerate(kinds) if kind == DATE]
     counted = [column for column, kind in enumerate(kinds) if kind == NUMBER]
 
     def has_date(row: int) -> bool:
-        return any(kind_of(table[row, column]) == DATE for column in dated)
+        return any(kind_of(table.head[row, column]) == DATE for column in dated)
 
     def is_data(row: int) -> bool:
-        cells = collections.Counter(kind_of(table[row, column]) for column in counted)
+        cells = collections.Counter(kind_of(table.head[row, column]) for column in counted)
         return has_date(row) and (cells[NUMBER] > 0 or not counted) if dated else cells[NUMBER] > cells[TEXT]
 
     def is_heading(row: int) -> bool:
-        return len(kinds) > 1 and all(kind_of(table[row, column]) == TEXT for column in (*dated, *counted))
+        return len(kinds) > 1 and all(kind_of(table.head[row, column]) == TEXT for column in (*dated, *counted))
 
     def width(row: int) -> int:
-        return sum(not numbers.is_blank(cell) for cell in table[row])
+        return sum(not numbers.is_blank(cell) for cell in table.head[row])
 
     data = [row for row in rows if is_data(row)]
     if not data:
@@ -145,11 +127,13 @@ def _header_row(table: Table, kinds: list[str]) -> tuple[int | None, int]:
     first = next((row for row in data[:-1] if not is_heading(following[row]) or rows.index(row) > 2), data[-1])
     above = [row for row in rows if row < first and (not has_date(row) or row in data)]
     # In a single column, a title or a spoilt first quantity is as wide as the header, but less like a name.
-    header = max(reversed(above), key=lambda row: (width(row), not _UNLIKE_A_NAME.search(table[row, -1])), default=None)
-    if header and counted and not any(table[header, counted]) and all(table[header - 1, counted]):
+    header = max(
+        reversed(above), key=lambda row: (width(row), not _UNLIKE_A_NAME.search(table.head[row, -1])), default=None
+    )
+    if header and counted and not any(table.head[header, counted]) and all(table.head[header - 1, counted]):
         header -= 1  # Pandas writes the names of the index on a line below those of the columns.
     used = len(dated) + len(counted)
-    if header is None or 2 * width(header) < used or (used == 2 and counted and not any(table[header][counted])):
+    if header is None or 2 * width(header) < used or (used == 2 and counted and not any(table.head[header][counted])):
         return None, min([row for row in rows if row <= first and (row == first or has_date(row))])
     return header, first
 
@@ -159,7 +143,7 @@ def _labels_are_the_header(
 ) -> bool:
     """Unless the frame was read from a file that has a title, or no header."""
     below = [row for row in rows if row >= table.label_rows][:_MOST_LEVELS]
-    is_unnamed = sum(label.startswith("Unnamed: ") for label in table[0]) >= table.width / 2
+    is_unnamed = sum(label.startswith("Unnamed: ") for label in table.head[0]) >= table.width / 2
     return not is_unnamed and not has_date(0) and not any(map(is_heading, below))
 
 
@@ -177,11 +161,11 @@ def _is_upper_level(upper: np.ndarray, lower: np.ndarray, kinds: list[str]) -> b
 
 def _levels(table: Table, main: int, kinds: list[str]) -> list[list[str]]:
     """The header's lines, from the top. A label holds for the blanks on its right, above other headings."""
-    levels = [[tidy_label(cell) for cell in table[main]]]
+    levels = [[tidy_label(cell) for cell in table.head[main]]]
     for row in range(main - 1, max(main - _MOST_LEVELS, -1), -1):
-        if main >= table.label_rows and not _is_upper_level(table[row], table[row + 1], kinds):
+        if main >= table.label_rows and not _is_upper_level(table.head[row], table.head[row + 1], kinds):
             break
-        upper = [tidy_label(cell) for cell in table[row]]
+        upper = [tidy_label(cell) for cell in table.head[row]]
         for column in range(1, len(upper)):
             if not upper[column] and levels[0][column] and levels[0][column - 1] and kinds[column - 1] == NUMBER:
                 upper[column] = upper[column - 1]
@@ -210,14 +194,14 @@ def find_header(table: Table, kinds: list[str], notes: list[str]) -> Header:
         check_lined_up(table, main, kinds)
         levels = _levels(table, main, kinds)
         lines = range(main + 1 - len(levels), main + 1)
-        if main + 1 < first and _names_the_index(table[main + 1], levels, kinds):
-            for column in np.flatnonzero(table[main + 1]).tolist():
+        if main + 1 < first and _names_the_index(table.head[main + 1], levels, kinds):
+            for column in np.flatnonzero(table.head[main + 1]).tolist():
                 for level in levels:
-                    level[column] = tidy_label(table[main + 1, column])
+                    level[column] = tidy_label(table.head[main + 1, column])
             lines = range(lines.start, main + 2)
         header = Header(lines, *_joined(levels))
-    if skipped := filled(table, range(header.lines.start), LEADING_ROWS):
-        last = " ".join(table[skipped[-1]]).strip()
+    if skipped := [row for row in table.leading if row < header.lines.start]:
+        last = " ".join(table.head[skipped[-1]]).strip()
         notes.append(f"Skipped what is above the table, down to line {skipped[-1] + 1}: {last!r:.60}.")
     return header
 
@@ -232,13 +216,15 @@ def _names_the_index(line: np.ndarray, levels: list[list[str]], kinds: list[str]
 
 def check_lined_up(table: Table, header: int, kinds: list[str]) -> None:
     """Refuse a number beyond the header's end: a separator inside a cell has pushed it there."""
-    if table.lengths is None or (end := int(table.lengths[header])) >= table.width:
+    end = table.length_of(header)
+    if end >= table.width:
         return
-    is_beyond = table.coded(slice(header, None), list(range(end, table.width))).map(numbers.is_number).max(axis=1)
+    beyond = [mapped(table.column(place)[header:], numbers.is_number) for place in range(end, table.width)]
+    is_beyond = np.any(beyond, axis=0)
     lacks_a_heading = kinds[end - 1] != NUMBER and np.mean(is_beyond[1:]) > 0.9
     if is_beyond.any() and not lacks_a_heading:
         row = header + int(np.argmax(is_beyond))
         raise ValueError(
-            f"line {row + 1} has {table.lengths[row]} cells, and the header {end}: put quotation marks round a cell "
+            f"line {row + 1} has {table.length_of(row)} cells, and the header {end}: put quotation marks round a cell "
             "that has the separator in it, or add the heading"
         )

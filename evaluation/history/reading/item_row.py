@@ -17,7 +17,7 @@ _UNITS = re.compile(r"[$€£¥]|\b(eur|usd|gbp|chf)\b|(?<=[\d ])(days?|units?)$
 
 def without_units(text: str) -> str:
     """A cell without a currency, or a word such as "days"."""
-    return text if isinstance(text, numbers.Number) else _UNITS.sub("", text)
+    return _UNITS.sub("", text)
 
 
 def number_in(text: str, mark: str, name: str, low: float = -np.inf) -> float:
@@ -30,7 +30,7 @@ def number_in(text: str, mark: str, name: str, low: float = -np.inf) -> float:
 
 def share_in(text: str, mark: str, name: str, may_be_percent: bool) -> float:
     """A share, written as 0.98 or as 98%. Under a heading with a percent sign, 98 will do too."""
-    digits = text if isinstance(text, numbers.Number) else text.removesuffix("%").strip()
+    digits = text.removesuffix("%").strip()
     value = number_in(digits, _mark_of(digits, mark), name)
     if "%" in text or (may_be_percent and value > 1):
         return round(value / 100, 14)

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from evaluation.history.reading import headings, numbers
-from evaluation.history.reading.cells import Source, named_in_errors, read_table
 from evaluation.history.reading.conditions import Condition, is_of_shops, select
-from evaluation.history.reading.header import LEADING_ROWS, filled, tidy_label
+from evaluation.history.reading.header import tidy_label
 from evaluation.history.reading.item_row import ItemRow, number_in, share_in, without_units
+from evaluation.history.reading.loading import Source, load_table, named_in_errors
 from evaluation.history.reading.questions import Questions, ignoring, listed
-from evaluation.history.reading.table import Table
+from evaluation.history.reading.table import Table, mapped
 from evaluation.history.sales import Sales, name_key, tidy_name
 from evaluation.output import tables
 from perish_env import TooLargeError
@@ -76,8 +76,10 @@ def _name_columns(cells: np.ndarray) -> list[int]:
 
 
 def _find_header(table: Table) -> int:
-    rows = filled(table, range(len(table)), LEADING_ROWS)
-    scores = [sum(_role(cell) is not None for cell in table[row]) + bool(_name_columns(table[row])) for row in rows]
+    rows = table.leading
+    scores = [
+        sum(_role(cell) is not None for cell in table.head[row]) + bool(_name_columns(table.head[row])) for row in rows
+    ]
     if not any(scores):
         raise ValueError("it needs a header, such as item,stock,lifetime: `perish items SALES` writes one")
     return rows[scores.index(max(scores))]
@@ -102,22 +104,23 @@ def _this_shops_lines(
     table: Table, header: int, names: int, others: list[int], where: Sequence[Condition], notes: list[str]
 ) -> list[int]:
     """The rows that meet the conditions. One for this shop replaces its item's row for all shops."""
-    lines = np.array(filled(table, range(header + 1, len(table)), MAX_ITEMS + 1), np.int64)
+    lines = table.filled[table.filled > header]
     if lines.size > MAX_ITEMS:
         raise TooLargeError(f"it has over {MAX_ITEMS:,} items: split it")
     selection = select(table, header, lines, [names, *others], where)
-    if ignored := [tidy_name(table[header, column]) for column in others if column not in selection.columns]:
+    if ignored := [tidy_name(table.head[header, column]) for column in others if column not in selection.columns]:
         notes.append(f"{ignoring(ignored)} It knows {', '.join(_HEADINGS)}.")
     if lines.size and not selection.is_kept.any():
         raise ValueError("none of its rows meets the conditions of --where")
-    special = set(map(name_key, table[lines[selection.is_kept & ~selection.is_general], names]))
-    is_replaced = selection.is_general & np.array([name_key(name) in special for name in table[lines, names]], bool)
+    keys = mapped(table.column(names)[lines], name_key, object)
+    special = set(keys[selection.is_kept & ~selection.is_general])
+    is_replaced = selection.is_general & mapped(keys, special.__contains__)
     return list(lines[selection.is_kept & ~is_replaced].tolist())
 
 
-def _check_headed(table: Table, header: int, line: int) -> None:
+def _check_headed(beyond: np.ndarray) -> None:
     """A separator inside a cell, as in 3;5, moves the cells after it one column on."""
-    if table.lengths is not None and any(map(numbers.is_number, table[line, table.lengths[header] :])):
+    if any(map(numbers.is_number, beyond)):
         raise ValueError("it has more cells than the header: put quotation marks round a cell such as 3;5")
 
 
@@ -154,19 +157,20 @@ def read_items(
 ) -> list[ItemRow]:
     """The rows of an items file, under the names that ``sales`` has. A row that cannot be used has an ``error``."""
     with named_in_errors(source), (questions := Questions()).gathered():
-        table = read_table(source, notes, decimal=decimal)
+        table = load_table(source, notes, decimal=decimal)
         header = _find_header(table)
-        names, roles, others = _columns(table[header])
+        names, roles, others = _columns(table.head[header])
         lines = _this_shops_lines(table, header, names, others, where, notes)
+        cells = table.lines()
         single = [column for column, (name, entry) in roles.items() if entry is not None or name not in _TEXTS + _LISTS]
-        texts = (without_units(cell) for cell in table[lines][:, single].ravel())
+        texts = (without_units(cell) for cell in cells[lines][:, single].ravel())
         mark = numbers.MARKS[decimal] if decimal else numbers.decimal_mark(texts, table.decimal, questions)
         written = {name_key(tables.inert(name)): name for name in sales.items}  # As `perish items` spells them.
         rows = []
         for line in lines:
-            name = written.get(name_key(table[line, names]), tidy_label(table[line, names]))
+            name = written.get(name_key(cells[line, names]), tidy_label(cells[line, names]))
             is_total = headings.TOTAL.fullmatch(name_key(name)) and name_key(name) not in written
-            if is_total or name_key(name) == name_key(table[header, names]) or name.startswith("# "):
+            if is_total or name_key(name) == name_key(table.head[header, names]) or name.startswith("# "):
                 notes.append(f"Skipped line {line + 1}, which is a total, a remark or a repeated header.")
                 continue
             rows.append(row := ItemRow(name, line + 1, mark=mark))
@@ -174,8 +178,8 @@ def read_items(
                 if not name:
                     raise ValueError("it has no item")
                 row.name = sales.find(name)
-                _check_headed(table, header, line)
-                _fill(row, table[header], table[line], roles)
+                _check_headed(cells[line, table.length_of(header) :])
+                _fill(row, table.head[header], cells[line], roles)
             except ValueError as error:
                 row.error = f"line {row.line}: {str(error).partition('choose from')[0].rstrip(': ')}"
         if not rows:

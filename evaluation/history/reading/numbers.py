@@ -1,9 +1,14 @@
 """Quantities as people write them: 1234.5, 1,234.5, 1.234,5, 1 234,5, 1'234.5, (5) and 5-."""
 
+import datetime
+import decimal
 import functools
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
+
+import numpy as np
 
 _BLANKS = {"", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#nv"}
 _ERROR = re.compile(r"#(?:[^\W\d][\w/ ]*[!?]|[¡¿][\w/ ]+[!?]|n/[ad]|nv|#+)|err:\d{3}", re.IGNORECASE)
@@ -19,16 +24,27 @@ _NO = {"false", "f", "no", "n", "nein", "falsch", "non", "faux", "falso"}
 MARKS = {".": ".", ",": ",", "point": ".", "dot": ".", "comma": ","}
 
 
-class Number(str):
-    """A cell that its source held as a number, as Python writes it. No decimal mark can change its value."""
+def cell_of(value: object) -> str:
+    """A value of a workbook or a data frame, in a form that leaves nothing to guess.
 
-    __slots__ = ()
+    A fraction gets an exponent, as in 1.234e0, which no decimal mark can make a thousand.
+    """
+    if isinstance(value, float | np.floating | decimal.Decimal):
+        if not math.isfinite(value):
+            return "" if math.isnan(value) else str(float(value))
+        if value == int(value):
+            return str(int(value))
+        text = str(float(value) if isinstance(value, decimal.Decimal) else value)
+        return text if "e" in text else f"{text}e0"
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ", "seconds").removesuffix(" 00:00:00")
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return "" if value is None else str(value)
 
 
 def clean(text: str) -> str:
     """A cell without the spaces, and the wrapping by which spreadsheets keep it as text."""
-    if isinstance(text, Number):
-        return text
     text = unicodedata.normalize("NFKC", text).replace("\u200b", "").strip()
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text.strip("'\"").strip()
 
@@ -44,15 +60,9 @@ def is_error(text: str) -> bool:
     return bool(_ERROR.fullmatch(text.strip())) and (text.isupper() or "!" not in text)
 
 
+@functools.lru_cache(maxsize=200_000)
 def readings(text: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it makes sense with."""
-    if isinstance(text, Number):
-        return dict.fromkeys(_FORMS, float(text))
-    return _readings_of_text(text)
-
-
-@functools.lru_cache(maxsize=200_000)
-def _readings_of_text(text: str) -> dict[str, float]:
     if text.isascii() and text.isdigit() and len(text) < 20:
         return dict.fromkeys(_FORMS, float(text))
     body = clean(text).lower().replace("−", "-").replace("’", "'")
@@ -84,7 +94,7 @@ def is_number(text: str) -> bool:
 
 def without_currency(text: str) -> str:
     """A cell without the sign of its currency."""
-    return text if isinstance(text, Number) else _CURRENCY.sub("", text)
+    return _CURRENCY.sub("", text)
 
 
 def is_money(text: str) -> bool:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from evaluation.history.reading import headings, numbers
-from evaluation.history.reading.coded import Coded
 from evaluation.history.reading.header import NUMBER
 from evaluation.history.reading.questions import listed, typed_flag
 from evaluation.history.reading.roles.columns import Column
 from evaluation.history.reading.rows import Rows
+from evaluation.history.reading.table import Cells, mapped, recoded, texts_of
 from evaluation.history.sales import tidy_name
 from evaluation.output.tables import counted
 
@@ -20,10 +20,10 @@ def on_what_is_added_up(rows: Rows) -> list[str]:
         is_status = headings.STATUS.search(column.words)
         is_shop = headings.SHOP.search(column.words) and not is_status
         if is_shop or column.index == rows.layout.parts:
-            notes += _on_parts(column, rows.cells_of(column.index).recoded(tidy_name), "shops" if is_shop else None)
+            notes += _on_parts(column, recoded(rows[column.index], tidy_name), "shops" if is_shop else None)
         if is_mark or is_status:
-            cells = rows.cells_of(column.index).recoded(tidy_name)
-            notes += _on_voided(column, cells, cells.map(numbers.truth if is_mark else _says_voided), rows)
+            cells = recoded(rows[column.index], tidy_name)
+            notes += _on_voided(column, cells, mapped(cells, numbers.truth if is_mark else _says_voided), rows)
         if not rows.layout.quantities and column.kind == NUMBER and headings.MONEY.search(column.words):
             notes += _on_negative_money(column, rows)
     return notes
@@ -33,8 +33,8 @@ def _says_voided(text: str) -> bool:
     return bool(headings.VOID.search(headings.words_of(text)))
 
 
-def _on_parts(column: Column, cells: Coded, noun: str | None) -> list[str]:
-    parts = list(filter(None, cells.texts))
+def _on_parts(column: Column, cells: Cells, noun: str | None) -> list[str]:
+    parts = list(filter(None, texts_of(cells)))
     if len(parts) < 2:
         return []
     what = noun or f"values of {column.name!r}"
@@ -42,12 +42,12 @@ def _on_parts(column: Column, cells: Coded, noun: str | None) -> list[str]:
     return [f"Rows of {len(parts):,} {what} were added up ({listed(parts)}): keep one with {flag}."]
 
 
-def _on_voided(column: Column, cells: Coded, is_marked: np.ndarray, rows: Rows) -> list[str]:
+def _on_voided(column: Column, cells: Cells, is_marked: np.ndarray, rows: Rows) -> list[str]:
     """A negative row takes back its sale, so to leave it out would count a sale that was undone."""
     if not is_marked.any():
         return []
-    units = np.nansum(rows.values_of_texts()[rows.cells.codes[is_marked]], axis=1)
-    marks = cells.codes[is_marked]
+    units = np.nansum([mapped(rows[each][is_marked], rows.quantity, float) for each in rows.quantities], axis=0)
+    marks = cells[is_marked]
     notes = []
     if (units < 0).any():
         notes.append(
@@ -55,8 +55,8 @@ def _on_voided(column: Column, cells: Coded, is_marked: np.ndarray, rows: Rows) 
             "are negative, and so were subtracted."
         )
     if (units > 0).any():
-        never_negative = np.setdiff1d(marks[units > 0], marks[units < 0]).tolist()
-        flags = [typed_flag("where", f"{column.name}!={cells.texts[code]}") for code in never_negative[:5]]
+        never_negative = [mark for mark in texts_of(marks[units > 0]) if mark not in marks[units < 0]]
+        flags = [typed_flag("where", f"{column.name}!={mark}") for mark in never_negative[:5]]
         advice = f"leave them out with {' '.join(flags)}" if flags else "check that each has a negative row to undo it"
         notes.append(
             f"The column {column.name!r} marks {counted(int((units > 0).sum()), 'row')} as voided or refunded, which "
@@ -68,7 +68,7 @@ def _on_voided(column: Column, cells: Coded, is_marked: np.ndarray, rows: Rows) 
 def _on_negative_money(column: Column, rows: Rows) -> list[str]:
     if "discount" in column.words:
         return []
-    is_negative = rows.cells_of(column.index).map(lambda text: numbers.readings(text).get(rows.mark, 0) < 0)
+    is_negative = mapped(rows[column.index], rows.number, float) < 0
     if not is_negative.any():
         return []
     return [

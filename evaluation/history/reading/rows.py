@@ -3,27 +3,28 @@
 import collections
 import zoneinfo
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from evaluation.history.reading import dates, numbers, times, zones
-from evaluation.history.reading.coded import Coded
 from evaluation.history.reading.conditions import Condition, select_sales
 from evaluation.history.reading.header import tidy_label
-from evaluation.history.reading.other_rows import Body, find_other_rows
+from evaluation.history.reading.headings import TOTAL
 from evaluation.history.reading.questions import Questions, typed_flag
 from evaluation.history.reading.roles.layout import DATE, DELIVERED, ITEM, LEFTOVER, Layout
-from evaluation.history.reading.table import Table
+from evaluation.history.reading.table import Table, column_of, factorized, mapped, recoded, texts_of
 from evaluation.history.sales import bare_name, days_between, name_key
 from evaluation.output.tables import counted
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine.grid import MAX_QUANTITY
+
+if TYPE_CHECKING:
+    import pandas
 
 MAX_DAYS = 40_000
 _MOST_FLAGS = 5
-USED = "used"
+_FEWEST_ROWS_ADDED_UP = 5
 
 
 class Forms(NamedTuple):
@@ -47,9 +48,11 @@ class Rows:
     """The rows of data, without those that are empty, totals, remarks or repeated headers, or are not asked for.
 
     Attributes:
-        start, days: The first date, and each row's days after it.
+        frame: Those rows of the table, with more columns by name: the texts of the ``date``, the ``clock`` and the
+            ``item``, the ``day`` after the first, and under a time zone the ``minutes`` since midnight.
+        quantities: Its columns of quantities. Where rows are counted, that is one of ones.
+        start: The first date.
         is_open: For each day, whether the file has any row of the shop.
-        cells: The quantities, by row and column. Where rows are counted, each is 1.
         shown_mark, mark: The decimal mark that the user or the file gives, if any, and the one that is used.
     """
 
@@ -66,137 +69,173 @@ class Rows:
         self.layout = layout
         self.notes = notes
         header = layout.header
-        body = slice(header.first_row, None)
-        self.lines = np.arange(header.first_row, len(table)) + 1
-        self.days = np.zeros(len(self.lines), np.int64)
-        self._skipped = [Fate("above the table", header.lines.start, 1)]
-        self._skipped.append(Fate("the header", len(header.lines), header.lines.start + 1))
-        is_chosen, is_in_shop = select_sales(table, header.first_row, header.names, where, layout.places.get(DATE))
+        places = layout.places
+        self.skipped = [Fate("above the table", header.lines.start, 1)]
+        self.skipped.append(Fate("the header", len(header.lines), header.lines.start + 1))
 
-        self.cells = Coded(np.zeros((len(self.lines), 1), np.int32), ["1"])
-        if layout.quantities:
-            self.cells = table.coded(body, layout.quantities)
-        self.dates = table.moments(layout.places[DATE]).days.select(body) if DATE in layout.places else None
-        self.items = table.coded(body, layout.places[ITEM]).recoded(tidy_label) if ITEM in layout.places else None
-        self.shown_mark = forms.decimal or numbers.decimal_mark(self._numbers(), table.decimal, questions)
+        more = {"one": column_of(["1"], np.zeros(len(table.cells), np.int8))}
+        if layout.days_and_clocks is not None:
+            more[DATE], more["clock"] = layout.days_and_clocks
+        if ITEM in places:
+            more[ITEM] = recoded(table.column(places[ITEM]), tidy_label)
+        self.frame = table.cells.assign(**more).iloc[header.first_row :]
+        self.quantities: list[int | str] = [*layout.quantities] or ["one"]
+        is_chosen, is_in_shop = select_sales(table, header.first_row, header.names, where, places.get(DATE))
+        self.frame = self.frame.assign(is_chosen=is_chosen, is_in_shop=is_in_shop)
+
+        figures = [*self.quantities, *(places[role] for role in (DELIVERED, LEFTOVER) if role in places)]
+        texts = dict.fromkeys(text for column in figures for text in texts_of(self[column]))
+        self.shown_mark = forms.decimal or numbers.decimal_mark(texts, table.decimal, questions)
         self.mark = self.shown_mark or "."
         self._drop_other_rows()
-        self.drop(~self._own(is_in_shop), "of other shops or dates", is_noted=False)
+        self.drop(~self.frame["is_in_shop"].to_numpy(), "of other shops or dates", is_noted=False)
 
         self.date_order = forms.date_order
         self.day_ends = forms.day_ends or 0
-        self._local_minutes: Reals | None = None  # Of every row of the table.
-        self.start, self.days = self._days(forms.zone, forms.day_ends, questions)
-        self.is_open = np.bincount(self.days) > 0
-        self.drop(~self._own(is_chosen), "left out by --where", is_noted=False)
-        self.drop(self._unnamed(), "with no item")
-        self._former_names: dict[str, str] = {}
-        self._follow_codes()
+        self.start, days = self._days(forms.zone, forms.day_ends, questions)
+        self.frame = self.frame.assign(day=days)
+        self.is_open = np.bincount(days) > 0
+        self.drop(~self.frame["is_chosen"].to_numpy(), "left out by --where", is_noted=False)
+        self.former_names: dict[str, str] = {}
+        if ITEM in places:
+            self._drop_unnamed()
+            self._follow_codes()
+
+    def __getitem__(self, column: int | str) -> "pandas.Categorical":
+        """A column's cells in the rows that are left."""
+        return self.frame[column].array
 
     @property
-    def fates(self) -> list[Fate]:
-        """Of every row of the table."""
-        return [Fate(USED, len(self.lines), int(self.lines[0])), *(fate for fate in self._skipped if fate.rows)]
+    def lines(self) -> Integers:
+        return np.asarray(self.frame.index + 1)
 
-    def _numbers(self) -> list[str]:
-        """The distinct texts of every column that holds quantities."""
-        others = [self.layout.places[role] for role in (DELIVERED, LEFTOVER) if role in self.layout.places]
-        return self.cells.texts + [text for column in others for text in self.cells_of(column).texts]
+    @property
+    def days(self) -> Integers:
+        return np.asarray(self.frame["day"])
 
-    def _own(self, column: np.ndarray) -> np.ndarray:
-        """The entries of a whole column that belong to the rows that are left."""
-        if len(column) == len(self.lines):
-            return column
-        return np.asarray(column[self.lines - self.layout.header.first_row - 1])
+    def first(self, rows: np.ndarray, column: int | str) -> tuple[int, str]:
+        """The line and the cell of the first row of a mask."""
+        row = int(np.argmax(rows))
+        return int(self.frame.index[row]) + 1, self[column][row]
 
-    def cells_of(self, column: int) -> Coded:
-        """A column's cells in the rows that are left."""
-        return self.table.coded(self.lines - 1, column)
+    def number(self, text: str) -> float:
+        """A cell's value, or NaN."""
+        return numbers.readings(text).get(self.mark, np.nan)
 
-    def minutes(self, rows: np.ndarray) -> Reals:
-        """For some of the rows that are left, the time of day as minutes since midnight or NaN."""
-        if self._local_minutes is not None:
-            return np.asarray(self._local_minutes[self.lines[rows] - 1])
-        return self._clocks().select(rows).map(times.minutes, float)
+    def quantity(self, text: str) -> float:
+        """The same in a column of quantities, where a blank may be none."""
+        return 0.0 if self.layout.blanks_are_zero and not text.strip() else self.number(text)
 
-    def drop(self, rows: np.ndarray, what: str, is_noted: bool = True) -> np.ndarray:
-        """Go on without these rows. Returns the others."""
+    def minutes(self, rows: np.ndarray | slice = slice(None)) -> Reals:
+        """For some rows, the time of day as minutes since midnight, or NaN."""
+        if "minutes" in self.frame:
+            return np.asarray(self.frame["minutes"].to_numpy()[rows])
+        return mapped(self._clocks()[rows], times.minutes, float)
+
+    def drop(self, rows: np.ndarray, what: str, is_noted: bool = True) -> None:
+        """Go on without these rows."""
         if rows.all():
             raise ValueError("no rows of quantities were found")
-        kept = ~rows
         if not rows.any():
-            return kept
+            return
         fate = Fate(what, int(rows.sum()), int(self.lines[rows][0]))
-        self._skipped.append(fate)
+        self.skipped.append(fate)
         if is_noted:
             self.notes.append(f"Skipped {counted(fate.rows, 'row')} {what} (the first on line {fate.first_line}).")
-        self.lines = self.lines[kept]
-        self.days = self.days[kept]
-        self.cells = self.cells.select(kept)
-        self.dates = None if self.dates is None else self.dates.select(kept)
-        self.items = None if self.items is None else self.items.select(kept)
-        return kept
+        self.frame = self.frame[~rows]
 
-    def _unnamed(self) -> np.ndarray:
+    def _drop_unnamed(self) -> None:
         """The rows whose item is a blank or an error."""
-        if self.items is None:
-            return np.zeros(len(self.lines), bool)
-        is_rounded = self.items.map(numbers.is_rounded_code)
+        if not any(
+            not name or numbers.is_error(name) or numbers.is_rounded_code(name) for name in texts_of(self[ITEM])
+        ):
+            return
+        is_rounded = mapped(self[ITEM], numbers.is_rounded_code)
         if is_rounded.any():
+            line, code = self.first(is_rounded, ITEM)
             raise ValueError(
-                f"line {self.lines[is_rounded][0]}: a spreadsheet has rounded the code "
-                f"{self.items.first(is_rounded)!r}, which may now stand for several items: use the file as it was "
-                "exported, or set --item-column"
+                f"line {line}: a spreadsheet has rounded the code {code!r}, which may now stand for several items: use "
+                "the file as it was exported, or set --item-column"
             )
-        is_blank = ~self.items.map(bool)
+        is_blank = ~mapped(self[ITEM], bool)
         if is_blank.mean() > 0.5:
             flag = typed_flag("where", f"{self.layout.names[self.layout.places[ITEM]]}!=")
             raise ValueError(
                 f"most of its rows have no item (the first on line {self.lines[is_blank][0]}): name it on every row, "
                 f"or leave those out with {flag}"
             )
-        return is_blank | self.items.map(numbers.is_error)
+        self.drop(is_blank | mapped(self[ITEM], numbers.is_error), "with no item")
 
-    def values_of_texts(self) -> Reals:
-        """The number of each of ``cells.texts``, or NaN."""
-        nothing = 0.0 if self.layout.blanks_are_zero else np.nan
-        return self.cells.each(
-            lambda text: numbers.readings(text).get(self.mark, np.nan) if text.strip() else nothing, float
-        )
+    def _has_number(self) -> np.ndarray:
+        """For each row. Where rows are counted, a remark fills one cell, and a sale at least its date and its item."""
+        found = np.zeros(len(self.frame), bool)
+        for column in self.layout.quantities:
+            found |= ~np.isnan(mapped(self[column], self.number, float))
+        return found if self.layout.quantities or ITEM not in self.frame else mapped(self[ITEM], bool)
 
     def _drop_other_rows(self) -> None:
-        found = find_other_rows(self.table, self.layout, Body(self.cells, self.dates, self.items), self.mark)
-        is_data = ~(found.is_empty | found.is_total | found.is_remark)
-        between = found.is_empty[np.argmax(is_data) : len(is_data) - np.argmax(is_data[::-1])]
-        if self.dates is None and between.any():
-            self.notes.append(f"Skipped {counted(between.sum(), 'empty row')} between the quantities.")
-        kept = self.drop(found.is_total, "of totals")
-        is_empty = found.is_empty[kept]
-        kept = self.drop(found.is_remark[kept], "with no sales, such as remarks or a repeated header")
-        self.drop(is_empty[kept], "empty", is_noted=False)
+        """Those that are empty, totals, remarks or the header again. Only undated rows are looked at one by one."""
+        layout = self.layout
+        has_dates = DATE in self.frame
+        has_number = self._has_number()
+        if has_dates:
+            is_suspect = ~mapped(self[DATE], lambda text: bool(dates.readings(text, True)))
+        else:
+            is_suspect = ~has_number | (self.table.width > 1)
+        is_empty, is_total, is_remark = np.zeros((3, len(has_number)), bool)
+        if ITEM in self.frame:
+            is_total |= mapped(self[ITEM], lambda text: bool(TOTAL.fullmatch(name_key(text))))
+        headed = layout.quantities or [layout.places[role] for role in (DATE, ITEM) if role in layout.places]
+        header = [name_key(layout.header.headings[column]) for column in headed]
+        suspects = np.flatnonzero(is_suspect)
+        for row, cells in zip(suspects.tolist(), self.table.lines(suspects + layout.header.first_row), strict=True):
+            filled = [name_key(cell) for cell in cells if cell.strip()]
+            is_empty[row] = not filled
+            is_total[row] |= any(map(TOTAL.fullmatch, filled))
+            repeats_header = [name_key(cell) for cell in cells[headed]] == header
+            is_prose = not has_number[row] and (has_dates or any(map(_is_comment, filled)))
+            is_remark[row] = bool(filled) and not is_total[row] and (repeats_header or is_prose)
+        if not has_dates and has_number.any():
+            # A label on a line of its own comes just above its total, and whatever else follows the data is a remark.
+            last = np.flatnonzero(has_number)[-1]
+            if last and is_total[last - 1] and not has_number[last - 1]:
+                is_total[last] = True
+            is_remark[last + 1 :] = ~is_empty[last + 1 :] & ~is_total[last + 1 :]
+
+        # A last row with no date, or in a file with none, that adds up the others is a total without a label.
+        kept = np.flatnonzero(~(is_empty | is_total | is_remark))
+        if kept.size > _FEWEST_ROWS_ADDED_UP and (not has_dates or is_suspect[kept[-1]]) and self._last_adds_up(kept):
+            is_total[kept[-1]] = True
+            kept = kept[:-1]
+        if not has_dates and kept.size and (between := int(is_empty[kept[0] : kept[-1]].sum())):
+            self.notes.append(f"Skipped {counted(between, 'empty row')} between the quantities.")
+        self.drop(is_total, "of totals")
+        self.drop(is_remark[~is_total], "with no sales, such as remarks or a repeated header")
+        self.drop(is_empty[~is_total & ~is_remark], "empty", is_noted=False)
+
+    def _last_adds_up(self, rows: Integers) -> bool:
+        values = np.nan_to_num([mapped(self[column][rows], self.number, float) for column in self.quantities])
+        sums = values[:, :-1].sum(axis=1)
+        return bool(sums.any() and np.count_nonzero(values[:, :-1]) > 2 and np.allclose(values[:, -1], sums))
 
     def _days(
         self, zone: zoneinfo.ZoneInfo | None, day_ends: int | None, questions: Questions
     ) -> tuple[np.datetime64 | None, Integers]:
-        if self.dates is None:
+        if DATE not in self.frame:
             self.notes.append("There are no dates, so rows are taken as consecutive days, with no weekdays.")
-            return None, np.arange(len(self.lines))
-        texts = self.dates.texts
-        order = self.date_order
-        self._check_dates(self.dates)
+            return None, np.arange(len(self.frame))
+        codes, texts = factorized(self[DATE])
+        self._check_dates(codes, texts)
         dates.check_not_half_converted(texts)
-        order = self.date_order = order or dates.choose_order(texts, questions)
-        days = self.dates.map(lambda text: dates.readings(text, True)[order], "datetime64[D]")
-        clocks = self._clocks()
+        self.date_order = self.date_order or dates.choose_order(texts, questions)
+        days = np.array([dates.readings(text, True)[self.date_order] for text in texts], "datetime64[D]")[codes]
         if zone is None:
-            self.notes += zones.warnings_on_midnight(clocks, day_ends is not None)
-        elif np.isnan(clocks.each(times.offset, float)).all():
-            raise ValueError("--timezone is for times that say how far they are from UTC, and none of these does")
+            self.notes += zones.warnings_on_midnight(self._clocks(), day_ends is not None)
         else:
-            self._local_minutes = np.full(len(self.table), np.nan)
-            days, self._local_minutes[self.lines - 1] = zones.in_zone(days, clocks, zone)
+            days, minutes = zones.in_zone(days, self._clocks(), zone)
+            self.frame = self.frame.assign(minutes=minutes)
         if day_ends is not None:
-            minutes = self.minutes(np.ones(len(self.lines), bool))
+            minutes = self.minutes()
             if np.isnan(minutes).all():
                 raise ValueError("--day-ends is for sales with times of day, and these have none")
             days[minutes < day_ends] -= 1
@@ -206,128 +245,80 @@ class Rows:
             raise TooLargeError(f"its dates run from {first} to {last}, over {MAX_DAYS:,} days: look for a wrong year")
         return first, since_1970 - first.astype(np.int64)
 
-    def _check_dates(self, cells: Coded) -> None:
+    def _check_dates(self, codes: Integers, texts: list[str]) -> None:
         order = self.date_order
-
-        def is_a_date(text: str) -> bool:
-            found = dates.readings(text, True)
-            return order in found if order else bool(found)
-
-        is_wrong = ~cells.map(is_a_date)
+        found = [dates.readings(text, True) for text in texts]
+        is_wrong = np.array([order not in by_order if order else not by_order for by_order in found])[codes]
         if not is_wrong.any():
             return
-        text = cells.first(is_wrong)
+        line, text = self.first(is_wrong, DATE)
         fault = f"{text!r} is not a date" if text.strip() else "it has no date"
         if dates.readings(text, True):
             fault += f" in the order {order}"
         count = int(is_wrong.sum())
         advice = "correct or remove that row" if count == 1 else f"correct the {count:,} such rows"
-        raise ValueError(f"line {self.lines[is_wrong][0]}: {fault}: {advice}{self.way_to_leave_out(is_wrong)}")
+        raise ValueError(f"line {line}: {fault}: {advice}{self.way_to_leave_out(is_wrong)}")
 
     def way_to_leave_out(self, rows: np.ndarray) -> str:
         """The end of a message, with the flags that leave out some rows by their dates, if those are few."""
         column = self.layout.places[DATE]
-        texts = self.cells_of(column).select(rows).texts
+        texts = texts_of(self[column][rows])
         if len(texts) > _MOST_FLAGS:
             return ""
         flags = [typed_flag("where", f"{self.layout.names[column]}!={text.strip()}") for text in texts]
         return f", or give {' '.join(flags)}"
 
-    def _clocks(self) -> Coded:
+    def _clocks(self) -> "pandas.Categorical":
         """The times beside the dates, or else in a column of their own."""
-        clocks = self.table.moments(self.layout.places[DATE]).clocks.select(self.lines - 1)
-        if len(clocks.texts) > 1:
-            return clocks
-        for column in self.layout.unused:
-            if column.mostly(times.is_time):
-                return self.cells_of(column.index)
-        return clocks
+        if np.ptp(self["clock"].codes):
+            return self["clock"]
+        return self[next((column.index for column in self.layout.unused if column.mostly(times.is_time)), "clock")]
 
     def _follow_codes(self) -> None:
         """Names that have one code, one after the other, are one item under the last of them."""
-        if self.items is None or self.layout.code is None:
+        if self.layout.code is None:
             return
-        names = self.items
-        codes = self.cells_of(self.layout.code).recoded(name_key)
-        first = np.full(len(names.texts), MAX_DAYS)
-        last = np.zeros(len(names.texts), np.int64)
-        np.minimum.at(first, names.codes, self.days)
-        np.maximum.at(last, names.codes, self.days)
-        pairs = np.unique(codes.codes.astype(np.int64) * len(names.texts) + names.codes)
-        codes_of_a_name = np.bincount(pairs % len(names.texts))
-        by_code = collections.defaultdict(list)
-        for code, name in zip(*np.divmod(pairs, len(names.texts)), strict=True):
-            by_code[code].append(name)
-        for code, group in by_code.items():
-            group.sort(key=first.__getitem__)
-            are_in_turn = (last[group[:-1]] < first[group[1:]]).all()
-            if are_in_turn and (codes_of_a_name[group] == 1).all() and not numbers.is_blank(codes.texts[code]):
-                self._former_names |= {names.texts[name]: names.texts[group[-1]] for name in group[:-1]}
-        if self._former_names:
-            self.items = names.recoded(lambda name: self._former_names.get(name, name))
-            former, present = next(iter(self._former_names.items()))
+        coded = self.frame[[ITEM, "day"]].assign(code=recoded(self[self.layout.code], name_key))
+        spans = coded.groupby([ITEM, "code"], observed=True)["day"].agg(["min", "max"]).reset_index()
+        spans["has_one_code"] = ~spans[ITEM].duplicated(keep=False)
+        shared = spans[spans["code"].duplicated(keep=False)].sort_values("min")
+        for code, names in shared.groupby("code", observed=True):
+            are_in_turn = (names["max"].to_numpy()[:-1] < names["min"].to_numpy()[1:]).all()
+            if are_in_turn and names["has_one_code"].all() and not numbers.is_blank(code):
+                *former, present = names[ITEM]
+                self.former_names |= dict.fromkeys(former, present)
+        if self.former_names:
+            self.frame = self.frame.assign(item=recoded(self[ITEM], lambda name: self.former_names.get(name, name)))
+            former_name, present = next(iter(self.former_names.items()))
             flag = typed_flag("ignore_column", self.layout.names[self.layout.code])
             self.notes.append(
-                f"{counted(len(self._former_names), 'name')} gave way to another with the same code, and was taken as "
-                f"that item (the first: {former!r}, now {present!r}): to keep them apart, give {flag}."
+                f"{counted(len(self.former_names), 'name')} gave way to another with the same code, and was taken as "
+                f"that item (the first: {former_name!r}, now {present!r}): to keep them apart, give {flag}."
             )
 
-    def item_names(self) -> tuple[list[str], Integers]:
-        """The items, and the item of each quantity."""
-        if self.items is None:
+    def item_names(self) -> tuple[list[str], list[Integers]]:
+        """The items, and for each column of quantities, the item of each row."""
+        if ITEM not in self.frame:
             headings = self.layout.names
             names = [headings[column] for column in self.layout.quantities] or ["sales"]
             for key, count in collections.Counter(map(name_key, names)).items():
                 if count > 1:
                     raise ValueError(f"{count} columns are named {key!r}: rename them, or set --quantity-column")
-            return names, np.broadcast_to(np.arange(len(names)), self.cells.codes.shape)
-        merged = self.items.recoded(name_key)
-        uses = np.bincount(self.items.codes)
-        spellings = {name_key(text): text for _, text in sorted(zip(uses.tolist(), self.items.texts, strict=True))}
-        if len(merged.texts) < len(self.items.texts):
+            return names, [np.broadcast_to(item, len(self.frame)) for item in range(len(names))]
+        codes, texts = factorized(self[ITEM])
+        items, keys = factorized(column_of(map(name_key, texts)))
+        spellings = {name_key(text): text for _, text in sorted(zip(np.bincount(codes).tolist(), texts, strict=True))}
+        if len(keys) < len(texts):
             self.notes.append("Names that differ only in letter case were taken as one item.")
         alike: dict[str, str] = {}
-        for key in merged.texts:
+        for key in keys:
             if (other := alike.setdefault(bare_name(key), key)) != key:
                 self.notes.append(
                     f"{spellings[key]!r} and {spellings[other]!r} look alike, and were kept as two items."
                 )
                 break
-        return [spellings[key] for key in merged.texts], merged.codes[:, None]
+        return [spellings[key] for key in keys], [items[codes]]
 
-    def aliases(self, names: list[str], items: np.ndarray) -> dict[str, str]:
-        """The item of each code or other name that stands for just one."""
-        found = collections.defaultdict(set)
-        for column in self.layout.other_names:
-            cells = self.cells_of(column)
-            for pair in np.unique(cells.codes.astype(np.int64) * len(names) + items[:, 0]).tolist():
-                found[tidy_label(cells.texts[pair // len(names)])].add(names[pair % len(names)])
-        return {
-            alias: owners.pop() for alias, owners in found.items() if alias and len(owners) == 1
-        } | self._former_names
 
-    def figures(self, column: int) -> Reals:
-        """Each row's number in a column of deliveries or leftovers, with NaN for a blank."""
-        cells = self.cells_of(column)
-        figures = cells.map(lambda text: numbers.readings(text).get(self.mark, np.nan), float)
-        is_wrong = ~cells.map(numbers.is_blank) & ~((figures >= 0) & (figures <= MAX_QUANTITY))
-        if is_wrong.any():
-            raise ValueError(
-                f"line {self.lines[is_wrong][0]}: {cells.first(is_wrong)!r:.60} in the column "
-                f"{self.layout.names[column]!r} is not a quantity: correct it, or leave it blank"
-            )
-        return figures
-
-    def sold_out(self, column: int) -> np.ndarray:
-        """Whether each row is marked as sold out."""
-        marks = self.cells_of(column)
-        unclear = marks.map(lambda text: numbers.truth(text) is None and not dates.readings(text))
-        if unclear.any():
-            text = marks.first(unclear)
-            raise ValueError(
-                f"line {self.lines[unclear][0]}: {text!r:.60} does not say whether it sold out: "
-                "write true, false or a number"
-            )
-        if len(self.layout.quantities) > 1:
-            self.notes.append("The marks of sold-out days were taken to hold for every item.")
-        return marks.map(lambda text: numbers.truth(text) is not False)  # A date says when it sold out.
+def _is_comment(text: str) -> bool:
+    return text.startswith("#") and not numbers.is_error(text.upper())

@@ -5,10 +5,9 @@ import zoneinfo
 import numpy as np
 
 from evaluation.history.reading import times
-from evaluation.history.reading.coded import Coded
+from evaluation.history.reading.table import Cells, mapped
 from evaluation.history.reading.times import MINUTES_A_DAY
 from perish_env.common.compiled import Integers, Reals
-from perish_env.errors import require
 
 _ROWS_JUDGED = 2_000
 _SHORTEST_NIGHT = 180  # Minutes.
@@ -22,13 +21,17 @@ def zone_named(name: str) -> zoneinfo.ZoneInfo:
         raise ValueError(f"unknown time zone {name!r}: give one such as Europe/Paris or America/Chicago") from None
 
 
-def in_zone(days: np.ndarray, clocks: Coded, zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, Reals]:
+def in_zone(days: np.ndarray, clocks: Cells, zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, Reals]:
     """Each row's date, and its minutes since midnight, by the shop's clock. A time with no offset is that already."""
-    minutes = clocks.map(times.minutes, float)
-    offsets = clocks.map(times.offset, float)
+    import pandas
+
+    minutes = mapped(clocks, times.minutes, float)
+    offsets = mapped(clocks, times.offset, float)
     has_offset = ~np.isnan(offsets)
+    if not has_offset.any():
+        raise ValueError("--timezone is for times that say how far they are from UTC, and none of these does")
     universal = days[has_offset] + (minutes - offsets)[has_offset].astype(np.int64).astype("timedelta64[m]")
-    stamps = require("pandas", "data").DatetimeIndex(universal.astype("datetime64[s]"), tz="UTC")
+    stamps = pandas.DatetimeIndex(universal.astype("datetime64[s]"), tz="UTC")
     local = stamps.tz_convert(zone).tz_localize(None).to_numpy("datetime64[m]")
     days = days.copy()
     days[has_offset] = local.astype("datetime64[D]")
@@ -36,11 +39,11 @@ def in_zone(days: np.ndarray, clocks: Coded, zone: zoneinfo.ZoneInfo) -> tuple[n
     return days, minutes
 
 
-def warnings_on_midnight(clocks: Coded, has_an_end: bool) -> list[str]:
+def warnings_on_midnight(clocks: Cells, has_an_end: bool) -> list[str]:
     """A warning if the dates seem to be other days than the shop's. ``has_an_end`` says that the user gave its hour."""
-    some = clocks.select(np.arange(0, len(clocks.codes), len(clocks.codes) // _ROWS_JUDGED + 1))
-    is_universal = some.each(times.offset, float) == 0
-    minutes = some.each(times.minutes, float)
+    some = clocks[:: len(clocks) // _ROWS_JUDGED + 1]
+    is_universal = mapped(some, times.offset, float) == 0
+    minutes = mapped(some, times.minutes, float)
     minutes = np.unique(minutes[is_universal if is_universal.any() else ~np.isnan(minutes)]).astype(np.int64)
     if not minutes.size or has_an_end:
         return []

@@ -8,12 +8,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from evaluation.history.reading import containers, dates, headings, numbers
-from evaluation.history.reading.cells import named_in_errors, read_table
-from evaluation.history.reading.coded import Coded
-from evaluation.history.reading.header import LEADING_ROWS, filled
+from evaluation.history.reading import dates, headings, numbers
+from evaluation.history.reading.loading import load_table, named_in_errors
 from evaluation.history.reading.questions import listed
-from evaluation.history.reading.table import Table
+from evaluation.history.reading.table import MAX_BYTES, MAX_CELLS, Cells, Table, column_of, mapped, recoded, texts_of
 from evaluation.history.sales import name_key, tidy_name
 from evaluation.history.shelves.pages import (
     COLUMNS,
@@ -65,9 +63,9 @@ class LedgerRows(NamedTuple):
         """By the keys of the shop and the item. Each must have one row a day, with none missing."""
         if not len(self.cells):
             return {}
-        shops, items = (self._column(name).recoded(key_of) for name in ("shop", "item"))
-        days = self._column("date").map(np.datetime64, "datetime64[D]")
-        owners = shops.codes.astype(np.int64) * len(items.texts) + items.codes
+        shops, items = (recoded(self._column(name), key_of) for name in ("shop", "item"))
+        days = mapped(self._column("date"), np.datetime64, "datetime64[D]")
+        owners = shops.codes.astype(np.int64) * len(items.categories) + items.codes
         order = np.lexsort((days, owners))
         is_same_page = np.diff(owners[order]) == 0
         faults = np.flatnonzero(is_same_page & (np.diff(days[order]).astype(np.int64) != 1))
@@ -76,22 +74,18 @@ class LedgerRows(NamedTuple):
             fault = f"a second row for {days[row]}" if days[row] == days[before] else f"no row for {days[before] + 1}"
             with _left_alone(self.source):
                 raise ValueError(f"line {self.lines[row]}: {self.cells[row, 1]!r} has {fault}")
-        sold, left = (self._column(name).map(lambda text: float(text or "nan"), float) for name in ("sold", "left"))
-        left[self._column("sold_out").map(YES.__eq__)] = 0
-        return {
-            (shops.texts[shops.codes[rows[0]]], items.texts[items.codes[rows[0]]]): Page(
-                self.cells[rows], sold[rows], left[rows]
-            )
-            for rows in np.split(order, np.flatnonzero(~is_same_page) + 1)
-        }
+        sold, left = (mapped(self._column(name), lambda text: float(text or "nan"), float) for name in ("sold", "left"))
+        left[self._column("sold_out") == YES] = 0
+        pages = np.split(order, np.flatnonzero(~is_same_page) + 1)
+        return {(shops[rows[0]], items[rows[0]]): Page(self.cells[rows], sold[rows], left[rows]) for rows in pages}
 
-    def _column(self, name: str) -> Coded:
-        return Coded.of(self.cells[:, COLUMNS.index(name)])
+    def _column(self, name: str) -> np.ndarray:
+        return self.cells[:, COLUMNS.index(name)]
 
 
 def check_size(size: int, cells: int) -> None:
     """Refuse to write a ledger that could not be read again."""
-    if size > containers.MAX_BYTES or cells > containers.MAX_CELLS - len(COLUMNS) ** 2:
+    if size > MAX_BYTES or cells > MAX_CELLS - len(COLUMNS) ** 2:
         raise TooLargeError("the ledger has reached the limit of a file's size: move its oldest rows to another file")
 
 
@@ -110,20 +104,21 @@ def read_ledger(path: PathLike, hints: Hints, notes: list[str]) -> LedgerRows:
         with Path(path).open("rb") as file:
             if file.read(4).startswith(_PACKED):
                 raise ValueError("it is not plain text: save it as CSV")
-        table = read_table(path, notes)
+        table = load_table(path, notes)
         header, places = _find_columns(table, notes)
-        columns = [table.coded(slice(header + 1, None), place) for place in range(table.width)]
-        is_filled = np.any([column.map(str.strip) for column in columns], axis=0)
-        added = [place for place in range(len(columns)) if place not in places.values()]
-        added = [place for place in added if table[header, place].strip() or any(map(str.strip, columns[place].texts))]
-        headings_added = [_own_heading(table[header, place]) for place in added]
-        lines = np.flatnonzero(is_filled) + header + 2
+        rows = table.filled[table.filled > header]
+        columns = [table.column(place)[rows] for place in range(table.width)]
+        headings = table.head[header]
+        added = [place for place in range(table.width) if place not in places.values()]
+        added = [place for place in added if headings[place].strip() or mapped(columns[place], str.strip).any()]
+        headings_added = [_own_heading(headings[place]) for place in added]
+        lines = rows + 1
         if not lines.size:
             return LedgerRows(np.empty((0, len(COLUMNS) + len(added)), object), headings_added, lines)
-        named = dict.fromkeys(NEW_IN_VERSION_2, Coded(np.zeros(lines.size, np.int32), [""]))
-        named |= {name: columns[place].select(is_filled) for name, place in places.items()}
+        named = dict.fromkeys(NEW_IN_VERSION_2, column_of([""], np.zeros_like(lines)))
+        named |= {name: columns[place] for name, place in places.items()}
         ours = _Checker(named, lines, table.decimal, hints).columns()
-        theirs = [columns[place].select(is_filled).map(_remark, object) for place in added]
+        theirs = [mapped(columns[place], _remark, object) for place in added]
         return LedgerRows(
             np.column_stack([*ours, *theirs]), headings_added, lines, str(path), "encoding" not in table.settled
         )
@@ -140,11 +135,11 @@ def _spelt(heading: str) -> str:
 
 def _find_columns(table: Table, notes: list[str]) -> tuple[int, dict[str, int]]:
     """The header's row, and the place of each of COLUMNS that the file's version has."""
-    rows = filled(table, range(len(table)), LEADING_ROWS)
-    spelt = {row: list(map(_spelt, table[row])) for row in rows}
+    rows = table.leading
+    spelt = {row: list(map(_spelt, table.head[row])) for row in rows}
     header = max(rows, key=lambda row: len(set(COLUMNS) & set(spelt[row])))
     names = spelt[header]
-    version = _newest_version(table[header + 1 :, names.index("version")]) if "version" in names else 1
+    version = _newest_version(table.column(names.index("version"))[header + 1 :]) if "version" in names else 1
     is_new = version == VERSION or (version == 0 and set(COLUMNS) <= set(names))
     ours = [name for name in COLUMNS if is_new or name not in NEW_IN_VERSION_2]
     if missing := [name for name in ours if name not in names]:
@@ -152,13 +147,13 @@ def _find_columns(table: Table, notes: list[str]) -> tuple[int, dict[str, int]]:
     if repeated := [name for name in ours if names.count(name) > 1]:
         raise ValueError(f"it has several columns named {listed(repeated)}")
     if header > rows[0]:
-        notes.append(f"What stood above its header is not kept: {' '.join(table[rows[0]]).strip()!r:.60}.")
+        notes.append(f"What stood above its header is not kept: {' '.join(table.head[rows[0]]).strip()!r:.60}.")
     return header, {name: names.index(name) for name in ours}
 
 
-def _newest_version(cells: np.ndarray) -> int:
+def _newest_version(cells: Cells) -> int:
     """0 for a file without rows."""
-    whole = [re.fullmatch(r"(\d{1,9})([.,]0*)?", text.strip()) for text in set(cells.tolist())]
+    whole = [re.fullmatch(r"(\d{1,9})([.,]0*)?", text.strip()) for text in texts_of(cells)]
     version = max((int(found[1]) for found in whole if found), default=0)
     if version > VERSION:
         raise NewerFormatError(f"it has format version {version}, newer than {VERSION}: upgrade perish")
@@ -168,12 +163,12 @@ def _newest_version(cells: np.ndarray) -> int:
 class _Checker:
     """Each distinct text of a column is read once. A fault is told with the first line that has it."""
 
-    def __init__(self, named: dict[str, Coded], lines: Integers, implied_mark: str | None, hints: Hints) -> None:
+    def __init__(self, named: dict[str, Cells], lines: Integers, implied_mark: str | None, hints: Hints) -> None:
         self._named = named
         self._lines = lines
         self._hints = hints
         questions: list[str] = []
-        texts = (text for name in (*NUMBERS, *LISTS) for text in named[name].texts if JOINER not in text)
+        texts = (text for name in (*NUMBERS, *LISTS) for text in texts_of(named[name]) if JOINER not in text)
         self._mark = numbers.decimal_mark(texts, implied_mark, questions) or "."
         if questions and hints.decimal is None:
             raise ValueError(questions[0])
@@ -196,21 +191,22 @@ class _Checker:
         done["sold_out"] = self._each("sold_out", _yes_or_no)
         done |= {name: self._each(name, self._quantity) for name in NUMBERS}
         done |= {name: self._each(name, self._list) for name in LISTS}
-        may_be_blank = done["version"].map("1".__ne__)  # That takes an edit back, which version 1 cannot do.
-        self._check_lengths("stock", done["stock"], done["lifetime"].map(int, np.int64) - 1, may_be_blank)
-        self._check_lengths("under_way", done["under_way"], done["lead_time"].map(int, np.int64), may_be_blank)
-        return [done[name].map(str, object) for name in COLUMNS]
+        may_be_blank = done["version"] != "1"  # That takes an edit back, which version 1 cannot do.
+        self._check_lengths("stock", done["stock"], mapped(done["lifetime"], int, np.int64) - 1, may_be_blank)
+        self._check_lengths("under_way", done["under_way"], mapped(done["lead_time"], int, np.int64), may_be_blank)
+        return [np.asarray(done[name]) for name in COLUMNS]
 
-    def _each(self, name: str, read: Callable[[str], str]) -> Coded:
-        column = self._named[name]
-        texts = []
-        for code, text in enumerate(column.texts):
+    def _each(self, name: str, read: Callable[[str], str]) -> Cells:
+        cells = self._named[name]
+
+        def checked(text: str) -> str:
             try:
-                texts.append(read(text))
+                return read(text)
             except ValueError as error:
-                line = self._lines[np.argmax(column.codes == code)]
+                line = self._lines[np.argmax(cells == text)]
                 raise ValueError(f"line {line}: {name} {error}, not {text!r:.40}") from None
-        return Coded(column.codes, texts)
+
+        return recoded(cells, checked)
 
     def _quantity(self, text: str, mark: str | None = None) -> str:
         if not numbers.clean(text):
@@ -232,22 +228,22 @@ class _Checker:
             return self._quantity(parts[0])
         return JOINER.join(self._quantity(part, "," if "," in part else ".") for part in parts)
 
-    def _check_lengths(self, name: str, lists: Coded, sizes: Integers, may_be_blank: np.ndarray) -> None:
-        lengths = lists.map(lambda text: len(text.split(JOINER)) if text else 0, np.int64)
+    def _check_lengths(self, name: str, lists: Cells, sizes: Integers, may_be_blank: np.ndarray) -> None:
+        lengths = mapped(lists, lambda text: len(text.split(JOINER)) if text else 0, np.int64)
         for row in np.flatnonzero((lengths != sizes) & ((lengths > 0) | ~may_be_blank))[:1].tolist():
             raise ValueError(
                 f"line {self._lines[row]}: {name} must have {tables.counted(sizes[row], 'number')}, as in 3+5 for "
-                f"two, not {lists.texts[lists.codes[row]]!r:.40}"
+                f"two, not {lists[row]!r:.40}"
             )
 
     def _order_of_dates(self) -> str:
         """A ledger's days follow each other up to today, which nearly always shows the order of day and month."""
         self._each("date", _date)
-        column = self._named["date"]
-        found = [dates.readings(text, True) for text in column.texts]
+        texts = texts_of(self._named["date"])
+        found = [dates.readings(text, True) for text in texts]
         orders = [order for order in dates.ORDERS if all(order in by_order for by_order in found)]
         if not orders:
-            dates.choose_order(column.texts, [])  # It names two dates that disagree.
+            dates.choose_order(texts, [])  # It names two dates that disagree.
 
         def strangeness(order: str) -> tuple[bool, int, bool]:
             days = np.array([by_order[order] for by_order in found], "datetime64[D]")

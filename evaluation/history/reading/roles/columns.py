@@ -10,10 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from evaluation.history.reading import dates, headings, numbers
-from evaluation.history.reading.coded import Coded
-from evaluation.history.reading.header import NUMBER, filled
+from evaluation.history.reading.header import NUMBER
 from evaluation.history.reading.questions import Questions, listed
-from evaluation.history.reading.table import Table
+from evaluation.history.reading.table import Cells, Table, factorized, mapped, recoded
 from evaluation.history.sales import name_key
 from perish_env.common.compiled import Integers, Reals
 
@@ -33,26 +32,27 @@ class Column:
     name: str
     words: str
     kind: str
-    cells: Coded = field(repr=False)
+    cells: np.ndarray = field(repr=False)
 
     @functools.cached_property
     def keys(self) -> Integers:
         """A number for each cell, which is the same for two spellings of one value."""
         if self.kind == NUMBER:
             return np.unique(np.nan_to_num(self.values, nan=np.inf), return_inverse=True)[1].astype(np.int64)
-        return self.cells.recoded(name_key).codes.astype(np.int64)
+        return recoded(self.cells, name_key).codes.astype(np.int64)
 
     @functools.cached_property
     def values(self) -> Reals:
         """The cells as numbers or NaN, by the decimal mark that the column itself suggests."""
-        found = [numbers.readings(numbers.without_currency(text)) for text in self.cells.texts]
+        codes, texts = factorized(self.cells)
+        found = [numbers.readings(numbers.without_currency(text)) for text in texts]
         mark = max(".,", key=lambda mark: sum(mark in by_mark for by_mark in found))
-        return np.asarray(np.array([by_mark.get(mark, np.nan) for by_mark in found])[self.cells.codes])
+        return np.asarray(np.array([by_mark.get(mark, np.nan) for by_mark in found])[codes])
 
     @functools.cached_property
     def is_filled(self) -> np.ndarray:
         """For each cell."""
-        return ~self.cells.map(numbers.is_blank)
+        return ~mapped(self.cells, numbers.is_blank)
 
     @property
     def is_whole(self) -> bool:
@@ -65,9 +65,14 @@ class Column:
 
     def mostly(self, holds: Callable[[str], object]) -> bool:
         """Whether over half of some filled cells do."""
-        codes = self.cells.codes[self.is_filled]
-        spread = codes[:: max(len(codes) // _TEXTS_JUDGED, 1)].tolist()
-        return sum(bool(holds(self.cells.texts[code].strip())) for code in spread) > len(spread) / 2
+        filled = self.cells[self.is_filled]
+        spread = filled[:: max(len(filled) // _TEXTS_JUDGED, 1)]
+        return sum(bool(holds(cell.strip())) for cell in spread) > len(spread) / 2
+
+    @property
+    def first_cell(self) -> str:
+        """The first that is filled, if any is."""
+        return str(self.cells[np.argmax(self.is_filled)])
 
 
 @dataclass
@@ -100,15 +105,15 @@ def holds_a_quantity(column: Column) -> bool:
 def first_rows(table: Table, first_row: int) -> Integers:
     """The sample of a table whose days are not known."""
     most = min(_SAMPLED_ROWS, _MOST_SAMPLED_CELLS // table.width + 20)
-    return np.array(filled(table, range(first_row, len(table)), most), np.int64)
+    return table.filled[np.searchsorted(table.filled, first_row) :][:most]
 
 
-def day_numbers(table: Table, first_row: int, column: int, order: str | None) -> Reals:
+def day_numbers(days: Cells, order: str | None) -> Reals:
     """Each row's days since 1970, or NaN. An order of day and month that is still open is guessed."""
-    days = table.moments(column).days.select(slice(first_row, None))
+    codes, texts = factorized(days)
     if order is None:
         with contextlib.suppress(ValueError):
-            order = dates.choose_order([text for text in days.texts if dates.readings(text, True)], [])
+            order = dates.choose_order([text for text in texts if dates.readings(text, True)], [])
 
     def number(text: str) -> float:
         by_order = dates.readings(text, True)
@@ -116,7 +121,7 @@ def day_numbers(table: Table, first_row: int, column: int, order: str | None) ->
             return np.nan
         return (by_order.get(order or "", min(by_order.values())) - _EPOCH).days
 
-    return np.concatenate([np.full(first_row, np.nan), days.map(number, float)])
+    return np.array(list(map(number, texts)))[codes]
 
 
 def rows_of_some_days(days: Reals, width: int) -> Integers:

@@ -31,8 +31,7 @@ def find_date(columns: list[Column], findings: Findings) -> Column | None:
 
 def _days(column: Column) -> list[frozenset]:
     """For each row, the days that its cell may mean."""
-    by_text = [frozenset(dates.readings(text, True).values()) for text in column.cells.texts]
-    return [by_text[code] for code in column.cells.codes.tolist()]
+    return [frozenset(dates.readings(text, True).values()) for text in column.cells]
 
 
 def _agree(first: list[frozenset], second: list[frozenset]) -> bool:
@@ -43,7 +42,7 @@ def _without_dates(columns: list[Column], findings: Findings) -> Column | None:
     """A column of a spreadsheet's counts of days, if there is one."""
     for column in columns:
         if column.kind in (TEXT, NUMBER) and column.words in ("date", "datum", "fecha", "timestamp"):
-            cell = column.cells.first(column.is_filled)
+            cell = column.first_cell
             raise ValueError(f"{cell!r} in column {column.name!r} is not a date: write them as 2024-01-31")
     found = findings.the_one(list(filter(_counts_days, columns)), "date")
     if found is not None:

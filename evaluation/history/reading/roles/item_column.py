@@ -98,7 +98,7 @@ def _of_the_one_item(sample: RowSample, asked_for: Sequence[str]) -> Column | No
     """A column that never changes names the item if the user has asked for an item of that name."""
     wanted = set(map(name_key, asked_for)) - {name_key(column.name) for column in sample.columns}
     constants = [column for column in sample.columns if column.kind == TEXT and column.is_constant]
-    return next((column for column in constants if name_key(column.cells.first(column.is_filled)) in wanted), None)
+    return next((column for column in constants if name_key(column.first_cell) in wanted), None)
 
 
 def _candidates(sample: RowSample) -> list[Column]:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from evaluation.history.reading.roles.structure import RowSample
 from evaluation.history.reading.roles.wide_columns import is_order_by_row, item_columns, may_be_a_code, of_numbers
 from evaluation.history.reading.table import Table
 from perish_env.common.compiled import Integers
+
+if TYPE_CHECKING:
+    import pandas
 
 DATE = "date"
 ITEM = "item"
@@ -46,6 +49,7 @@ class Layout:
 
     Attributes:
         places: The column of each role that there is, but for the quantities.
+        days_and_clocks: The column of dates, in those two parts.
         other_names: Columns that name the same items, such as their codes.
         blanks_are_zero: Whether a row is one order.
         unused: The columns with no role.
@@ -57,7 +61,8 @@ class Layout:
 
     header: Header
     places: dict[str, int]
-    quantities: list[int] = field(default_factory=list)
+    quantities: list[int]
+    days_and_clocks: "tuple[pandas.Categorical, pandas.Categorical] | None"
     other_names: list[int] = field(default_factory=list)
     blanks_are_zero: bool = False
     unused: list[Column] = field(default_factory=list)
@@ -102,7 +107,7 @@ def find_layout(table: Table, notes: list[str], wanted: Wanted, questions: Quest
 
     def sampled(rows: Integers) -> list[Column]:
         return [
-            Column(index, names[index], header.words[index], kind, table.coded(rows, index))
+            Column(index, names[index], header.words[index], kind, np.asarray(table.column(index)[rows]))
             for index, kind in enumerate(kinds)
         ]
 
@@ -113,13 +118,15 @@ def find_layout(table: Table, notes: list[str], wanted: Wanted, questions: Quest
     if DATE not in places and (date := find_date(free(columns), findings)):
         places[DATE] = date.index
     sample = None
+    days_and_clocks = None
     if DATE in places:
-        days = day_numbers(table, header.first_row, places[DATE], wanted.date_order)
+        days_and_clocks = table.days_and_clocks(places[DATE])
+        days = day_numbers(days_and_clocks[0][header.first_row :], wanted.date_order)
         rows = rows_of_some_days(days, table.width)
         if not rows.size:
             raise ValueError(f"the column {names[places[DATE]]!r} has no dates: write them as 2024-01-31")
-        columns = sampled(rows)
-        clocks = table.moments(places[DATE]).clocks.codes[rows].astype(np.int64)
+        columns = sampled(rows + header.first_row)
+        clocks = days_and_clocks[1].codes[rows + header.first_row].astype(np.int64)
         sample = RowSample(free(columns), days[rows].astype(np.int64), clocks)
         if ITEM not in places and not wanted.wide and (item := find_item(sample, wanted.keep, findings)):
             places[ITEM] = item.index
@@ -140,7 +147,7 @@ def find_layout(table: Table, notes: list[str], wanted: Wanted, questions: Quest
     if len(quantities) > 1 and places.keys() & {DELIVERED, LEFTOVER}:
         raise ValueError("one column cannot hold the deliveries or leftovers of several items: set --quantity-column")
 
-    layout = Layout(header, places, [column.index for column in quantities])
+    layout = Layout(header, places, [column.index for column in quantities], days_and_clocks)
     used = {*places.values(), *layout.quantities}
     layout.unused = [column for column in columns if column.index not in used]
     layout.beside = free(layout.unused)

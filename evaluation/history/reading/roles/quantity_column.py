@@ -11,6 +11,7 @@ from evaluation.history.reading.roles import arithmetic, structure
 from evaluation.history.reading.roles.columns import Column, Findings, holds_a_quantity
 from evaluation.history.reading.roles.structure import RowSample, fixes, joint, repeats
 
+IS_MONEY = "times a price"  # The end of the reason why such a column has no role.
 _PLAIN_RANKS = (0, 1)  # Of headings such as "sold" and "quantity".
 _MOST_COLUMNS_PRICED = 20
 _LARGEST_USUAL_PURCHASE = 24
@@ -65,7 +66,7 @@ class _Numbers:
     def sure_fault(self, column: Column) -> str | None:
         """What shows that it is no quantity, even under a heading such as "sold"."""
         if column in self.counts_of_money and not column.is_whole:
-            return f"is {self.counts_of_money[column].name!r} times a price"
+            return f"is {self.counts_of_money[column].name!r} {IS_MONEY}"
         if structure.is_often_negative(column):
             return "is often negative"
         return None
@@ -74,7 +75,7 @@ class _Numbers:
         """What shows that it is no quantity."""
         sample = self.sample
         if column in self.counts_of_money:
-            return f"is {self.counts_of_money[column].name!r} times a price"
+            return f"is {self.counts_of_money[column].name!r} {IS_MONEY}"
         if structure.counts_the_rows(column) or sample.numbers_lines(column):
             return "counts the rows"
         if sample.numbers_receipts(column) and not sample.is_a_grid(self.item.keys):
@@ -195,7 +196,7 @@ def _unreadable(numbers: _Numbers) -> str:
     for column in numbers.sample.columns:
         is_headed = headings.quantity_rank(column.words) in _PLAIN_RANKS and headings.is_only_quantity(column.words)
         if is_headed and column not in numbers.columns and column.words != "unit":
-            cell = column.cells.first(column.is_filled)
+            cell = column.first_cell
             return (
                 f"the column {column.name!r} holds {cell!r:.40}, and no numbers: format it as numbers, or set "
                 "--count-rows if each row is one unit"

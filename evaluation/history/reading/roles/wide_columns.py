@@ -10,6 +10,7 @@ from evaluation.history.reading.questions import Questions, listed
 from evaluation.history.reading.roles import arithmetic, structure
 from evaluation.history.reading.roles.columns import Column, Findings
 from evaluation.history.reading.roles.structure import RowSample, distinct, repeats
+from evaluation.history.reading.table import mapped
 from evaluation.history.sales import name_key
 from perish_env.common.compiled import Integers
 
@@ -29,7 +30,7 @@ def is_order_by_row(days: Integers, counted: list[Column]) -> bool:
     items = [column for column in counted if column.kind == NUMBER and not headings.TOTAL.fullmatch(column.words)]
     if len(items) < 2 or any(headings.is_only_quantity(column.words) for column in items if column.words):
         return False
-    gappy = [np.mean(~column.cells.map(str.strip)) > 0.1 for column in items]
+    gappy = [np.mean(~mapped(column.cells, str.strip)) > 0.1 for column in items]
     return int(sum(gappy)) >= len(items) / 2 and repeats(days)
 
 
@@ -37,7 +38,7 @@ def is_wide_beside(sample: RowSample, texts: list[Column], asked_for: Sequence[s
     """Whether the items are the columns of numbers, though ``texts`` vary within a day and could name them."""
     keys = set(map(name_key, asked_for))
     if any(name_key(column.name) in keys for column in of_numbers(sample.columns)):
-        return not any(name_key(text) in keys for column in texts for text in column.cells.texts)
+        return not any(name_key(text) in keys for column in texts for text in column.cells)
     items = item_columns(sample.columns, sample, (), Findings(Questions(), []))
     are_shops = all(headings.SHOP.search(column.words) for column in texts)
     if is_order_by_row(sample.days, items):

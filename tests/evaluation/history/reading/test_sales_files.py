@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 from evaluation.history import read_sales
-from evaluation.history.reading import cells
+from evaluation.history.reading import table
 from perish_env import TooLargeError
 
 DATES = [datetime.date(2024, 1, 20) + datetime.timedelta(day) for day in range(30)]
@@ -229,7 +229,7 @@ def test_what_is_ambiguous_or_broken_is_named(read, text, message):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(cells.MAX_BYTES + 1)
+        file.truncate(table.MAX_BYTES + 1)
     with pytest.raises(TooLargeError, match="over the limit of 200 MB"):
         read_sales(tmp_path / "huge.csv")
 

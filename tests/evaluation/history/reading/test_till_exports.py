@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 
 from evaluation.history import read_sales
-from evaluation.history.reading import containers
 from perish_env import TooLargeError
 
 DATES = [datetime.date(2024, 3, 1) + datetime.timedelta(day) for day in range(20)]
@@ -203,8 +202,8 @@ def test_far_formatting_is_nothing_and_a_far_value_is_refused(tmp_path):
 
 
 def test_the_limits_hold_for_what_is_unpacked(read, monkeypatch):
-    monkeypatch.setattr(containers, "MAX_BYTES", 10_000)
-    monkeypatch.setattr(containers, "MAX_CELLS", 10_000)
+    monkeypatch.setattr("evaluation.history.reading.loading.MAX_BYTES", 10_000)
+    monkeypatch.setattr("evaluation.history.reading.table.MAX_CELLS", 10_000)
     for content in (gzip.compress(b"1\n" * 6_000), pd.DataFrame({"a": np.ones(20_000)}).to_parquet()):
         with pytest.raises(TooLargeError):
             read(content)

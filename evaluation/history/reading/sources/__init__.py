@@ -1,1 +1,0 @@
-"""From each kind of file, and from a data frame, to a ``Table``."""
