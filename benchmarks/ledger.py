@@ -10,8 +10,7 @@ from timing import best_seconds, command
 
 from evaluation.history import Sales
 from evaluation.history.shelves.days import close_day
-from evaluation.history.shelves.ledger import kept_ledger
-from evaluation.history.shelves.ledger_file import Hints
+from evaluation.history.shelves.ledger import Hints, kept_ledger
 from evaluation.history.shelves.pages import COLUMNS, Entry
 
 DAYS = 1_095

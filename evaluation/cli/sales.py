@@ -22,13 +22,12 @@ from evaluation.cli.options import (
     say,
 )
 from evaluation.history import backtest
-from evaluation.history.checking import dates_in_words, fixing_flags, item_totals, with_items_file
+from evaluation.history.checking import Account, account_of, dates_in_words, fixing_flags, item_totals, with_items_file
 from evaluation.history.inputs import Inputs
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.settings import Settings, in_words
 from evaluation.history.reader import ReadingOptions, read
-from evaluation.history.reading.account import Account
-from evaluation.history.reading.item_row import ItemRow
+from evaluation.history.reading.items_file import ItemRow
 from evaluation.history.review import review
 from evaluation.naming import catalogue
 from evaluation.output import tables
@@ -77,18 +76,19 @@ def check_command(
 ) -> int:
     """Show how a sales file is read, and order nothing. The exit status is 1 if an item has an error."""
     asked_for = [] if item is None else [item]
-    found = read(sales, keep=asked_for, **reading)
-    notes = list(found.sales.notes)
-    rows = item_totals(found.sales if item is None else found.sales.only(found.sales.find(item)))
+    history, rows_read = read(sales, keep=asked_for, **reading)
+    account = account_of(rows_read)
+    notes = list(history.notes)
+    rows = item_totals(history if item is None else history.only(history.find(item)))
     if items is not None:
-        item_rows = Inputs(found.sales, reading, asked_for, notes.append).item_rows(items)
+        item_rows = Inputs(history, reading, asked_for, notes.append).item_rows(items)
         flags = StockFlags(date_order=reading.get("date_order"))
-        rows = with_items_file(rows, found.sales, item_rows, Settings.from_keywords(keywords), flags)
+        rows = with_items_file(rows, history, item_rows, Settings.from_keywords(keywords), flags)
 
-    summary = [str(found.sales.columns), dates_in_words(found.sales)]
+    summary = [str(history.columns), dates_in_words(history)]
     faults = [f"{row['item']}: {row[key]}" for row in rows for key in ("error", "warning") if row[key]]
-    advice = [f"To read the next file in the same way, add: {fixing_flags(found, reading)}"]
-    parts = [_paragraph(summary), *_account_tables(found.account), _items_table(rows)]
+    advice = [f"To read the next file in the same way, add: {fixing_flags(account, reading)}"]
+    parts = [_paragraph(summary), *_account_tables(account), _items_table(rows)]
     parts += map(_paragraph, (faults, notes, advice))
     emit(output, rows, "\n\n".join(filter(None, parts)), [*summary, *notes, *advice, *faults])
     return 1 if any(row["error"] for row in rows) else 0

@@ -15,7 +15,6 @@ from evaluation.history.inputs import Inputs, log_note
 from evaluation.history.items.item import Item, first_replayed
 from evaluation.history.items.scenario_rules import FORECAST, MOST_PROFITABLE, RULES
 from evaluation.history.items.settings import Settings
-from evaluation.history.items.sharing import MOST_PROCESSES, share
 from evaluation.history.reading.loading import Source
 from evaluation.history.replaying.item_results import ItemBacktest, backtest_columns, total_rows
 from evaluation.history.replaying.one_item import Plan, backtest_item
@@ -23,6 +22,7 @@ from evaluation.history.sales import Sales, find_all
 from evaluation.naming import catalogue, references
 from evaluation.output import tables
 from perish_env.common import progress
+from perish_env.common.threads import MOST_PROCESSES, share
 from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import NotConvergedError, truth, whole_number
 from policies import Agent

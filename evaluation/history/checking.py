@@ -1,21 +1,105 @@
 """What ``perish check`` shows: how the files are read, before any order rests on that."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.settings import DAYS_A_WEEK, Settings
 from evaluation.history.ordering.sheet_rows import item_and_count, warnings_on_defaults
-from evaluation.history.reader import Reading, ReadingOptions
-from evaluation.history.reading.item_row import ItemRow
-from evaluation.history.reading.questions import typed_flag
-from evaluation.history.sales import Sales
+from evaluation.history.reader import ReadingOptions
+from evaluation.history.reading import dates
+from evaluation.history.reading.columns import Column
+from evaluation.history.reading.flags import typed_flag
+from evaluation.history.reading.header import BLANK, NUMBER
+from evaluation.history.reading.items_file import ItemRow
+from evaluation.history.reading.layout import DATE, ITEM, QUANTITY, Layout
+from evaluation.history.reading.rows import Fate, Rows
+from evaluation.history.reading.table import texts_of
+from evaluation.history.reading.wide_columns import of_numbers
+from evaluation.history.sales import Sales, name_key
 from evaluation.history.shelves.pages import JOINER, as_text
 from evaluation.output import tables
 from evaluation.output.tables import counted
 
+Keywords = dict[str, str | bool | list[str]]
+IGNORED = "ignored"
+_MARK_NAMES = {".": "point", ",": "comma"}
+
 _OF_THE_ITEMS_FILE = ("lifetime", "lead_time", "stock", "under_way")
+
+
+class ColumnUse(NamedTuple):
+    """A column's number from 1, its name, its role, and why it has none."""
+
+    number: int
+    name: str
+    role: str
+    reason: str = ""
+
+
+class Account(NamedTuple):
+    """The reading of a file. ``keywords`` are those of ``read_sales`` that leave none of it to a guess."""
+
+    columns: list[ColumnUse]
+    rows: list[Fate]
+    keywords: Keywords
+
+
+def account_of(rows: Rows) -> Account:
+    """The numbers of its rows add up to the file's."""
+    used = Fate("used", len(rows.frame), int(rows.lines[0]))
+    return Account(_columns(rows.layout), [used, *(fate for fate in rows.skipped if fate.rows)], _keywords(rows))
+
+
+def _columns(layout: Layout) -> list[ColumnUse]:
+    roles = {place: role for role, place in layout.places.items()}
+    roles |= dict.fromkeys(layout.quantities, QUANTITY if ITEM in layout.places else "an item's sales")
+    roles |= dict.fromkeys(layout.other_names, "another name of the item")
+    reasons = {column.index: _reason(column, layout) for column in layout.unused if column.index not in roles}
+    return [
+        ColumnUse(place + 1, name, roles.get(place, IGNORED), reasons.get(place, ""))
+        for place, name in enumerate(layout.names)
+    ]
+
+
+def _reason(column: Column, layout: Layout) -> str:
+    if column.index in layout.reasons:
+        return f"it {layout.reasons[column.index]}"
+    if column.index == layout.parts:
+        return "the rows of its values are added up"
+    if column.kind == BLANK:
+        return "it is empty"
+    if column.is_constant:
+        return "it never changes"
+    return "it is not the plainest count of what sold" if column.kind == NUMBER else "it does not name the items"
+
+
+def _keywords(rows: Rows) -> Keywords:
+    layout = rows.layout
+    names = layout.header.names
+    keys = list(map(name_key, names))
+
+    def reference(place: int) -> str:
+        return names[place] if keys.count(keys[place]) == 1 else str(place + 1)
+
+    keywords: Keywords = {
+        f"{role}_column": reference(layout.places[role]) for role in (DATE, ITEM) if role in layout.places
+    }
+    if ITEM not in layout.places:
+        keywords["wide"] = True
+    if not layout.quantities:
+        keywords["count_rows"] = True
+    elif ITEM in layout.places:
+        keywords["quantity_column"] = reference(layout.quantities[0])
+    elif ignored := of_numbers(layout.unused):
+        keywords["ignore_column"] = [reference(column.index) for column in ignored]
+    if DATE in layout.places and rows.date_order and any(map(dates.depends_on_the_order, texts_of(rows[DATE]))):
+        keywords["date_order"] = rows.date_order
+    if rows.shown_mark is not None and rows.shown_mark != rows.table.decimal:
+        keywords["decimal"] = _MARK_NAMES[rows.shown_mark]
+    return keywords | rows.table.settled
 
 
 def item_totals(sales: Sales) -> list[tables.Row]:
@@ -71,10 +155,10 @@ def _joined(units: Iterable[float] | None) -> str | None:
     return JOINER.join(map(as_text, units or ())) or None
 
 
-def fixing_flags(reading: Reading, given: ReadingOptions) -> str:
+def fixing_flags(account: Account, given: ReadingOptions) -> str:
     """The flags that were given, and those that leave nothing to a guess in the next file of this kind."""
     flags = []
-    for name, value in {**given, **reading.account.keywords}.items():
+    for name, value in {**given, **account.keywords}.items():
         if value is True:
             flags.append(f"--{name.replace('_', '-')}")
         else:

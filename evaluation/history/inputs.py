@@ -6,18 +6,15 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 
-from evaluation.history.forecasting.events import Events
+from evaluation.history.forecasting.events import Events, read_events
 from evaluation.history.forecasting.forecast import Knowledge
 from evaluation.history.reader import ReadingOptions, read_forecast, read_sales
-from evaluation.history.reading.conditions import read_conditions, shop_of
-from evaluation.history.reading.events_file import read_events
+from evaluation.history.reading.flags import read_conditions, shop_of
 from evaluation.history.reading.headings import is_expected
-from evaluation.history.reading.item_row import ItemRow
-from evaluation.history.reading.items_file import read_items
+from evaluation.history.reading.items_file import ItemRow, read_items
 from evaluation.history.reading.loading import Source
 from evaluation.history.sales import Sales, find_all, name_key, today
-from evaluation.history.shelves.ledger import Ledger, kept_ledger
-from evaluation.history.shelves.ledger_file import Hints
+from evaluation.history.shelves.ledger import Hints, Ledger, kept_ledger
 from evaluation.output import tables
 from perish_env.common.files import PathLike
 from perish_env.errors import first_few

@@ -1,20 +1,18 @@
 """Reading sales as people keep them. docs/sales-files.md states the rules."""
 
 import dataclasses
+import zoneinfo
 from collections.abc import Sequence
-from typing import NamedTuple, TypedDict, Unpack
+from typing import TypedDict, Unpack, cast
 
 import numpy as np
 
-from evaluation.history.reading import dates, doubts, numbers, remarks, times, zones
-from evaluation.history.reading.account import Account, account_of
-from evaluation.history.reading.conditions import read_conditions
+from evaluation.history.reading import dates, doubts, numbers
+from evaluation.history.reading.doubts import cut_off_at
+from evaluation.history.reading.flags import Questions, read_conditions
 from evaluation.history.reading.header import column_kinds, find_header, turned_upright
-from evaluation.history.reading.last_day import cut_off_at
+from evaluation.history.reading.layout import DATE, DELIVERED, ITEM, LEFTOVER, QUANTITY, SOLD_OUT, Wanted, find_layout
 from evaluation.history.reading.loading import Source, load_table, named_in_errors
-from evaluation.history.reading.questions import Questions
-from evaluation.history.reading.roles import layout as roles
-from evaluation.history.reading.roles.layout import Wanted, find_layout
 from evaluation.history.reading.rows import Forms, Rows
 from evaluation.history.reading.table import Table, check_cells, frame_of
 from evaluation.history.reading.totals import add_up
@@ -46,13 +44,6 @@ class ReadingOptions(TypedDict, total=False):
     timezone: str | None
     day_ends: str | None
     repeated_rows: str | None
-
-
-class Reading(NamedTuple):
-    """The sales, and what became of each part of their file."""
-
-    sales: Sales
-    account: Account
 
 
 def read_sales(
@@ -120,29 +111,9 @@ def read_sales(
     """
     if (path is None) == (source is None):
         raise TypeError("read_sales takes one file or DataFrame")
-    reading = read(
-        source if path is None else path,
-        date_column=date_column,
-        item_column=item_column,
-        quantity_column=quantity_column,
-        date_order=date_order,
-        decimal=decimal,
-        missing_days=missing_days,
-        encoding=encoding,
-        sheet=sheet,
-        sold_out_column=sold_out_column,
-        delivered_column=delivered_column,
-        leftover_column=leftover_column,
-        count_rows=count_rows,
-        where=where,
-        keep=keep,
-        wide=wide,
-        ignore_column=ignore_column,
-        timezone=timezone,
-        day_ends=day_ends,
-        repeated_rows=repeated_rows,
-    )
-    return reading.sales
+    given = locals()
+    options = cast(ReadingOptions, {name: given[name] for name in ReadingOptions.__annotations__})
+    return read(source if path is None else path, keep, **options)[0]
 
 
 def _listed(texts: Sequence[str] | None) -> list[str]:
@@ -164,7 +135,7 @@ def read_forecast(path: PathLike, *, date_order: str | None = None, decimal: str
     Raises:
         ValueError: If the file cannot be read, or has no dates.
     """
-    expected = read(path, date_order=date_order, decimal=decimal, is_forecast=True).sales
+    expected = read(path, date_order=date_order, decimal=decimal, is_forecast=True)[0]
     if expected.start is None:
         raise ValueError(f"{path}: a forecast needs a column of dates")
     return expected
@@ -172,8 +143,8 @@ def read_forecast(path: PathLike, *, date_order: str | None = None, decimal: str
 
 def read(
     source: Source, keep: Sequence[str] = (), is_forecast: bool = False, **options: Unpack[ReadingOptions]
-) -> Reading:
-    """``read_sales``, with the account of the file."""
+) -> tuple[Sales, Rows]:
+    """``read_sales``, with the rows that it added up."""
     missing_days = options.get("missing_days", "unknown")
     if missing_days not in _MISSING_DAYS:
         raise ValueError(unknown("rule for missing days", missing_days, _MISSING_DAYS))
@@ -198,12 +169,12 @@ def read(
         if not is_forecast:
             doubts.check_the_future(rows)
             doubts.settle_repeated_days(rows, repeated_rows)
-        notes += remarks.on_what_is_added_up(rows)
+        notes += doubts.on_what_is_added_up(rows)
         sales = add_up(rows, missing_days == "zero", is_forecast)
     names = layout.names
-    date, item = (names[layout.places[role]] if role in layout.places else None for role in (roles.DATE, roles.ITEM))
+    date, item = (names[layout.places[role]] if role in layout.places else None for role in (DATE, ITEM))
     columns = Columns(date, item, tuple(names[column] for column in layout.quantities))
-    return Reading(dataclasses.replace(sales, columns=columns, ends_at=cut_off_at(rows)), account_of(rows))
+    return dataclasses.replace(sales, columns=columns, ends_at=cut_off_at(rows)), rows
 
 
 def _end_to_end(tables: list[Table], notes: list[str]) -> Table:
@@ -225,8 +196,8 @@ def _end_to_end(tables: list[Table], notes: list[str]) -> Table:
 def _minutes_of(day_ends: str | None) -> int | None:
     if day_ends is None:
         return None
-    minutes = times.minutes(str(day_ends))
-    if not 0 <= minutes <= times.MINUTES_A_DAY / 2:
+    minutes = dates.minutes(str(day_ends))
+    if not 0 <= minutes <= dates.MINUTES_A_DAY / 2:
         raise ValueError(f"--day-ends takes a time from 00:00 to 12:00, such as 04:00, not {day_ends!r}")
     return int(minutes)
 
@@ -239,18 +210,18 @@ def _forms(options: ReadingOptions) -> Forms:
     if decimal and decimal not in numbers.MARKS:
         raise ValueError(unknown("decimal mark", decimal, numbers.MARKS))
     timezone = options.get("timezone")
-    zone = zones.zone_named(timezone) if timezone else None
+    zone = zone_named(timezone) if timezone else None
     return Forms(numbers.MARKS[decimal] if decimal else None, order, zone, _minutes_of(options.get("day_ends")))
 
 
 def _wanted(options: ReadingOptions, keep: Sequence[str], is_forecast: bool) -> Wanted:
     named = {
-        roles.DATE: options.get("date_column"),
-        roles.ITEM: options.get("item_column"),
-        roles.QUANTITY: options.get("quantity_column"),
-        roles.SOLD_OUT: options.get("sold_out_column"),
-        roles.DELIVERED: options.get("delivered_column"),
-        roles.LEFTOVER: options.get("leftover_column"),
+        DATE: options.get("date_column"),
+        ITEM: options.get("item_column"),
+        QUANTITY: options.get("quantity_column"),
+        SOLD_OUT: options.get("sold_out_column"),
+        DELIVERED: options.get("delivered_column"),
+        LEFTOVER: options.get("leftover_column"),
     }
     return Wanted(
         {role: str(name) for role, name in named.items() if name is not None},
@@ -261,3 +232,11 @@ def _wanted(options: ReadingOptions, keep: Sequence[str], is_forecast: bool) -> 
         date_order=options.get("date_order"),
         is_forecast=is_forecast,
     )
+
+
+def zone_named(name: str) -> zoneinfo.ZoneInfo:
+    """From the IANA database."""
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"unknown time zone {name!r}: give one such as Europe/Paris or America/Chicago") from None

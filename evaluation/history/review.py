@@ -9,11 +9,10 @@ import numpy as np
 
 from evaluation.history.inputs import Inputs
 from evaluation.history.items.settings import DAYS_A_WEEK, Settings
-from evaluation.history.reading.conditions import read_conditions, shop_of
+from evaluation.history.reading.flags import read_conditions, shop_of
 from evaluation.history.sales import Sales, days_between, today
 from evaluation.history.shelves.carrying import entries_of
-from evaluation.history.shelves.ledger import key_of
-from evaluation.history.shelves.ledger_file import Hints, read_ledger
+from evaluation.history.shelves.ledger import Hints, key_of, read_ledger
 from evaluation.history.shelves.pages import YES, Entry, Page
 from evaluation.output import tables
 from perish_env.common.files import PathLike

@@ -11,7 +11,6 @@ from evaluation.history.inputs import Inputs, log_note
 from evaluation.history.items.count import StockFlags
 from evaluation.history.items.scenario_rules import FORECAST, RULES
 from evaluation.history.items.settings import NAMES, Settings
-from evaluation.history.items.sharing import MOST_PROCESSES
 from evaluation.history.ordering.answers import Question
 from evaluation.history.ordering.whole_run import Extras, order_all
 from evaluation.history.reader import ReadingOptions
@@ -19,6 +18,7 @@ from evaluation.history.reading.loading import Source
 from evaluation.history.sales import Sales
 from evaluation.output import tables
 from perish_env.common.files import PathLike
+from perish_env.common.threads import MOST_PROCESSES
 from perish_env.errors import real_number, truth, unknown, whole_number
 
 _READING = tuple(ReadingOptions.__annotations__)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-from evaluation.history.forecasting.silence import Trial
+from evaluation.history.forecasting.closures import Trial
 from evaluation.history.items.item import step_for_cases
 from evaluation.history.items.settings import DAYS_A_WEEK, Settings
 from perish_env.common.compiled import Reals

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from evaluation.history.demand_fit import FEWEST_DAYS
+from evaluation.history.forecasting.closures import LONG_SILENCE
 from evaluation.history.forecasting.forecast import Forecast
-from evaluation.history.forecasting.silence import LONG_SILENCE
 from evaluation.history.items.item import Item
 from evaluation.output.tables import counted
 from perish_env.common.compiled import Integers

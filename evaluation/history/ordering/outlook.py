@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from evaluation.history.demand_fit import FEWEST_DAYS
+from evaluation.history.forecasting.closures import LONG_SILENCE, Trial
 from evaluation.history.forecasting.forecast import summarise
 from evaluation.history.forecasting.forecasters import Forecasting
-from evaluation.history.forecasting.silence import LONG_SILENCE, Trial
 from evaluation.history.items.item import Item
 from evaluation.history.items.scenario_rules import days_needed
 from evaluation.history.items.settings import DAYS_A_WEEK

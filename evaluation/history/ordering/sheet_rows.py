@@ -6,16 +6,16 @@ from typing import NamedTuple
 from evaluation.history.items.count import Count, StockFlags
 from evaluation.history.items.item import Item
 from evaluation.history.items.settings import Settings, in_words
-from evaluation.history.items.sharing import share
 from evaluation.history.ordering import service
 from evaluation.history.ordering.asked import day_of_count
 from evaluation.history.ordering.one_order import Ordered, SharedInputs, order_item
 from evaluation.history.ordering.outlook import OutOfReachError
-from evaluation.history.reading.item_row import ItemRow
+from evaluation.history.reading.items_file import ItemRow
 from evaluation.history.sales import Sales
 from evaluation.history.shelves.ledger import Ledger
 from evaluation.history.shelves.pages import Page, Rewrite
 from evaluation.output import tables
+from perish_env.common.threads import share
 
 KEYS = (
     "item",

@@ -1,15 +1,17 @@
-"""Rows that would be added up wrongly: in the future, there twice, in another unit, or sold off cheaply."""
+"""Rows that may be added up wrongly, such as those that are there twice, voided, in another unit or cut off."""
 
 import numpy as np
 
-from evaluation.history.reading import headings, numbers
-from evaluation.history.reading.header import TEXT
-from evaluation.history.reading.questions import listed, typed_flag
-from evaluation.history.reading.roles.layout import ITEM
-from evaluation.history.reading.roles.quantity_column import IS_MONEY
+from evaluation.history.reading import dates, headings, numbers
+from evaluation.history.reading.columns import Column
+from evaluation.history.reading.dates import MINUTES_A_DAY
+from evaluation.history.reading.flags import listed, typed_flag
+from evaluation.history.reading.header import NUMBER, TEXT
+from evaluation.history.reading.layout import ITEM
+from evaluation.history.reading.quantity_column import IS_MONEY
 from evaluation.history.reading.rows import Rows
-from evaluation.history.reading.table import factorized, mapped, recoded
-from evaluation.history.sales import days_between, name_key, today
+from evaluation.history.reading.table import Cells, factorized, mapped, recoded, texts_of
+from evaluation.history.sales import days_between, name_key, tidy_name, today
 from evaluation.output.tables import counted
 from perish_env.common.compiled import Integers, Reals
 
@@ -33,6 +35,14 @@ _UNITS = {
     for spelling in spellings.split()
 }
 _REDUCED = 0.6  # Of the usual price, or less. A smaller size under the same name is seldom that cheap.
+
+_ROWS_JUDGED = 2_000
+_SHORTEST_NIGHT = 180  # Minutes.
+
+_DAYS_COMPARED = 56
+_FEWEST_DAYS = 3
+_FEWEST_LATER_ROWS = 6  # With fewer on most such days, a quiet afternoon may explain it.
+_LEAST_LATER_SHARE = 0.1
 
 
 def check_the_future(rows: Rows) -> None:
@@ -150,3 +160,126 @@ def _usual_prices(items: Integers, prices: Reals) -> Reals:
     usual = np.full(items.max() + 1, np.nan)
     np.fmax.at(usual, owners[is_usual], distinct[which[is_usual]])
     return usual
+
+
+def on_what_is_added_up(rows: Rows) -> list[str]:
+    """Rows past midnight or of several shops, and those that are voided or refunded."""
+    notes = []
+    if rows.start is not None and rows.forms.zone is None and rows.forms.day_ends is None:
+        notes += _on_midnight(rows.clocks())
+    for column in rows.layout.unused:
+        is_mark = headings.VOID.search(column.words) and not headings.MONEY.search(column.words)
+        is_status = headings.STATUS.search(column.words)
+        is_shop = headings.SHOP.search(column.words) and not is_status
+        if is_shop or column.index == rows.layout.parts:
+            notes += _on_parts(column, recoded(rows[column.index], tidy_name), "shops" if is_shop else None)
+        if is_mark or is_status:
+            cells = recoded(rows[column.index], tidy_name)
+            notes += _on_voided(column, cells, mapped(cells, numbers.truth if is_mark else _says_voided), rows)
+        if not rows.layout.quantities and column.kind == NUMBER and headings.MONEY.search(column.words):
+            notes += _on_negative_money(column, rows)
+    return notes
+
+
+def _says_voided(text: str) -> bool:
+    return bool(headings.VOID.search(headings.words_of(text)))
+
+
+def _on_parts(column: Column, cells: Cells, noun: str | None) -> list[str]:
+    parts = list(filter(None, texts_of(cells)))
+    if len(parts) < 2:
+        return []
+    what = noun or f"values of {column.name!r}"
+    flag = typed_flag("where", f"{column.name}={parts[0]}")
+    return [f"Rows of {len(parts):,} {what} were added up ({listed(parts)}): keep one with {flag}."]
+
+
+def _on_voided(column: Column, cells: Cells, is_marked: np.ndarray, rows: Rows) -> list[str]:
+    """A negative row takes back its sale, so to leave it out would count a sale that was undone."""
+    if not is_marked.any():
+        return []
+    units = np.nansum([mapped(rows[each][is_marked], rows.quantity, float) for each in rows.quantities], axis=0)
+    marks = cells[is_marked]
+    notes = []
+    if (units < 0).any():
+        notes.append(
+            f"The column {column.name!r} marks {counted(int((units < 0).sum()), 'row')} as voided or refunded, which "
+            "are negative, and so were subtracted."
+        )
+    if (units > 0).any():
+        never_negative = [mark for mark in texts_of(marks[units > 0]) if mark not in marks[units < 0]]
+        flags = [typed_flag("where", f"{column.name}!={mark}") for mark in never_negative[:5]]
+        advice = f"leave them out with {' '.join(flags)}" if flags else "check that each has a negative row to undo it"
+        notes.append(
+            f"The column {column.name!r} marks {counted(int((units > 0).sum()), 'row')} as voided or refunded, which "
+            f"were added up too: {advice}."
+        )
+    return notes
+
+
+def _on_negative_money(column: Column, rows: Rows) -> list[str]:
+    if "discount" in column.words:
+        return []
+    is_negative = mapped(rows[column.index], rows.number, float) < 0
+    if not is_negative.any():
+        return []
+    return [
+        f"{counted(int(is_negative.sum()), 'row')} with a negative {column.name!r} counted as a sale each, and may be "
+        f"refunds (the first on line {rows.lines[is_negative][0]})."
+    ]
+
+
+def _on_midnight(clocks: Cells) -> list[str]:
+    """A warning if the dates seem to be other days than the shop's."""
+    some = clocks[:: len(clocks) // _ROWS_JUDGED + 1]
+    is_universal = mapped(some, dates.offset, float) == 0
+    minutes = mapped(some, dates.minutes, float)
+    minutes = np.unique(minutes[is_universal if is_universal.any() else ~np.isnan(minutes)]).astype(np.int64)
+    if not minutes.size:
+        return []
+    advice = "set --timezone, as in --timezone America/Chicago"
+    if is_universal.any() and _is_midnight_in_the_east(minutes):
+        return [
+            f"Its times are in UTC, and seem to be midnight at the shop, so each date may be a day early: {advice}."
+        ]
+    gaps = np.diff(minutes, append=minutes[0] + MINUTES_A_DAY)
+    if gaps[-1] >= _SHORTEST_NIGHT or minutes.size < 3:
+        return []
+    if is_universal.any():
+        return [f"Its times are in UTC, and sales run through midnight there, which splits the shop's day: {advice}."]
+    closes = minutes[gaps.argmax()]
+    if gaps.max() < _SHORTEST_NIGHT or closes == 0:  # It never closes, or 00:00 stands for no time.
+        return []
+    return [
+        f"Its sales run past midnight: to count them with the evening before, give --day-ends {closes // 60 + 1:02}:00."
+    ]
+
+
+def _is_midnight_in_the_east(minutes: Integers) -> bool:
+    """One time in the second half of the day, or two that summer time sets an hour apart."""
+    return bool(set(minutes - minutes[0]) <= {0, 60} and minutes[0] > MINUTES_A_DAY / 2 and minutes[0] % 15 == 0)
+
+
+def cut_off_at(rows: Rows) -> str | None:
+    """The time of the last sale, if the same weekday has nearly always had many more after it."""
+    day_ends = rows.forms.day_ends or 0
+    last_day = len(rows.is_open) - 1
+    is_recent = rows.days >= last_day - _DAYS_COMPARED
+    days = rows.days[is_recent]
+    if rows.start is None or last_day not in days:
+        return None
+    minutes = (rows.minutes(is_recent) - day_ends) % MINUTES_A_DAY
+    if np.isnan(minutes).any() or not np.ptp(minutes):
+        return None
+    latest = int(minutes[days == last_day].max())
+    earlier = np.unique(days[days < last_day])
+    alike = earlier[(last_day - earlier) % 7 == 0]
+    compared = alike if alike.size >= _FEWEST_DAYS else earlier
+    if compared.size < _FEWEST_DAYS:
+        return None
+    later = np.array([np.count_nonzero(minutes[days == day] > latest) for day in compared])
+    totals = np.array([np.count_nonzero(days == day) for day in compared])
+    if np.quantile(later, 0.25) < _FEWEST_LATER_ROWS or np.median(later / totals) < _LEAST_LATER_SHARE:
+        return None
+    hour, minute = divmod((latest + day_ends) % MINUTES_A_DAY, 60)
+    return f"{hour:02}:{minute:02}"

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from evaluation.history.reading import dates, numbers, times, zones
-from evaluation.history.reading.conditions import Condition, select_sales
+from evaluation.history.reading import dates, numbers
+from evaluation.history.reading.flags import Condition, Questions, select_sales, typed_flag
 from evaluation.history.reading.header import tidy_label
 from evaluation.history.reading.headings import TOTAL
-from evaluation.history.reading.questions import Questions, typed_flag
-from evaluation.history.reading.roles.layout import DATE, DELIVERED, ITEM, LEFTOVER, Layout
-from evaluation.history.reading.table import Table, column_of, factorized, mapped, recoded, texts_of
+from evaluation.history.reading.layout import DATE, DELIVERED, ITEM, LEFTOVER, Layout
+from evaluation.history.reading.table import Cells, Table, column_of, factorized, mapped, recoded, texts_of
 from evaluation.history.sales import bare_name, days_between, name_key
 from evaluation.output.tables import counted
 from perish_env import TooLargeError
@@ -67,6 +66,7 @@ class Rows:
     ) -> None:
         self.table = table
         self.layout = layout
+        self.forms = forms
         self.notes = notes
         header = layout.header
         places = layout.places
@@ -91,7 +91,6 @@ class Rows:
         self.drop(~self.frame["is_in_shop"].to_numpy(), "of other shops or dates", is_noted=False)
 
         self.date_order = forms.date_order
-        self.day_ends = forms.day_ends or 0
         self.start, days = self._days(forms.zone, forms.day_ends, questions)
         self.frame = self.frame.assign(day=days)
         self.is_open = np.bincount(days) > 0
@@ -130,7 +129,7 @@ class Rows:
         """For some rows, the time of day as minutes since midnight, or NaN."""
         if "minutes" in self.frame:
             return np.asarray(self.frame["minutes"].to_numpy()[rows])
-        return mapped(self._clocks()[rows], times.minutes, float)
+        return mapped(self.clocks()[rows], dates.minutes, float)
 
     def drop(self, rows: np.ndarray, what: str, is_noted: bool = True) -> None:
         """Go on without these rows."""
@@ -229,10 +228,8 @@ class Rows:
         dates.check_not_half_converted(texts)
         self.date_order = self.date_order or dates.choose_order(texts, questions)
         days = np.array([dates.readings(text, True)[self.date_order] for text in texts], "datetime64[D]")[codes]
-        if zone is None:
-            self.notes += zones.warnings_on_midnight(self._clocks(), day_ends is not None)
-        else:
-            days, minutes = zones.in_zone(days, self._clocks(), zone)
+        if zone is not None:
+            days, minutes = in_zone(days, self.clocks(), zone)
             self.frame = self.frame.assign(minutes=minutes)
         if day_ends is not None:
             minutes = self.minutes()
@@ -268,11 +265,11 @@ class Rows:
         flags = [typed_flag("where", f"{self.layout.names[column]}!={text.strip()}") for text in texts]
         return f", or give {' '.join(flags)}"
 
-    def _clocks(self) -> "pandas.Categorical":
+    def clocks(self) -> "pandas.Categorical":
         """The times beside the dates, or else in a column of their own."""
         if np.ptp(self["clock"].codes):
             return self["clock"]
-        return self[next((column.index for column in self.layout.unused if column.mostly(times.is_time)), "clock")]
+        return self[next((column.index for column in self.layout.unused if column.mostly(dates.is_time)), "clock")]
 
     def _follow_codes(self) -> None:
         """Names that have one code, one after the other, are one item under the last of them."""
@@ -322,3 +319,21 @@ class Rows:
 
 def _is_comment(text: str) -> bool:
     return text.startswith("#") and not numbers.is_error(text.upper())
+
+
+def in_zone(days: np.ndarray, clocks: "Cells", zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, Reals]:
+    """Each row's date, and its minutes since midnight, by the shop's clock. A time with no offset is that already."""
+    import pandas
+
+    minutes = mapped(clocks, dates.minutes, float)
+    offsets = mapped(clocks, dates.offset, float)
+    has_offset = ~np.isnan(offsets)
+    if not has_offset.any():
+        raise ValueError("--timezone is for times that say how far they are from UTC, and none of these does")
+    universal = days[has_offset] + (minutes - offsets)[has_offset].astype(np.int64).astype("timedelta64[m]")
+    stamps = pandas.DatetimeIndex(universal.astype("datetime64[s]"), tz="UTC")
+    local = stamps.tz_convert(zone).tz_localize(None).to_numpy("datetime64[m]")
+    days = days.copy()
+    days[has_offset] = local.astype("datetime64[D]")
+    minutes[has_offset] = (local - days[has_offset]).astype(np.int64)
+    return days, minutes

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from evaluation.history.reading import times
+from evaluation.history.reading import dates
 from perish_env import TooLargeError
 from perish_env.common.compiled import Integers
 
@@ -150,9 +150,9 @@ class Table:
         texts = cells.categories.tolist()
         days = column_of(map(operator.itemgetter(slice(_USUAL_DATE)), texts))
         clocks = column_of(map(operator.itemgetter(slice(_USUAL_DATE, None)), texts))
-        is_usual = mapped(days, lambda day: day[-1:].isdigit()) & mapped(clocks, times.follows_a_date)
+        is_usual = mapped(days, lambda day: day[-1:].isdigit()) & mapped(clocks, dates.follows_a_date)
         unusual = np.flatnonzero(~is_usual)
-        cuts = [(texts[code], times.start_of_time(texts[code])) for code in unusual.tolist()]
+        cuts = [(texts[code], dates.start_of_time(texts[code])) for code in unusual.tolist()]
 
         def mended(part: "pandas.Categorical", pieces: list[str]) -> "pandas.Categorical":
             codes = part.codes.astype(np.int64)

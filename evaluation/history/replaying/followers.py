@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.evaluate import Evaluation
-from evaluation.history.forecasting.silence import Trial
+from evaluation.history.forecasting.closures import Trial
 from evaluation.history.items.scenario_rules import make_rule, order_or_trial
 from evaluation.history.items.settings import Settings
 from evaluation.history.replaying.closed_loop import ClosedLoop

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from evaluation.history import Sales, backtest, read_sales
-from evaluation.history.items import sharing
 from evaluation.history.replaying.item_results import total_rows
+from perish_env.common import threads
 
 SHARED = Path(__file__).parents[4] / "shared"
 COSTS = {"holding_cost": 0.1, "shortage_cost": 5, "waste_cost": 3}
@@ -137,9 +137,9 @@ def square(number):
 
 @pytest.mark.parametrize("is_slow", [False, True])
 def test_only_slow_work_is_shared_and_results_and_warnings_come_back_in_order(is_slow, monkeypatch):
-    monkeypatch.setattr(sharing, "_SECONDS_WORTH_SHARING", 0 if is_slow else 1e9)
+    monkeypatch.setattr(threads, "_SECONDS_WORTH_SHARING", 0 if is_slow else 1e9)
     with pytest.warns(UserWarning, match="from job") as raised:
-        squares, processes = zip(*sharing.share("", square, range(5), 2), strict=True)
+        squares, processes = zip(*threads.share("", square, range(5), 2), strict=True)
     assert squares == (0, 1, 4, 9, 16)
     assert [str(warning.message) for warning in raised] == [f"from job {number}" for number in range(5)]
     assert (processes[-1] != os.getpid()) == is_slow

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from evaluation.cli import main
 from evaluation.history import read_sales
+from evaluation.history.checking import account_of
 from evaluation.history.reader import read
 from tests.evaluation.history.reading.tills import CONTAINERS, LAYOUTS, random_till, stored
 
@@ -56,7 +57,8 @@ def test_most_tills_need_no_question(layout):
 def test_the_account_covers_the_file_and_its_keywords_read_it_again(tmp_path_factory, layout, seed):
     till = random_till(seed, layout)
     path = stored(till.table, "continental", tmp_path_factory.mktemp("till"))
-    sales, account = read(path, **till.answers)
+    sales, rows = read(path, **till.answers)
+    account = account_of(rows)
     height, width = len(till.table) + 1, till.table.shape[1]
     if layout == "across":
         height, width = width, height

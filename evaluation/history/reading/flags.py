@@ -1,17 +1,57 @@
-"""The conditions of ``--where``, and the rows that they leave."""
+"""The flags that settle what a file leaves open: how to ask for one, the columns that they name, and ``--where``."""
 
+import contextlib
 import fnmatch
 import re
-from collections.abc import Collection, Sequence
+import shlex
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from evaluation.history.reading import headings, numbers
-from evaluation.history.reading.questions import listed
 from evaluation.history.reading.table import Cells, Table, mapped, texts_of
 from evaluation.history.sales import bare_name, name_key, tidy_name
 from perish_env.errors import unknown
+
+_MOST_NAMED = 10
+
+
+def listed(names: Iterable[str]) -> str:
+    """The first few names, and how many more there are."""
+    names = list(names)
+    more = f", ... ({len(names) - _MOST_NAMED:,} more)" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
+
+
+def ignoring(names: list[str]) -> str:
+    """The note on columns that have no role."""
+    noun = "column" if len(names) == 1 else "columns"
+    return f"Ignored the {noun} {listed(names)}."
+
+
+def typed_flag(name: str, value: str) -> str:
+    """A flag as one would type it in a shell."""
+    joiner = "=" if value.startswith("-") else " "
+    quoted = shlex.quote(value)
+    if "=" in value and quoted == value:  # Some shells part words there.
+        quoted = f"'{value}'"
+    return f"--{name.replace('_', '-')}{joiner}{quoted}"
+
+
+class Questions(list[str]):
+    """Reading goes on with a guess, so that all that is open is asked in one message."""
+
+    @contextlib.contextmanager
+    def gathered(self) -> Iterator[None]:
+        """Ask at the end of the block. An error after a guess may come from the guess, so it gives way."""
+        try:
+            yield
+        except ValueError:
+            if not self:
+                raise
+        if self:
+            raise ValueError("; and ".join(self))
 
 
 class Condition(NamedTuple):

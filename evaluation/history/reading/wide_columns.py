@@ -5,11 +5,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from evaluation.history.reading import headings
+from evaluation.history.reading.columns import (
+    Column,
+    Findings,
+    RowSample,
+    counts_the_rows,
+    distinct,
+    products,
+    repeats,
+    totals_of_all,
+    weighted_sums,
+)
+from evaluation.history.reading.flags import Questions, listed
 from evaluation.history.reading.header import BLANK, NUMBER
-from evaluation.history.reading.questions import Questions, listed
-from evaluation.history.reading.roles import arithmetic, structure
-from evaluation.history.reading.roles.columns import Column, Findings
-from evaluation.history.reading.roles.structure import RowSample, distinct, repeats
 from evaluation.history.reading.table import mapped
 from evaluation.history.sales import name_key
 from perish_env.common.compiled import Integers
@@ -99,7 +107,7 @@ def item_columns(
 def _totals(items: list[Column]) -> dict[Column, str]:
     totals = [column for column in items if headings.TOTAL.fullmatch(name_key(column.name))]
     if items and not totals:
-        totals = [items[place] for place in arithmetic.totals_of_all(np.array([item.values for item in items]).T)]
+        totals = [items[place] for place in totals_of_all(np.array([item.values for item in items]).T)]
     return dict.fromkeys(totals, "is a total")
 
 
@@ -110,7 +118,7 @@ def _counters(items: list[Column], sample: RowSample | None) -> dict[Column, str
         if headings.quantity_rank(column.words) is not None or not column.is_whole:
             continue
         is_index = column.index == 0 and not column.words and (np.diff(column.values[:20]) == 1).all()
-        if is_index or structure.counts_the_rows(column):
+        if is_index or counts_the_rows(column):
             reasons[column] = "counts the rows"
         elif sample is not None and sample.numbers_receipts(column):
             reasons[column] = "changes with every receipt"
@@ -144,7 +152,7 @@ def _calendar(days: Integers) -> dict[str, Integers]:
 
 def _prices_and_amounts(items: list[Column], counted: list[Column]) -> dict[Column, str]:
     reasons = {}
-    for result, factors in arithmetic.products([column for column in counted if column.kind == NUMBER]):
+    for result, factors in products([column for column in counted if column.kind == NUMBER]):
         price, count = sorted(
             factors, key=lambda factor: (not factor.is_constant, factor.is_whole, distinct(factor.keys))
         )
@@ -157,7 +165,7 @@ def _prices_and_amounts(items: list[Column], counted: list[Column]) -> dict[Colu
 
 def _weighted_sums(items: list[Column]) -> dict[Column, str]:
     reasons = {}
-    for column, weights in arithmetic.weighted_sums([item for item in items if item.kind == NUMBER]).items():
+    for column, weights in weighted_sums([item for item in items if item.kind == NUMBER]).items():
         names = listed(term.name for term in weights)
         if len(weights) > 1:
             reasons[column] = f"is the sum of {names}" if set(weights.values()) == {1} else f"is the takings of {names}"

@@ -6,20 +6,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evaluation.history.reading import headings, numbers, times
-from evaluation.history.reading.header import BLANK, NUMBER, TEXT
-from evaluation.history.reading.questions import typed_flag
-from evaluation.history.reading.roles.arithmetic import is_priced_from, products
-from evaluation.history.reading.roles.columns import Column, Findings, holds_a_quantity
-from evaluation.history.reading.roles.structure import (
+from evaluation.history.reading import dates, headings, numbers
+from evaluation.history.reading.columns import (
+    Column,
+    Findings,
     RowSample,
     determines,
     distinct,
     fixes,
+    holds_a_quantity,
+    is_priced_from,
     looks_like_a_code,
+    products,
     repeats,
 )
-from evaluation.history.reading.roles.wide_columns import is_wide_beside, of_numbers
+from evaluation.history.reading.flags import typed_flag
+from evaluation.history.reading.header import BLANK, NUMBER, TEXT
+from evaluation.history.reading.wide_columns import is_wide_beside, of_numbers
 from evaluation.history.sales import name_key
 
 _MOSTLY_FILLED = 0.9
@@ -37,7 +40,7 @@ def _is_code(column: Column) -> bool:
 
 def _is_text_of_names(column: Column) -> bool:
     """Not a time of day, a sum of money or a mark, nor something else by its heading."""
-    if column.kind != TEXT or column.mostly(times.is_time) or column.mostly(numbers.is_money):
+    if column.kind != TEXT or column.mostly(dates.is_time) or column.mostly(numbers.is_money):
         return False
     if column.mostly(lambda cell: len(cell) > 1 and numbers.is_yes_or_no(cell)):
         return False

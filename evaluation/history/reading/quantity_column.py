@@ -5,11 +5,22 @@ import functools
 import numpy as np
 
 from evaluation.history.reading import headings
+from evaluation.history.reading.columns import (
+    Column,
+    Findings,
+    RowSample,
+    counts_the_rows,
+    fixes,
+    holds_a_quantity,
+    is_in_multiples_of_prices,
+    is_often_negative,
+    is_priced_from,
+    joint,
+    products,
+    repeats,
+)
+from evaluation.history.reading.flags import listed
 from evaluation.history.reading.header import NUMBER, TEXT
-from evaluation.history.reading.questions import listed
-from evaluation.history.reading.roles import arithmetic, structure
-from evaluation.history.reading.roles.columns import Column, Findings, holds_a_quantity
-from evaluation.history.reading.roles.structure import RowSample, fixes, joint, repeats
 
 IS_MONEY = "times a price"  # The end of the reason why such a column has no role.
 _PLAIN_RANKS = (0, 1)  # Of headings such as "sold" and "quantity".
@@ -47,9 +58,9 @@ class _Numbers:
         found = {}
         for money in figures:
             for count in figures:
-                if arithmetic.is_priced_from(money, count, self.item.keys):
+                if is_priced_from(money, count, self.item.keys):
                     found[money] = count
-        for result, factors in arithmetic.products(figures):
+        for result, factors in products(figures):
             others = [factor for factor in factors if not self.is_a_price(factor)]
             if len(others) == 1:
                 found[result] = others[0]
@@ -67,7 +78,7 @@ class _Numbers:
         """What shows that it is no quantity, even under a heading such as "sold"."""
         if column in self.counts_of_money and not column.is_whole:
             return f"is {self.counts_of_money[column].name!r} {IS_MONEY}"
-        if structure.is_often_negative(column):
+        if is_often_negative(column):
             return "is often negative"
         return None
 
@@ -76,7 +87,7 @@ class _Numbers:
         sample = self.sample
         if column in self.counts_of_money:
             return f"is {self.counts_of_money[column].name!r} {IS_MONEY}"
-        if structure.counts_the_rows(column) or sample.numbers_lines(column):
+        if counts_the_rows(column) or sample.numbers_lines(column):
             return "counts the rows"
         if sample.numbers_receipts(column) and not sample.is_a_grid(self.item.keys):
             return "changes with every receipt"
@@ -152,7 +163,7 @@ def _checked(column: Column | None, numbers: _Numbers, findings: Findings) -> Co
     """The only candidate, with a question if neither its heading nor its figures are those of a count."""
     if column is None or column in numbers.counts_of_money.values():
         return column
-    if arithmetic.is_in_multiples_of_prices(column, numbers.item.keys):
+    if is_in_multiples_of_prices(column, numbers.item.keys):
         findings.questions.append(f"{column.name!r} looks like money, and not a count of what was sold: {_ANSWERS}")
     elif numbers.is_till and headings.quantity_rank(column.words) is None and not _is_mostly_few(column):
         findings.questions.append(f"{column.name!r} may be what was sold, or another number: {_ANSWERS}")
@@ -181,8 +192,8 @@ def _without_a_plain_count(possible: list[Column], numbers: _Numbers, findings: 
         return None
     found = headed or last_resorts(numbers.columns)
     if not found and numbers.sample.is_a_grid(numbers.item.keys):
-        found = [column for column in possible if column.is_whole and not structure.counts_the_rows(column)]
-    found = found or [column for column in possible if structure.is_often_negative(column)]
+        found = [column for column in possible if column.is_whole and not counts_the_rows(column)]
+    found = found or [column for column in possible if is_often_negative(column)]
     if not found and numbers.columns:
         names = listed(column.name for column in numbers.columns)
         findings.questions.append(f"none of {names} looks like a count of what was sold: {_ANSWERS}")
@@ -208,4 +219,4 @@ def last_resorts(columns: list[Column]) -> list[Column]:
     """Those headed "value", or whole numbers headed "orders" or the like, that do not just number the rows."""
     headed = [column for column in columns if column.kind == NUMBER and headings.LAST_RESORT.fullmatch(column.words)]
     counts = [column for column in headed if "value" in column.words or column.is_whole]
-    return [column for column in counts if not structure.counts_the_rows(column)]
+    return [column for column in counts if not counts_the_rows(column)]

@@ -1,4 +1,4 @@
-"""A table's layout: the role of each column, from what the user named and from the rules of this folder."""
+"""A table's layout: which column is which, by the user's word, then by structure, and then by the words of headings."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,28 +7,27 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from evaluation.history.reading import headings
-from evaluation.history.reading.conditions import column_named, columns_named
-from evaluation.history.reading.header import BLANK, NUMBER, Header, column_kinds, find_header
-from evaluation.history.reading.questions import Questions, ignoring, listed
-from evaluation.history.reading.roles.columns import Column, Findings, day_numbers, first_rows, rows_of_some_days
-from evaluation.history.reading.roles.date_column import find_date
-from evaluation.history.reading.roles.item_column import code_of, find_item, names_items, other_names
-from evaluation.history.reading.roles.quantity_column import find_quantity, last_resorts, parts_of_totals
-from evaluation.history.reading.roles.structure import RowSample
-from evaluation.history.reading.roles.wide_columns import is_order_by_row, item_columns, may_be_a_code, of_numbers
+from evaluation.history.reading import dates, headings
+from evaluation.history.reading.columns import Column, Findings, RowSample, day_numbers, first_rows, rows_of_some_days
+from evaluation.history.reading.flags import Questions, column_named, columns_named, ignoring, listed
+from evaluation.history.reading.header import BLANK, DATE, NUMBER, TEXT, Header, column_kinds, find_header
+from evaluation.history.reading.item_column import code_of, find_item, names_items, other_names
+from evaluation.history.reading.quantity_column import find_quantity, last_resorts, parts_of_totals
 from evaluation.history.reading.table import Table
+from evaluation.history.reading.wide_columns import is_order_by_row, item_columns, may_be_a_code, of_numbers
 from perish_env.common.compiled import Integers
 
 if TYPE_CHECKING:
     import pandas
 
-DATE = "date"
 ITEM = "item"
 QUANTITY = "quantity"
 SOLD_OUT = "sold-out"
 DELIVERED = "delivered"
 LEFTOVER = "leftover"
+
+_PLAUSIBLE_SERIALS = (40_000, 50_000)  # 2009 to 2036.
+_FEWEST_SERIALS = 7
 
 
 class Wanted(NamedTuple):
@@ -198,3 +197,51 @@ def _quantities(
         )
         findings.questions.append(f"{fault}: set --quantity-column, or --count-rows if each row is one unit")
     return items
+
+
+def find_date(columns: list[Column], findings: Findings) -> Column | None:
+    """By its cells, and then by its heading. Of several, the fullest, and of those with the same days, the first."""
+    headed = [column for column in columns if column.kind in (DATE, NUMBER) and headings.DATE.search(column.words)]
+    headed = [column for column in headed if column.mostly(lambda cell: dates.readings(cell, True))]
+    found = headed + [column for column in columns if column.kind == DATE and column not in headed]
+    if not found:
+        return _without_dates(columns, findings)
+    days = {column: _days(column) for column in found}
+    fullness = {column: np.mean([bool(day) for day in days[column]]) for column in found}
+    varying = [column for column in found if len({day for day in days[column] if day}) > 1] or found
+    full = [column for column in varying if fullness[column] >= 0.98 * max(map(fullness.__getitem__, varying))]
+    best = [column for column in full if column in headed] or full
+    best.sort(key=lambda column: -fullness[column])
+    for column in found:
+        findings.reasons[column] = "is another date" if column in full else "is a date with gaps, or always the same"
+    others = [column for column in best[1:] if not _agree(days[best[0]], days[column])]
+    return findings.the_one([best[0], *others], "date")
+
+
+def _days(column: Column) -> list[frozenset]:
+    """For each row, the days that its cell may mean."""
+    return [frozenset(dates.readings(text, True).values()) for text in column.cells]
+
+
+def _agree(first: list[frozenset], second: list[frozenset]) -> bool:
+    return all(one & other for one, other in zip(first, second, strict=True) if one and other)
+
+
+def _without_dates(columns: list[Column], findings: Findings) -> Column | None:
+    """A column of a spreadsheet's counts of days, if there is one."""
+    for column in columns:
+        if column.kind in (TEXT, NUMBER) and column.words in ("date", "datum", "fecha", "timestamp"):
+            cell = column.first_cell
+            raise ValueError(f"{cell!r} in column {column.name!r} is not a date: write them as 2024-01-31")
+    found = findings.the_one(list(filter(_counts_days, columns)), "date")
+    if found is not None:
+        findings.notes.append(f"Took the numbers in {found.name!r} as a spreadsheet's count of days.")
+    return found
+
+
+def _counts_days(column: Column) -> bool:
+    if column.kind != NUMBER or headings.IDENTIFIER.search(column.words):
+        return False
+    days = np.unique(np.floor(column.values[~np.isnan(column.values)]))
+    low, high = _PLAUSIBLE_SERIALS
+    return bool(days.size >= _FEWEST_SERIALS and low <= days[0] and days[-1] <= high and np.median(np.diff(days)) == 1)
