@@ -12,11 +12,8 @@ import numpy as np
 
 from evaluation.history import Sales, read_sales
 from evaluation.history.forecasting.forecast import Forecast, Knowledge
-from evaluation.history.items.item import Item
-from evaluation.history.items.settings import Settings
-from evaluation.history.replaying.followers import RuleFollower
-from evaluation.history.replaying.mornings import reach_for
-from evaluation.history.replaying.replay import Course, replay
+from evaluation.history.item import Item, Settings
+from evaluation.history.replaying.replay import Course, RuleFollower, reach_for, replay
 
 COSTS = {"holding_cost": 0.1, "shortage_cost": 5, "waste_cost": 1}
 WEEKS, PERCENTILE, WARM_UP = 8, 55, 9

@@ -6,6 +6,14 @@ from typing import Annotated
 
 import typer
 
+from evaluation.cli.one_order import (
+    Answer,
+    Question,
+    answer_by_policy,
+    answer_for_item,
+    answer_for_problem,
+    is_saved_policy,
+)
 from evaluation.cli.options import (
     SALES_HELP,
     EventsFlag,
@@ -24,18 +32,14 @@ from evaluation.cli.options import (
     say,
 )
 from evaluation.history import Sales
+from evaluation.history.decision import FORECAST, RULES
 from evaluation.history.inputs import Inputs
-from evaluation.history.items.count import StockFlags
-from evaluation.history.items.scenario_rules import RULES
-from evaluation.history.items.settings import Settings
-from evaluation.history.ordering.answers import Answer, Question, answer_by_policy, answer_for_problem
-from evaluation.history.ordering.asked import is_saved_policy
-from evaluation.history.ordering.look_up import look_up_table
-from evaluation.history.ordering.sheet_rows import Sheet, sheet_columns
-from evaluation.history.ordering.whole_run import Extras, order_all, order_one
+from evaluation.history.item import GivenStock, Item, Settings
 from evaluation.history.reader import ReadingOptions
-from evaluation.history.reading.items_file import blank_items
+from evaluation.history.reading.items_file import blank_items, stock_in
+from evaluation.history.sheet import Sheet, make_sheet, morning_of, read_day
 from evaluation.output import tables
+from evaluation.output.look_up import look_up_table
 from evaluation.output.tables import check_spreadsheet_path, write_spreadsheet
 from perish_env.common.files import write_atomically
 from perish_env.engine.keywords import KeywordValues
@@ -43,6 +47,20 @@ from perish_env.errors import real_number
 from perish_env.spaces.interface import resolve
 from policies import load
 
+_SHEET = {
+    "item": ("item", "s"),
+    "order": ("order", ".12g"),
+    "cases": ("cases", "d"),
+    "cost": ("order_cost", ".2f"),
+    "demand": ("expected_demand", ".1f"),
+    "runs out": ("shortage_chance", ".0%"),
+    "expires": ("expiry_chance", ".0%"),
+    "margin/week": ("margin_per_week", ".2f"),
+    "target": ("fill_rate_target", ".1%"),
+    "meets": ("expected_fill_rate", ".1%"),
+    "target cost/week": ("target_cost_per_week", ".2f"),
+    "warning": ("warning", "s"),
+}
 _LEDGER_HELP = "A CSV file, made and kept here, that carries the stock from day to day and marks what sold out."
 
 
@@ -60,7 +78,13 @@ def _rounded(row: tables.Row) -> tables.Row:
     return row | {key: round(row[key], 3) for key in estimates if key != "fill_rate_target"}
 
 
-def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: OutputFormat) -> int:
+def _sheet_columns(rows: tables.Rows) -> tables.Columns:
+    """Warnings are marked, to be listed below the table."""
+    marked = [{**row, "warning": row["warning"] and "below"} for row in rows]
+    return tables.columns_of(marked, _SHEET)
+
+
+def _show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: OutputFormat) -> int:
     """Print or write the sheet. Returns 1 if an item has no order."""
     rows = sheet.rows
     failed = [row for row in rows if row["order"] is None]
@@ -71,7 +95,7 @@ def show_sheet(sheet: Sheet, sales: Sales, out: Path | None, output: OutputForma
         notes.append(f"The targets cost about {sum(forgone):,.2f} a week against the most profitable orders.")
     notes += [*sheet.notes, str(sales.columns)]
     if out is None or output != OutputFormat.TABLE:
-        lines = [tables.as_narrow_text(sheet_columns(rows)), "", *map(tables.printable, [*_warnings(rows), *notes])]
+        lines = [tables.as_narrow_text(_sheet_columns(rows)), "", *map(tables.printable, [*_warnings(rows), *notes])]
         emit(output, rows, "\n".join(lines), [] if out else notes)
     if out is not None:
         write_spreadsheet(out, list(map(_rounded, rows)))
@@ -167,24 +191,16 @@ def order_command(
     if (sales is None and (item or reading)) or (saved and keywords):
         raise ValueError("--item and the flags for reading need a sales file, and a saved policy has its own costs")
     total = None if stock_total is None else real_number("--stock-total", stock_total, 0)
-    flags = StockFlags(stock, total, counted_on, reading.get("date_order"))
-    extras = Extras(holidays, forecast, events, ledger, dry_run=dry_run)
-    question = Question(flags, date, policy, keeps_policy=bool(table or save))
-    by_forecast = sales is not None and question.is_for_the_forecast
-    if not by_forecast and (any(extras) or items or out or total is not None or counted_on or policy in RULES):
+    given = GivenStock(None, total, counted_on, reading.get("date_order"))
+    question = Question(stock, date, policy, keeps_policy=bool(table or save))
+    needs_the_forecast = any((holidays, forecast, events, ledger, dry_run, items, out, counted_on, total is not None))
+    if (needs_the_forecast or policy in RULES) and not (sales is not None and question.is_for_the_forecast):
         raise ValueError(
             "--items, --out, --ledger, --dry-run, --stock-total, --counted-on, --holidays, --events, --forecast and "
             "--policy forecast need a sales file, and do not go with --save, --table or another --policy: those fit "
             "one fixed distribution"
         )
     settings = Settings.from_keywords(keywords)
-    asked_for = [] if item is None else [item]
-
-    if items or out:
-        inputs = Inputs(sales, reading, asked_for, say)
-        sheet = order_all(inputs, items, question, settings, extras, say, processes())
-        return show_sheet(sheet, inputs.sales, out, output)
-
     if saved is not None:
         loaded = load(saved)
         answer = answer_by_policy(question, loaded, [f"From {saved}: {loaded!r} for {loaded.problem}."])
@@ -192,11 +208,26 @@ def order_command(
         problem = resolve(instance, dataclasses.replace(settings, fill_rate=None).keywords())
         answer = answer_for_problem(question, problem, settings, [f"For {problem}."])
     else:
-        settings = settings.with_defaults()
-        settings.check()
-        inputs = Inputs(sales, reading, asked_for, say)
-        item = inputs.sales.choose(item)
-        answer = order_one(inputs, item, question, settings, extras, say)
+        is_a_sheet = bool(items or out)
+        if not is_a_sheet:
+            settings = settings.with_defaults()
+            settings.check()
+        inputs = Inputs(sales, reading, [] if item is None else [item], say)
+        rows = inputs.item_rows(items)
+        knowledge = inputs.knowledge(holidays, forecast, events)
+        morning = morning_of(inputs.sales, None if date is None else read_day(date), knowledge, policy or FORECAST)
+        with inputs.ledger(ledger, morning.day, dry_run) as kept:
+            if is_a_sheet:
+                given = given._replace(units=None if stock is None else stock_in(stock))
+                sheet = make_sheet(morning, rows, settings, given, kept, processes())
+            else:
+                item = inputs.sales.choose(item)
+                notes = [*morning.warnings, str(inputs.sales.columns), f"With {settings}."]
+                answer = answer_for_item(question, morning, Item(item, morning.sales, settings), given, kept, notes)
+        for note in morning.notes:
+            say(note)
+        if is_a_sheet:
+            return _show_sheet(sheet, inputs.sales, out, output)
     _keep_policy(answer, table, save)
     _show(answer, item, output)
     return 0

@@ -24,8 +24,7 @@ from evaluation.cli.options import (
 from evaluation.history import backtest
 from evaluation.history.checking import Account, account_of, dates_in_words, fixing_flags, item_totals, with_items_file
 from evaluation.history.inputs import Inputs
-from evaluation.history.items.count import StockFlags
-from evaluation.history.items.settings import Settings, in_words
+from evaluation.history.item import GivenStock, Settings, in_words
 from evaluation.history.reader import ReadingOptions, read
 from evaluation.history.reading.items_file import ItemRow
 from evaluation.history.review import review
@@ -82,7 +81,7 @@ def check_command(
     rows = item_totals(history if item is None else history.only(history.find(item)))
     if items is not None:
         item_rows = Inputs(history, reading, asked_for, notes.append).item_rows(items)
-        flags = StockFlags(date_order=reading.get("date_order"))
+        flags = GivenStock(date_order=reading.get("date_order"))
         rows = with_items_file(rows, history, item_rows, Settings.from_keywords(keywords), flags)
 
     summary = [str(history.columns), dates_in_words(history)]

@@ -6,15 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from evaluation.history.decision import FORECAST, MOST_PROFITABLE, RULES
 from evaluation.history.environments import agents_by_item, is_sales_agent
 from evaluation.history.forecasting.calendar import calendar_of
 from evaluation.history.forecasting.events import Events
-from evaluation.history.forecasting.forecast import Knowledge
-from evaluation.history.forecasting.forecasters import Forecaster, Forecasting
+from evaluation.history.forecasting.forecast import Forecaster, Knowledge
 from evaluation.history.inputs import Inputs, log_note
-from evaluation.history.items.item import Item, first_replayed
-from evaluation.history.items.scenario_rules import FORECAST, MOST_PROFITABLE, RULES
-from evaluation.history.items.settings import Settings
+from evaluation.history.item import Item, Settings, first_replayed
 from evaluation.history.reading.loading import Source
 from evaluation.history.replaying.item_results import ItemBacktest, backtest_columns, total_rows
 from evaluation.history.replaying.one_item import Plan, backtest_item
@@ -239,8 +237,8 @@ def backtest(
     closed_loop = truth("closed_loop", closed_loop)
     if not isinstance(events, Events):
         events = Inputs(sales, {}, [], log_note).events(events)
-    knowledge = Knowledge(holidays, forecast, events, sales_are_demand=not closed_loop, is_trading=sales.is_trading)
-    plan = Plan(split, extra, Forecasting(knowledge, forecaster), by_item, sales.is_trading)
+    knowledge = Knowledge(holidays, forecast, events, not closed_loop, sales.is_trading, forecaster)
+    plan = Plan(split, extra, knowledge, by_item)
 
     processes = whole_number("processes", processes, 1, MOST_PROCESSES)
     runs_users_code = by_item or forecaster is not None or not set(extra) <= catalogue.BUILT_IN.keys()

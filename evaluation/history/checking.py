@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.history.items.count import StockFlags
-from evaluation.history.items.settings import DAYS_A_WEEK, Settings
-from evaluation.history.ordering.sheet_rows import item_and_count, warnings_on_defaults
+from evaluation.history.item import DAYS_A_WEEK, GivenStock, Settings
 from evaluation.history.reader import ReadingOptions
 from evaluation.history.reading import dates
 from evaluation.history.reading.columns import Column
@@ -19,6 +17,7 @@ from evaluation.history.reading.rows import Fate, Rows
 from evaluation.history.reading.table import texts_of
 from evaluation.history.reading.wide_columns import of_numbers
 from evaluation.history.sales import Sales, name_key
+from evaluation.history.sheet import item_and_count, warnings_on_defaults
 from evaluation.history.shelves.pages import JOINER, as_text
 from evaluation.output import tables
 from evaluation.output.tables import counted
@@ -119,7 +118,7 @@ def item_totals(sales: Sales) -> list[tables.Row]:
 
 
 def with_items_file(
-    totals: list[tables.Row], sales: Sales, rows: list[ItemRow], settings: Settings, flags: StockFlags
+    totals: list[tables.Row], sales: Sales, rows: list[ItemRow], settings: Settings, given: GivenStock
 ) -> list[tables.Row]:
     """Each item's row, with what the items file says of it. A row of that file that names no item is added."""
     by_name = {row["item"]: row | dict.fromkeys(_OF_THE_ITEMS_FILE) for row in totals}
@@ -127,14 +126,14 @@ def with_items_file(
     for row in rows:
         cells = by_name.setdefault(row.name, nothing | {"item": row.name})
         try:
-            cells |= _as_read(row, sales, settings, flags)
+            cells |= _as_read(row, sales, settings, given)
         except (ValueError, TypeError) as error:
             cells["error"] = str(error)
     return list(by_name.values())
 
 
-def _as_read(row: ItemRow, sales: Sales, settings: Settings, flags: StockFlags) -> tables.Row:
-    item, count = item_and_count(row, sales, settings, flags, sales.days)
+def _as_read(row: ItemRow, sales: Sales, settings: Settings, given: GivenStock) -> tables.Row:
+    item, count = item_and_count(row, sales, settings, given, sales.days)
     count.checked(item.lifetime)
     warnings = [*warnings_on_defaults(item.settings), *item.notes]
     if not count.has_stock and item.lifetime > 1:

@@ -6,11 +6,9 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from evaluation.history.forecasting.forecast import Forecast, Knowledge
-from evaluation.history.items.item import Item, first_replayed
-from evaluation.history.items.settings import Settings
+from evaluation.history.item import Item, Settings, first_replayed
 from evaluation.history.reader import read_sales
-from evaluation.history.replaying.followers import PlacedFollower
-from evaluation.history.replaying.mornings import mornings_of, reach_for
+from evaluation.history.replaying.replay import PlacedFollower, mornings_of, reach_for
 from evaluation.history.sales import Sales, day_of, days_before
 from evaluation.history.shelves.this_morning import marked_by_the_file
 from perish_env import Problem
@@ -67,7 +65,8 @@ def sales_environments(
     if not isinstance(sales, Sales):
         sales = read_sales(sales)
     name = sales.choose(item)
-    chosen = Item(name, marked_by_the_file(Item(name, sales, settings), sales.is_trading), settings)
+    knowledge = Knowledge(holidays, forecast, sales_are_demand=True, is_trading=sales.is_trading)
+    chosen = Item(name, marked_by_the_file(Item(name, sales, settings), knowledge.is_trading), settings)
     sales = chosen.sales
     split = first_replayed(sales, replay_share)
     fitted = chosen.fitted(split)
@@ -77,9 +76,7 @@ def sales_environments(
     interface = Interface(problem, truth("continuous", continuous), largest_order=largest)
 
     def environment(known: Sales, its_days: Integers, window: int | None) -> SalesEnv:
-        made = Forecast(
-            known, name, reach_for(problem.state_size), Knowledge(holidays, forecast, sales_are_demand=True)
-        )
+        made = Forecast(known, name, reach_for(problem.state_size), knowledge)
         mornings = mornings_of(problem, made, its_days, days.quantities[its_days], fitted.fit.closed)
         return SalesEnv(interface, mornings, name, day_of(sales, split), window, is_test=window is None)
 

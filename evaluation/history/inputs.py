@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 
 from evaluation.history.forecasting.events import Events, read_events
-from evaluation.history.forecasting.forecast import Knowledge
+from evaluation.history.forecasting.forecast import Forecaster, Knowledge
 from evaluation.history.reader import ReadingOptions, read_forecast, read_sales
 from evaluation.history.reading.flags import read_conditions, shop_of
 from evaluation.history.reading.headings import is_expected
@@ -42,7 +42,7 @@ class Inputs:
     ) -> None:
         self._reading = reading
         self._asked_for = asked_for
-        self._say = say
+        self.say = say
         self._conditions = read_conditions(reading.get("where"))
         if isinstance(sales, Sales):
             self.sales = sales
@@ -60,17 +60,25 @@ class Inputs:
         notes: list[str] = []
         rows = read_items(source, self.sales, notes, self._reading.get("decimal"), self._conditions)
         for note in notes:
-            self._say(f"{label}: {note}")
+            self.say(f"{label}: {note}")
         by_name = {row.name: row for row in rows}
         for name in wanted:
             if name not in by_name:
                 raise ValueError(f"{label} has no row for {name!r}")
         return [by_name[name] for name in wanted] or rows
 
-    def knowledge(self, holidays: str | None, forecast: PathLike | Sales | None, events: "Source | None") -> Knowledge:
+    def knowledge(
+        self,
+        holidays: str | None,
+        forecast: PathLike | Sales | None,
+        events: "Source | None",
+        forecaster: Forecaster | None = None,
+    ) -> Knowledge:
         """What the other files tell the forecast."""
         found = self.events(events)
-        return Knowledge(holidays, self._own_forecast(forecast), found, is_trading=self.sales.is_trading)
+        return Knowledge(
+            holidays, self._own_forecast(forecast), found, is_trading=self.sales.is_trading, forecaster=forecaster
+        )
 
     def events(self, source: "Source | None") -> Events:
         """Those of an events file, or none."""
@@ -79,7 +87,7 @@ class Inputs:
         notes: list[str] = []
         found = read_events(source, self.sales, notes, self._reading.get("date_order"), self._conditions)
         for note in notes:
-            self._say(f"{_label(source, 'the events')}: {note}")
+            self.say(f"{_label(source, 'the events')}: {note}")
         return found
 
     @contextlib.contextmanager
@@ -98,7 +106,7 @@ class Inputs:
                 "have a date in the future, correct that"
             )
         hints = Hints(date, self._reading.get("date_order"), self._reading.get("decimal"))
-        with kept_ledger(path, shop_of(self._conditions), hints, sales, self._say, dry_run) as ledger:
+        with kept_ledger(path, shop_of(self._conditions), hints, sales, self.say, dry_run) as ledger:
             yield ledger
 
     def _own_forecast(self, source: PathLike | Sales | None) -> Sales | None:
@@ -113,7 +121,7 @@ class Inputs:
         if strangers == expected.items:
             raise ValueError(f"{label}: none of its items is in the sales: it has {listed}")
         if strangers:
-            self._say(f"{label}: the sales have no {listed}, so that part is not used.")
+            self.say(f"{label}: the sales have no {listed}, so that part is not used.")
         errors = {name: f"{label}: {error}" for name, error in expected.errors.items()}
         return dataclasses.replace(expected, errors=errors)
 
@@ -121,7 +129,7 @@ class Inputs:
         reading = self._reading
         expected = read_forecast(source, date_order=reading.get("date_order"), decimal=reading.get("decimal"))
         for note in expected.notes:
-            self._say(f"{label}: {note}")
+            self.say(f"{label}: {note}")
         return expected
 
     def _named(self, expected: Sales) -> Sales:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.inputs import Inputs
-from evaluation.history.items.settings import DAYS_A_WEEK, Settings
+from evaluation.history.item import DAYS_A_WEEK, Settings
 from evaluation.history.reading.flags import read_conditions, shop_of
 from evaluation.history.sales import Sales, days_between, today
 from evaluation.history.shelves.carrying import entries_of
@@ -16,6 +16,19 @@ from evaluation.history.shelves.ledger import Hints, key_of, read_ledger
 from evaluation.history.shelves.pages import YES, Entry, Page
 from evaluation.output import tables
 from perish_env.common.files import PathLike
+
+_COLUMNS = {
+    "item": ("item", "s"),
+    "shop": ("shop", "s"),
+    "days": ("days", "d"),
+    "sold": ("sold", ",.0f"),
+    "thrown away": ("wasted", ",.0f"),
+    "share": ("waste_share", ".0%"),
+    "days sold out": ("days_sold_out", "d"),
+    "counts": ("counts", "d"),
+    "over or short": ("count_difference", "+,.0f"),
+    "profit": ("profit", ",.2f"),
+}
 
 
 class Review(NamedTuple):
@@ -26,24 +39,8 @@ class Review(NamedTuple):
     rows: list[tables.Row]
 
     def columns(self) -> tables.Columns:
-        """The rows as a table, without the columns that no row has."""
-
-        def cells(key: str, form: str) -> list[str]:
-            return ["-" if row[key] in (None, "") else format(row[key], form) for row in self.rows]
-
-        columns = {
-            "item": cells("item", "s"),
-            "shop": cells("shop", "s"),
-            "days": cells("days", "d"),
-            "sold": cells("sold", ",.0f"),
-            "thrown away": cells("wasted", ",.0f"),
-            "share": cells("waste_share", ".0%"),
-            "days sold out": cells("days_sold_out", "d"),
-            "counts": cells("counts", "d"),
-            "over or short": cells("count_difference", "+,.0f"),
-            "profit": cells("profit", ",.2f"),
-        }
-        return {name: texts for name, texts in columns.items() if set(texts) != {"-"}}
+        """The rows as a table."""
+        return tables.columns_of(self.rows, _COLUMNS)
 
     @property
     def summary(self) -> list[str]:

@@ -76,6 +76,15 @@ def half_width_of(row: Mapping[str, Any]) -> float:
     return float(row.get("discounted_half_width", row["half_width"]))
 
 
+def columns_of(rows: Rows, forms: Mapping[str, tuple[str, str]]) -> Columns:
+    """``forms`` has a key and its format for each heading. A column that no row has is left out."""
+    columns = {
+        heading: ["-" if row.get(key) in (None, "") else format(row[key], form) for row in rows]
+        for heading, (key, form) in forms.items()
+    }
+    return {heading: cells for heading, cells in columns.items() if set(cells) != {"-"}}
+
+
 def as_text(columns: Columns, left: int = 1) -> str:
     """A plain table that is never wrapped or cut. The first ``left`` columns are aligned left."""
     padded = []

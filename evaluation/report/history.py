@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evaluation.history.backtesting import Backtest
-from evaluation.history.items.scenario_rules import FORECAST
+from evaluation.history.decision import FORECAST
 from evaluation.history.replaying.item_results import BASELINE, backtest_columns, total_rows
 from evaluation.history.review import Review
 from evaluation.output import tables

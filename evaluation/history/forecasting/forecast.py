@@ -2,19 +2,22 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from evaluation.history.forecasting.calendar import calendar_of
 from evaluation.history.forecasting.centre import Spread, centres, even_draws, follow_precedents
 from evaluation.history.forecasting.closures import Silence, Trial, learn_closures
 from evaluation.history.forecasting.events import Events, learn_effects
 from evaluation.history.forecasting.smoothing import smooth
-from evaluation.history.sales import Sales, days_between, is_counted, name_key, without_barcodes
+from evaluation.history.sales import Sales, days_before, days_between, is_counted, name_key, without_barcodes
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import whole_number
 
+Forecaster = Callable[[Sales, str, int], ArrayLike]
 MAX_HORIZON = 1_200
 INTERVAL = (0.1, 0.9)
 FEWEST_OWN_ERRORS = 14  # With fewer, a user's forecast takes the spread of ours.
@@ -40,13 +43,21 @@ class Knowledge:
         events: The days that the user knows to be special.
         sales_are_demand: Whether the sales go on whatever is ordered, as in a replay. A break is then believed at once.
         is_trading: For each day of the sales, whether any item of the shop sold.
+        forecaster: The user's own function, which replaces our scenarios.
     """
 
     holidays: str | None = None
     expected: Sales | None = None
     events: Events = field(default_factory=Events)
     sales_are_demand: bool = False
-    is_trading: np.ndarray | None = None
+    is_trading: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    forecaster: Forecaster | None = None
+
+    def __post_init__(self) -> None:
+        if self.forecaster is not None and not callable(self.forecaster):
+            raise TypeError("forecaster must be a function of (sales, item, days), as forecast_demand is")
+        if self.forecaster is not None and self.expected is not None:
+            raise ValueError("forecast and forecaster both replace our forecast: give one of the two")
 
 
 class Forecast:
@@ -60,8 +71,9 @@ class Forecast:
 
     def __init__(self, sales: Sales, item: str, horizon: int, knowledge: Knowledge | None = None) -> None:
         self._knowledge = knowledge = knowledge or Knowledge()
-        recorded = sales.checked(item)
-        self.quantities = quantities = without_barcodes(recorded)
+        self._sales = sales
+        self._item = item
+        self.quantities = quantities = without_barcodes(sales.checked(item))
         self.horizon = whole_number("days", horizon, 1, MAX_HORIZON)
         count = len(quantities)
         self.calendar = calendar = calendar_of(sales.start, count + horizon, knowledge.holidays)
@@ -155,8 +167,6 @@ class Forecast:
     def shop_trades(self, morning: int, days: Integers) -> np.ndarray:
         """Whether the shop has sold something on most of the last such weekdays, and the day is no holiday."""
         is_trading = self._knowledge.is_trading
-        if is_trading is None:
-            return np.zeros(len(days), bool)
         lately = np.arange(max(morning - _DAYS_OF_A_HABIT, 0), min(morning, len(is_trading)))
         balance = np.bincount(lately % 7, np.where(is_trading[lately], 1, -1), 7)
         return np.asarray((balance[days % 7] > 0) & ~self.calendar.holiday[days])
@@ -169,6 +179,10 @@ class Forecast:
     def scenarios(self, morning: int, days: Integers, blanks: bool = True) -> Reals:
         """A row for each scenario and a column for each of ``days``, from the sales before ``morning`` alone."""
         ahead = days - morning
+        if self._knowledge.forecaster is not None:  # The calendar, the closed days and the step are still ours.
+            count = int(ahead.max()) + 1
+            answer = self._knowledge.forecaster(days_before(self._sales.only(self._item), morning), self._item, count)
+            return _checked(answer, count, self._sales.label(morning))[:, ahead] * ~self.events.is_closed[days]
         spread = self._spread
         errors = spread.errors(morning, ahead)
         demand = np.maximum(spread.centres[morning, ahead] + spread.scales[morning, ahead] * errors, 0) ** 2
@@ -205,6 +219,24 @@ class Forecast:
         if self._is_whole[morning]:  # Rounding at random keeps the mean.
             demand = np.floor(demand + even_draws(self.horizon, _ROUNDING_SEED)[:, ahead])
         return np.asarray(demand)
+
+
+def _checked(answer: ArrayLike, days: int, first_day: str) -> Reals:
+    subject = f"the forecaster's scenarios from {first_day}"
+    try:
+        scenarios = np.asarray(answer, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{subject} must be numbers, in rows of equal length") from None
+    if scenarios.ndim != 2 or not len(scenarios) or scenarios.shape[1] != days:
+        raise ValueError(
+            f"{subject} must have a row for each scenario and a column for each of the {days} days that were asked "
+            f"for, not shape {scenarios.shape}"
+        )
+    if not np.isfinite(scenarios).all():
+        raise ValueError(f"{subject} must be finite, with no NaN")
+    if scenarios.min() < 0:
+        raise ValueError(f"{subject} go down to {scenarios.min():g}, and demand cannot be negative: cut them off at 0")
+    return scenarios
 
 
 def _given(sales: Sales, item: str, expected: Sales | None, days: int) -> Reals:

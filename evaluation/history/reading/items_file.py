@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from evaluation.history.items.count import Count, StockFlags
+from evaluation.history.item import Count, GivenStock
 from evaluation.history.reading import headings, numbers
 from evaluation.history.reading.flags import Condition, Questions, ignoring, is_of_shops, listed, select
 from evaluation.history.reading.header import tidy_label
@@ -100,6 +100,11 @@ def _entries_of(text: str, mark: str | None, sizes: set[int], name: str) -> list
     return [number_in(part, _mark_of(part, mark), name, 0) for part in parts]
 
 
+def stock_in(text: str) -> list[float]:
+    """The numbers of a stock that was typed for every item, such as "3,5"."""
+    return _entries_of(text, ".", set(), "stock")
+
+
 def _mark_of(text: str, mark: str | None) -> str:
     """The file's, unless the text makes sense only with the other."""
     possible = numbers.readings(text)
@@ -126,16 +131,16 @@ class ItemRow:
     mark: str | None = None
     error: str = ""
 
-    def count(self, lifetime: int, lead_time: int, flags: StockFlags, on: np.datetime64 | None) -> Count:
-        """What it says of its stock. ``flags`` serve a row that gives none."""
+    def count(self, lifetime: int, lead_time: int, given: GivenStock, on: np.datetime64 | None) -> Count:
+        """What it says of its stock. ``given`` serves a row that gives none."""
         ages = lifetime - 1
         under_way = self._given("under_way", {lead_time})
         may_hold_both = lead_time > 0 and under_way is None
         stock = self._given("stock", {ages, ages + lead_time} if may_hold_both else {ages})
         total = self.stock_total
         if stock is None and total is None:
-            total = flags.total
-            stock = None if flags.stock is None else _entries_of(flags.stock, ".", set(), "stock")
+            total = given.total
+            stock = given.units
         if may_hold_both and isinstance(stock, list) and len(stock) == ages + lead_time:
             return Count(tuple(stock[:ages]), total, tuple(stock[ages:]), on)
         if may_hold_both and isinstance(stock, dict):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evaluation.history.decision import MOST_PROFITABLE
 from evaluation.history.demand_fit import DemandFit
-from evaluation.history.items.scenario_rules import MOST_PROFITABLE
-from evaluation.history.items.settings import DAYS_A_WEEK
+from evaluation.history.item import DAYS_A_WEEK
 from evaluation.history.replaying.replay import Replay
 from evaluation.output import tables
 from perish_env import Problem

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.history.items.item import Item
+from evaluation.history.item import Item
 from evaluation.history.sales import days_between
 from evaluation.history.shelves.days import TOLERANCE, Stock, binned, by_day, close_day, differ, spread_over_ages
 from evaluation.history.shelves.pages import COLUMNS, LISTS, NO, YES, Counted, Edit, Entry, Page, from_text, to_text

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from evaluation.history.items.count import Count
+from evaluation.history.item import Count
 from evaluation.history.shelves.days import Stock
 from perish_env.common.compiled import Reals
 

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.history.items.count import Count
-from evaluation.history.items.item import Item
-from evaluation.history.items.settings import DAYS_A_WEEK
+from evaluation.history.item import DAYS_A_WEEK, Count, Item
 from evaluation.history.sales import Sales, days_between
 from evaluation.history.shelves.carrying import (
     ReplayedPage,

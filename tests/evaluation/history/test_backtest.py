@@ -8,11 +8,9 @@ import pytest
 
 from evaluation import evaluate
 from evaluation.history import Sales, backtest, fit_demand, read_sales
-from evaluation.history.ordering.advice import advise
-from evaluation.history.ordering.decisions import FixedDecision
-from evaluation.history.replaying.followers import FixedFollower
+from evaluation.history.ordering.advice import advise_by_policy, simulated_chances
 from evaluation.history.replaying.item_results import _half_width
-from evaluation.history.replaying.replay import Course, replay
+from evaluation.history.replaying.replay import Course, FixedFollower, replay
 from perish_env import Problem
 from policies import BaseStock, Externality, load
 
@@ -173,9 +171,8 @@ def test_stock_off_the_grid_is_rounded_aloud_and_lifo_gets_an_answer(perish):
 
 def test_the_chances_of_an_order_match_a_simulation(make):
     policy = Externality.fit(make(demand="geometric(3); geometric(8)", lifetime=2, lead_time=1))
-    decision = FixedDecision(policy, 1)
-    advice = advise(decision, [2, 4])
-    simulated = decision.simulated_chances(np.array([2, 4]), int(advice.order))
+    advice = advise_by_policy(policy, 1, [2, 4])
+    simulated = simulated_chances(policy, 1, np.array([2, 4]), int(advice.order))
     assert (advice.shortage_chance, advice.expiry_chance) == pytest.approx(simulated, abs=0.035)
 
 
