@@ -12,8 +12,9 @@ import numpy as np
 
 from evaluation.history import Sales, read_sales
 from evaluation.history.forecasting.forecast import Forecast, Knowledge
-from evaluation.history.item import Item, Settings
+from evaluation.history.item import Item
 from evaluation.history.replaying.replay import Course, RuleFollower, reach_for, replay
+from evaluation.history.settings import Settings
 
 COSTS = {"holding_cost": 0.1, "shortage_cost": 5, "waste_cost": 1}
 WEEKS, PERCENTILE, WARM_UP = 8, 55, 9

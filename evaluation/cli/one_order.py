@@ -8,10 +8,11 @@ import numpy as np
 
 from evaluation.fill_rate import meet_fill_rate
 from evaluation.history.decision import RULES
-from evaluation.history.item import DAYS_A_WEEK, Count, GivenStock, Item, Settings
+from evaluation.history.item import Count, GivenStock, Item
 from evaluation.history.ordering.advice import Advice, advise_by_policy, service_by_policy
 from evaluation.history.ordering.outlook import Outlook, OutOfReachError
 from evaluation.history.sales import weekday_of
+from evaluation.history.settings import DAYS_A_WEEK, Settings
 from evaluation.history.sheet import Morning, day_of_count, order_item, read_day
 from evaluation.history.shelves.ledger import Ledger
 from evaluation.history.shelves.this_morning import MissingStockError

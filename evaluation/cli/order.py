@@ -34,10 +34,11 @@ from evaluation.cli.options import (
 from evaluation.history import Sales
 from evaluation.history.decision import FORECAST, RULES
 from evaluation.history.inputs import Inputs
-from evaluation.history.item import GivenStock, Item, Settings
+from evaluation.history.item import GivenStock, Item
 from evaluation.history.reader import ReadingOptions
 from evaluation.history.reading.items_file import blank_items, stock_in
-from evaluation.history.sheet import Sheet, make_sheet, morning_of, read_day
+from evaluation.history.settings import Settings
+from evaluation.history.sheet import Sheet, make_sheet, opened_morning
 from evaluation.output import tables
 from evaluation.output.look_up import look_up_table
 from evaluation.output.tables import check_spreadsheet_path, write_spreadsheet
@@ -208,26 +209,20 @@ def order_command(
         problem = resolve(instance, dataclasses.replace(settings, fill_rate=None).keywords())
         answer = answer_for_problem(question, problem, settings, [f"For {problem}."])
     else:
-        is_a_sheet = bool(items or out)
-        if not is_a_sheet:
-            settings = settings.with_defaults()
-            settings.check()
         inputs = Inputs(sales, reading, [] if item is None else [item], say)
-        rows = inputs.item_rows(items)
         knowledge = inputs.knowledge(holidays, forecast, events)
-        morning = morning_of(inputs.sales, None if date is None else read_day(date), knowledge, policy or FORECAST)
-        with inputs.ledger(ledger, morning.day, dry_run) as kept:
-            if is_a_sheet:
-                given = given._replace(units=None if stock is None else stock_in(stock))
+        run = opened_morning(inputs, date, knowledge, policy or FORECAST, ledger, dry_run)
+        if items or out:
+            rows = inputs.item_rows(items)
+            given = given._replace(units=None if stock is None else stock_in(stock))
+            with run as (morning, kept):
                 sheet = make_sheet(morning, rows, settings, given, kept, processes())
-            else:
-                item = inputs.sales.choose(item)
-                notes = [*morning.warnings, str(inputs.sales.columns), f"With {settings}."]
-                answer = answer_for_item(question, morning, Item(item, morning.sales, settings), given, kept, notes)
-        for note in morning.notes:
-            say(note)
-        if is_a_sheet:
             return _show_sheet(sheet, inputs.sales, out, output)
+        settings = settings.with_defaults()
+        item = inputs.sales.choose(item)
+        with run as (morning, kept):
+            notes = [*morning.warnings, str(inputs.sales.columns), f"With {settings}."]
+            answer = answer_for_item(question, morning, Item(item, morning.sales, settings), given, kept, notes)
     _keep_policy(answer, table, save)
     _show(answer, item, output)
     return 0

@@ -24,10 +24,11 @@ from evaluation.cli.options import (
 from evaluation.history import backtest
 from evaluation.history.checking import Account, account_of, dates_in_words, fixing_flags, item_totals, with_items_file
 from evaluation.history.inputs import Inputs
-from evaluation.history.item import GivenStock, Settings, in_words
+from evaluation.history.item import GivenStock
 from evaluation.history.reader import ReadingOptions, read
 from evaluation.history.reading.items_file import ItemRow
 from evaluation.history.review import review
+from evaluation.history.settings import Settings, in_words
 from evaluation.naming import catalogue
 from evaluation.output import tables
 from evaluation.report.history import backtest_page, review_page

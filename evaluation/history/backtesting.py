@@ -12,11 +12,12 @@ from evaluation.history.forecasting.calendar import calendar_of
 from evaluation.history.forecasting.events import Events
 from evaluation.history.forecasting.forecast import Forecaster, Knowledge
 from evaluation.history.inputs import Inputs, log_note
-from evaluation.history.item import Item, Settings, first_replayed
+from evaluation.history.item import Item, first_replayed
 from evaluation.history.reading.loading import Source
 from evaluation.history.replaying.item_results import ItemBacktest, backtest_columns, total_rows
 from evaluation.history.replaying.one_item import Plan, backtest_item
 from evaluation.history.sales import Sales, find_all
+from evaluation.history.settings import Settings
 from evaluation.naming import catalogue, references
 from evaluation.output import tables
 from perish_env.common import progress

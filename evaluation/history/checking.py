@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.history.item import DAYS_A_WEEK, GivenStock, Settings
+from evaluation.history.item import GivenStock
 from evaluation.history.reader import ReadingOptions
 from evaluation.history.reading import dates
 from evaluation.history.reading.columns import Column
@@ -17,6 +17,7 @@ from evaluation.history.reading.rows import Fate, Rows
 from evaluation.history.reading.table import texts_of
 from evaluation.history.reading.wide_columns import of_numbers
 from evaluation.history.sales import Sales, name_key
+from evaluation.history.settings import DAYS_A_WEEK, Settings
 from evaluation.history.sheet import item_and_count, warnings_on_defaults
 from evaluation.history.shelves.pages import JOINER, as_text
 from evaluation.output import tables

@@ -6,10 +6,11 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from evaluation.history.forecasting.forecast import Forecast, Knowledge
-from evaluation.history.item import Item, Settings, first_replayed
+from evaluation.history.item import Item, first_replayed
 from evaluation.history.reader import read_sales
 from evaluation.history.replaying.replay import PlacedFollower, mornings_of, reach_for
 from evaluation.history.sales import Sales, day_of, days_before
+from evaluation.history.settings import Settings
 from evaluation.history.shelves.this_morning import marked_by_the_file
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluation.history.inputs import Inputs
-from evaluation.history.item import DAYS_A_WEEK, Settings
 from evaluation.history.reading.flags import read_conditions, shop_of
 from evaluation.history.sales import Sales, days_between, today
+from evaluation.history.settings import DAYS_A_WEEK, Settings
 from evaluation.history.shelves.carrying import entries_of
 from evaluation.history.shelves.ledger import Hints, key_of, read_ledger
 from evaluation.history.shelves.pages import YES, Entry, Page

@@ -1,9 +1,10 @@
 """One morning's orders by the forecast: the day, each item's order, and the sheet of them all."""
 
+import contextlib
 import dataclasses
 import datetime
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from evaluation.history.decision import FORECAST, RULES
 from evaluation.history.forecasting.forecast import Forecaster, Knowledge
 from evaluation.history.inputs import Inputs, log_note
-from evaluation.history.item import DAYS_A_WEEK, NAMES, Count, GivenStock, Item, Settings, in_words
+from evaluation.history.item import Count, GivenStock, Item
 from evaluation.history.ordering.advice import SERVICE_KEYS, Advice, advise_by_forecast
 from evaluation.history.ordering.outlook import REACH, Outlook, OutOfReachError, check_reach
 from evaluation.history.reader import ReadingOptions
@@ -19,6 +20,7 @@ from evaluation.history.reading import dates
 from evaluation.history.reading.items_file import ItemRow, stock_in
 from evaluation.history.reading.loading import Source
 from evaluation.history.sales import Sales, days_before, days_between, today, weekday_of
+from evaluation.history.settings import DAYS_A_WEEK, NAMES, Settings, in_words
 from evaluation.history.shelves.days import by_day
 from evaluation.history.shelves.ledger import Ledger
 from evaluation.history.shelves.pages import Page, Rewrite
@@ -30,6 +32,7 @@ from perish_env.common.threads import MOST_PROCESSES, share
 from perish_env.engine.keywords import weekday_named
 from perish_env.errors import real_number, truth, unknown, whole_number
 
+Date = str | datetime.date | np.datetime64
 _KEYS = (
     "item",
     "order",
@@ -97,7 +100,7 @@ class Sheet(NamedTuple):
     notes: list[str]
 
 
-def read_day(given: str | datetime.date | np.datetime64) -> int | np.datetime64:
+def read_day(given: Date) -> int | np.datetime64:
     """A weekday, from 0 for Monday, or a date."""
     if isinstance(given, datetime.date):
         return np.datetime64(datetime.date(given.year, given.month, given.day))
@@ -117,7 +120,19 @@ def read_day(given: str | datetime.date | np.datetime64) -> int | np.datetime64:
         ) from None
 
 
-def morning_of(sales: Sales, date: int | np.datetime64 | None, knowledge: Knowledge, rule: str) -> Morning:
+@contextlib.contextmanager
+def opened_morning(
+    inputs: Inputs, date: Date | None, knowledge: Knowledge, rule: str, ledger: PathLike | None, dry_run: bool
+) -> Iterator[tuple[Morning, Ledger | None]]:
+    """The morning of a run, and its ledger, which is written when the block ends."""
+    morning = _morning_of(inputs.sales, None if date is None else read_day(date), knowledge, rule)
+    with inputs.ledger(ledger, morning.day, dry_run) as kept:
+        yield morning, kept
+    for note in morning.notes:
+        inputs.say(note)
+
+
+def _morning_of(sales: Sales, date: int | np.datetime64 | None, knowledge: Knowledge, rule: str) -> Morning:
     """Without a date it is the day after the sales, or their last day if that was cut off. A weekday is its next."""
     if sales.start is None:
         return Morning(sales, sales.days, knowledge, rule, [], [])
@@ -354,10 +369,9 @@ def order_sheet(
     given = _given_stock(stock, stock_total, counted_on, reading.get("date_order"))
     rows = inputs.item_rows(items)
     knowledge = inputs.knowledge(holidays, forecast, events, forecaster)
-    morning = morning_of(inputs.sales, None if date is None else read_day(date), knowledge, policy)
-    with inputs.ledger(ledger, morning.day, truth("dry_run", dry_run)) as kept:
+    with opened_morning(inputs, date, knowledge, policy, ledger, truth("dry_run", dry_run)) as (morning, kept):
         sheet = make_sheet(morning, rows, settings, given, kept, processes)
-    for note in (*morning.notes, *sheet.notes):
+    for note in sheet.notes:
         log_note(note)
     return sheet.rows
 

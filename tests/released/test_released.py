@@ -5,10 +5,12 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from evaluation import run_study
 from evaluation.benchmarks import challenge
+from evaluation.history import Sales, order_sheet
 from evaluation.study import run
 from perish_env import Problem
 from policies import load
@@ -127,6 +129,18 @@ def test_a_stored_ledger_keeps_its_corrections_and_goes_on(tmp_path, monkeypatch
         assert old.items() <= (new | {"version": "1"}).items()
     # The loaf had 2 and got 14, of which 12 sold. The milk sold out.
     assert [(row["item"], row["stock"]) for row in after[len(before) :]] == [("loaf", "4"), ("milk", "0+0")]
+
+
+def test_a_stored_ledger_of_version_2_keeps_its_facts_and_goes_on(tmp_path):
+    """Ten sell daily. On the last day that is over, 9 of the 20 that were placed came, and 4 more were bought."""
+    ledger = shutil.copy(Path(__file__).parent / "ledger_2.csv", tmp_path)
+    sales = Sales({"loaf": np.full(31, 10.0)}, np.datetime64("2024-01-01"))
+    order_sheet(sales, ledger=ledger, lifetime=3, price=4, unit_cost=1)
+    with open(ledger, newline="") as file:
+        first, second, third, _ = csv.DictReader(file)
+    assert (first["stock"], first["counted"], first["remark"]) == ("0+6", "all", "counted twice")
+    assert [second[name] for name in ("placed", "delivered", "bought")] == ["20", "9", "4"]
+    assert third["stock"] == "0+3"
 
 
 def test_every_release_is_on_record():

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evaluation.history.forecasting.calendar import calendar_of
-from evaluation.history.forecasting.centre import Spread, centres, even_draws, follow_precedents
-from evaluation.history.forecasting.closures import Silence, Trial, learn_closures
+from evaluation.history.forecasting.centre import centres, follow_precedents
+from evaluation.history.forecasting.closures import learn_closures
 from evaluation.history.forecasting.events import Events, learn_effects
+from evaluation.history.forecasting.silence import Silence, Trial
 from evaluation.history.forecasting.smoothing import smooth
+from evaluation.history.forecasting.spread import Spread, even_draws
 from evaluation.history.sales import Sales, days_before, days_between, is_counted, name_key, without_barcodes
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import whole_number

@@ -8,8 +8,9 @@ import numpy as np
 from evaluation.evaluate import evaluate
 from evaluation.history.decision import MorningForecast, Planner
 from evaluation.history.forecasting.forecast import summarise
-from evaluation.history.item import DAYS_A_WEEK, Item, Settings
+from evaluation.history.item import Item
 from evaluation.history.ordering.outlook import Outlook
+from evaluation.history.settings import DAYS_A_WEEK, Settings
 from evaluation.output.tables import counted, percent
 from perish_env import Problem
 from perish_env.common.compiled import Integers

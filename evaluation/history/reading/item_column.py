@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from evaluation.history.reading import dates, headings, numbers
+from evaluation.history.reading.arithmetic import is_priced_from, products
 from evaluation.history.reading.columns import (
     Column,
     Findings,
@@ -15,9 +16,7 @@ from evaluation.history.reading.columns import (
     distinct,
     fixes,
     holds_a_quantity,
-    is_priced_from,
     looks_like_a_code,
-    products,
     repeats,
 )
 from evaluation.history.reading.flags import typed_flag

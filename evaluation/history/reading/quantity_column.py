@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from evaluation.history.reading import headings
+from evaluation.history.reading.arithmetic import is_in_multiples_of_prices, is_priced_from, products
 from evaluation.history.reading.columns import (
     Column,
     Findings,
@@ -12,11 +13,8 @@ from evaluation.history.reading.columns import (
     counts_the_rows,
     fixes,
     holds_a_quantity,
-    is_in_multiples_of_prices,
     is_often_negative,
-    is_priced_from,
     joint,
-    products,
     repeats,
 )
 from evaluation.history.reading.flags import listed

@@ -57,7 +57,8 @@ def mapped(cells: Cells, function: Callable[[str], object], dtype: DTypeLike = b
     if isinstance(cells, np.ndarray) or len(cells.categories) > len(cells) / 10:
         codes, texts = factorized(cells)
     else:
-        codes, texts = cells.codes, cells.categories.tolist()
+        codes = cells.codes
+        texts = cells.categories.tolist()
     return np.fromiter(map(function, texts), dtype, len(texts)).take(codes)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from evaluation.history.decision import MOST_PROFITABLE
 from evaluation.history.demand_fit import DemandFit
-from evaluation.history.item import DAYS_A_WEEK
 from evaluation.history.replaying.replay import Replay
+from evaluation.history.settings import DAYS_A_WEEK
 from evaluation.output import tables
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals

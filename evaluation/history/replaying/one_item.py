@@ -10,7 +10,7 @@ from evaluation.history.decision import FORECAST, MOST_PROFITABLE, RULES
 from evaluation.history.environments import agent_follower, notes_on_agents
 from evaluation.history.forecasting.events import Events
 from evaluation.history.forecasting.forecast import Forecast, Knowledge
-from evaluation.history.item import Item, Settings
+from evaluation.history.item import Item
 from evaluation.history.replaying.item_results import BASELINE, ItemBacktest
 from evaluation.history.replaying.replay import (
     BACKTEST_SHARE,
@@ -24,6 +24,7 @@ from evaluation.history.replaying.replay import (
     replay,
 )
 from evaluation.history.sales import day_of
+from evaluation.history.settings import Settings
 from evaluation.history.shelves.this_morning import marked_by_the_file
 from evaluation.naming import catalogue
 from evaluation.scoring.scorer import Scorer

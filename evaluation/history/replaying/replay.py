@@ -11,8 +11,9 @@ import numpy as np
 from evaluation.evaluate import Evaluation
 from evaluation.history.decision import MorningForecast, Planner, days_needed
 from evaluation.history.forecasting.forecast import Forecast, Knowledge, summarise
-from evaluation.history.item import DAYS_A_WEEK, Item, Settings
+from evaluation.history.item import Item
 from evaluation.history.sales import Sales
+from evaluation.history.settings import DAYS_A_WEEK, Settings
 from evaluation.history.shelves.days import TOLERANCE, by_day, with_leftovers
 from evaluation.scoring.scorer import Scorer
 from perish_env import Problem
