@@ -265,18 +265,18 @@ def cut_off_at(rows: Rows) -> str | None:
     day_ends = rows.forms.day_ends or 0
     last_day = len(rows.is_open) - 1
     is_recent = rows.days >= last_day - _DAYS_COMPARED
+    recent = np.unique(rows.days[is_recent])
+    earlier = recent[recent < last_day]
+    alike = earlier[(last_day - earlier) % 7 == 0]
+    compared = alike if alike.size >= _FEWEST_DAYS else earlier
+    is_recent[is_recent] = np.isin(rows.days[is_recent], [*compared, last_day])
     days = rows.days[is_recent]
-    if rows.start is None or last_day not in days:
+    if rows.start is None or last_day not in days or compared.size < _FEWEST_DAYS:
         return None
     minutes = (rows.minutes(is_recent) - day_ends) % MINUTES_A_DAY
     if np.isnan(minutes).any() or not np.ptp(minutes):
         return None
     latest = int(minutes[days == last_day].max())
-    earlier = np.unique(days[days < last_day])
-    alike = earlier[(last_day - earlier) % 7 == 0]
-    compared = alike if alike.size >= _FEWEST_DAYS else earlier
-    if compared.size < _FEWEST_DAYS:
-        return None
     later = np.array([np.count_nonzero(minutes[days == day] > latest) for day in compared])
     totals = np.array([np.count_nonzero(days == day) for day in compared])
     if np.quantile(later, 0.25) < _FEWEST_LATER_ROWS or np.median(later / totals) < _LEAST_LATER_SHARE:

@@ -297,11 +297,12 @@ def _times_of_day(stamps: "pandas.DatetimeIndex", days: "pandas.DatetimeIndex") 
     since_midnight = local - days
     if stamps.tz is None and not since_midnight.max():
         return np.full(len(stamps), -1), []
-    keys = np.floor(since_midnight.total_seconds())
+    keys = since_midnight.to_numpy("timedelta64[s]").astype(np.int64)
     if stamps.tz is not None:
-        keys += (local - stamps.tz_convert(None)).total_seconds() // 60 * _SECONDS_A_DAY
-    codes, distinct = pandas.factorize(keys)
-    offsets, seconds = np.divmod(np.asarray(distinct, np.int64), _SECONDS_A_DAY)
+        keys += (local - stamps.tz_convert(None)).to_numpy("timedelta64[m]").astype(np.int64) * _SECONDS_A_DAY
+    codes, distinct = pandas.factorize(np.where(stamps.isna(), 0, keys))
+    codes[stamps.isna()] = -1
+    offsets, seconds = np.divmod(distinct, _SECONDS_A_DAY)
     zones = {offset: "" if stamps.tz is None else _zone(offset) for offset in set(offsets.tolist())}
     on_the_first_day = np.datetime_as_string(seconds.astype("datetime64[s]")).tolist()
     return codes, [

@@ -77,7 +77,8 @@ class Rows:
         if layout.days_and_clocks is not None:
             more[DATE], more["clock"] = layout.days_and_clocks
         if ITEM in places:
-            more[ITEM] = recoded(table.column(places[ITEM]), tidy_label)
+            names = table.column(places[ITEM])
+            more[ITEM] = column_of(map(tidy_label, names.categories), names.codes)
         self.frame = table.cells.assign(**more).iloc[header.first_row :]
         self.quantities: list[int | str] = [*layout.quantities] or ["one"]
         is_chosen, is_in_shop = select_sales(table, header.first_row, header.names, where, places.get(DATE))

@@ -49,7 +49,9 @@ def factorized(cells: Cells) -> tuple[Integers, list[str]]:
 
 def texts_of(cells: Cells) -> list[str]:
     """The distinct ones."""
-    return factorized(cells)[1]
+    import pandas
+
+    return list(np.asarray(pandas.unique(cells)).tolist())
 
 
 def mapped(cells: Cells, function: Callable[[str], object], dtype: DTypeLike = bool) -> np.ndarray:
@@ -67,7 +69,7 @@ def column_of(texts: Iterable[str], places: Integers | slice = slice(None)) -> "
     import pandas
 
     codes, distinct = pandas.factorize(texts if isinstance(texts, np.ndarray) else np.fromiter(texts, object))
-    return pandas.Categorical.from_codes(codes[places], pandas.Index(distinct, object), validate=False)
+    return pandas.Categorical.from_codes(codes.astype(np.int32)[places], pandas.Index(distinct, object), validate=False)
 
 
 def recoded(cells: Cells, function: Callable[[str], str]) -> "pandas.Categorical":

@@ -39,15 +39,17 @@ class _Days:
             raise TooLargeError(
                 f"{self.shape[0]:,} items over {self.shape[1]:,} days are over {MAX_CELLS:,} quantities: split the file"
             )
+        # Of the first column's cells in a flat array. Each further column is the next item.
+        self._places = self.items[0] * self.shape[1] + rows.days
 
     def sums(self, function: Callable[[str], object], dtype: type = bool) -> np.ndarray:
         """The sum over each item and day of a function of its quantities' cells. That of bools is whether any holds."""
         sums: np.ndarray = np.zeros(self.shape, dtype)
-        for column, items in zip(self.rows.quantities, self.items, strict=True):
+        for place, column in enumerate(self.rows.quantities):
             cells = self.rows[column]
             by_text: np.ndarray = np.fromiter(map(function, cells.categories), dtype)
             if by_text.any():
-                np.add.at(sums.ravel(), items * self.shape[1] + self.rows.days, by_text[cells.codes])
+                np.add.at(sums[place:].ravel(), self._places, by_text.take(cells.codes))
         return sums
 
     def added_up(self, figures: Reals) -> Reals:

@@ -1,4 +1,4 @@
-"""One sheet of a workbook as a table. Calamine reads the cells, and two things that it leaves out are added."""
+"""One sheet of a workbook as a table. Calamine reads the cells, and what it leaves out is added."""
 
 import functools
 import io
@@ -14,7 +14,6 @@ import numpy as np
 from evaluation.history.reading import numbers
 from evaluation.history.reading.table import MAX_UNPACKED_BYTES, Table, check_cells, check_unpacked, frame_of
 from evaluation.history.sales import name_key
-from perish_env import TooLargeError
 from perish_env.errors import require, unknown
 
 if TYPE_CHECKING:
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 Range = tuple[tuple[int, int], tuple[int, int]]  # The row and the column of its first cell and of its last, from 0.
 DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile)
 _FEWEST_ROWS_OF_A_TABLE = 5
+_FILLED_CELL = re.compile(rb'[<:]c (?:[^>]* )?r="([A-Z]{1,3})(\d{1,10})"[^>]*(?<!/)>(?!</)')
 _FORMULA_WITHOUT_A_VALUE = re.compile(rb"(?:f>|<(?:\w+:)?f [^>]*/>)\s*<(?:(?:\w+:)?v(?: ?/>|></)|/(?:\w+:)?c>)")
 
 
@@ -41,6 +41,8 @@ def from_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Table:
     calamine = require("python_calamine", "data")
     try:
         parts = _parts(content)
+        for part in parts.values():
+            _check_extent(part)
         merged = _OpenDocument(parts["content.xml"]).merged if "content.xml" in parts else None
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         name = _chosen_sheet(book, sheet, notes)
@@ -49,8 +51,6 @@ def from_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Table:
         chosen = book.get_sheet_by_name(name, load_merged_cells=merged is None)
         cells = _cells(chosen, list(_formulas(content, name)) if has_formulas else [])
     except (calamine.CalamineError, expat.ExpatError, LookupError, *DAMAGE) as error:
-        if "limit exceeded" in str(error):
-            raise TooLargeError(f"a sheet reaches over too many cells ({error}): clear those that are far") from None
         raise ValueError(f"it is not a sound workbook, or has a password ({error}): save it again") from None
     _spread(cells, chosen.merged_cell_ranges if merged is None else merged[name])
     return Table(frame_of(cells.T), settled={"sheet": name} if len(book.sheet_names) > 1 else {})
@@ -63,6 +63,14 @@ def _parts(content: bytes) -> dict[str, bytes]:
     archive = zipfile.ZipFile(io.BytesIO(content))
     check_unpacked(sum(entry.file_size for entry in archive.infolist()), MAX_UNPACKED_BYTES)
     return {name: archive.read(name) for name in archive.namelist() if re.search(r"^content\.xml|sheets/.*xml$", name)}
+
+
+def _check_extent(sheet: bytes) -> None:
+    """Calamine makes room for a sheet's whole rectangle, so one far cell could take gigabytes."""
+    last_row = {cell[1]: cell[2] for cell in _FILLED_CELL.finditer(sheet)}  # By the letters of each column.
+    if last_row:
+        number_of = require("openpyxl.utils", "data").column_index_from_string
+        check_cells(max(map(int, last_row.values())) * max(number_of(letters.decode()) for letters in last_row))
 
 
 def _chosen_sheet(book: "CalamineWorkbook", asked_for: str | None, notes: list[str]) -> str:
