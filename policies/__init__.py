@@ -3,6 +3,7 @@
 import pkgutil
 
 from perish_env import __version__
+from policies.age_externality import AgeExternality
 from policies.agent import Agent
 from policies.balancing import ProportionalBalancing
 from policies.base import Policy
@@ -26,6 +27,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 __all__ = [
     "EWA",
+    "AgeExternality",
     "Agent",
     "BSPLowEW",
     "BaseStock",

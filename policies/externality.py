@@ -14,6 +14,7 @@ Where the paper has no method, w_ex is chosen by evaluated cost, within a budget
 
 import html
 import warnings
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
@@ -44,8 +45,31 @@ _FEWEST_TRIALS = 3
 _FIRST_ORDERS = 3 * budgets.SECOND  # The most for each day's order on an empty shelf, in a row that nobody asked for.
 
 
+class ExplanationTable(ABC):
+    """An explanation that prints as the rows around the chosen one."""
+
+    @abstractmethod
+    def _table(self) -> tuple[str, list[list[str]]]:
+        """A title, and the rows under their headings. The last column marks the chosen one."""
+
+    @staticmethod
+    def _around(chosen: int, count: int) -> range:
+        return range(max(chosen - _ROWS_SHOWN, 0), min(chosen + _ROWS_SHOWN, count))
+
+    def __str__(self) -> str:
+        title, rows = self._table()
+        widths = [max(len(heading) + 2, 10) for heading in rows[0][:-1]]
+        lines = ["".join(map(str.rjust, row, widths)) + f" {row[-1]}".rstrip() for row in rows]
+        return "\n".join([title, *lines])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._table()
+        lines = ["".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows]
+        return f"<p>{title}</p><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
 @dataclass(frozen=True, eq=False)
-class Explanation:
+class Explanation(ExplanationTable):
     """Why an order is what it is. Arrays run over ``levels``, and costs are for one more real unit.
 
     Attributes:
@@ -67,23 +91,13 @@ class Explanation:
     shortage_chance: Reals
 
     def _table(self) -> tuple[str, list[list[str]]]:
-        """A title, and rows around the chosen level, under their headings."""
         chosen = int(np.abs(self.levels - self.order_up_to).argmin())
         rows = [["level", "P(short)", "P(expire)", "internal", "external", "total", ""]]
-        for row in range(max(chosen - _ROWS_SHOWN, 0), min(chosen + _ROWS_SHOWN, self.levels.size)):
+        for row in self._around(chosen, self.levels.size):
             costs = self.internal[row], self.external, self.internal[row] + self.external
             figures = [f"{value:.4f}" for value in (self.shortage_chance[row], self.expiry_chance[row], *costs)]
             rows.append([f"{self.levels[row]:g}", *figures, "<" if row == chosen else ""])
         return f"Order {self.order:g}. One more unit stops paying at level {self.order_up_to:g}.", rows
-
-    def __str__(self) -> str:
-        title, rows = self._table()
-        return "\n".join([title, *("{:>10}{:>10}{:>11}{:>10}{:>10}{:>10} {}".format(*row).rstrip() for row in rows)])
-
-    def _repr_html_(self) -> str:
-        title, rows = self._table()
-        lines = ["".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows]
-        return f"<p>{title}</p><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 
 
 class Externality(Policy):

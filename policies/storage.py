@@ -14,6 +14,7 @@ from perish_env.common.files import PathLike
 from perish_env.common.formats import NewerFormatError
 from perish_env.errors import unknown
 from perish_env.problem import read_problem
+from policies.age_externality import AgeExternality
 from policies.balancing import ProportionalBalancing
 from policies.base import Policy, check_fits
 from policies.base_stock import BaseStock
@@ -44,6 +45,7 @@ _CLASSES = (
     FittedValues,
     CappedBaseStock,
     CappedOptimal,
+    AgeExternality,
 )
 KINDS: dict[str, type[Policy]] = {policy._kind: policy for policy in _CLASSES}
 
