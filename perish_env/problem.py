@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from perish_env.arrival import ArrivalLife
+from perish_env.common.compiled import Reals
 from perish_env.common.formats import StoredFormat
 from perish_env.demand import Cycle, Regimes, to_plain
 from perish_env.engine.distributions import is_distribution, name_of
@@ -81,6 +82,33 @@ class Problem(Keywords):
     def mean_demand(self) -> float:
         """Mean demand a period on the grid, over both streams and in the long run."""
         return grid_of(self).average_demand * self.step
+
+    def demand_probabilities(self, day: int = 0, stream: str | None = None) -> Reals:
+        """The probabilities of a demand of 0, ``step``, 2·``step`` and so on, as the library computes with them.
+
+        Args:
+            day: The place in the demand's cycle, or the regime.
+            stream: ``"fifo"`` or ``"lifo"`` for the demand that takes the oldest or the newest units. By default it is
+                both together. A stream that the problem lacks is 0 for certain.
+
+        Returns:
+            A new array that sums to 1.
+
+        Raises:
+            ValueError: If there is no such day or stream.
+
+        Examples:
+            >>> from perish_env import Problem
+            >>> costs = {"holding_cost": 1, "shortage_cost": 10, "waste_cost": 5}
+            >>> problem = Problem(lifetime=2, demand=[0.5, 0.5], lifo_demand=[0.5, 0.5], **costs)
+            >>> problem.demand_probabilities().tolist()
+            [0.25, 0.5, 0.25]
+        """
+        grid = grid_of(self)
+        tables = {None: grid.demand, "fifo": grid.fifo, "lifo": grid.lifo}
+        if stream not in list(tables):
+            raise ValueError(unknown("stream", stream, ["fifo", "lifo"]))
+        return tables[stream].days[int(grid.to_days(day, 1)[0])].copy()
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some keywords changed.
