@@ -42,7 +42,7 @@ def on_the_challenge():
 
 def on_temizozs():
     for entry in suite("temizoz"):
-        if entry.computed:
+        if "optimal_cost" not in entry.published:
             yield report(entry.name, entry.problem, entry.computed["optimal_cost"], FittedValues.fit(entry.problem))
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluation.benchmarks.challenge import best_cost
 from evaluation.compare import summarise
 from evaluation.naming import catalogue
 from evaluation.output import tables
@@ -154,7 +153,7 @@ def page(entries: list[Instance], rows: tables.Rows) -> str:
     sections: dict[str, list[tables.Row]] = {}
     for entry in entries:
         results = [dict(row) for row in rows if row["instance"] == entry.name and row["average_cost"] is not None]
-        optimum = next((row["average_cost"] for row in results if row["policy"] == "optimal"), None) or best_cost(entry)
+        optimum = next((row["average_cost"] for row in results if row["policy"] == "optimal"), None) or entry.best_cost
         sections.setdefault(_section(entry), []).extend(
             [row | {"gap_percent": 100 * (row["average_cost"] / optimum - 1)} for row in results]
             + _published_rows(entry, optimum)

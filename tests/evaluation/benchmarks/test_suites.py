@@ -21,7 +21,7 @@ def gap(problem, policy):
 
 def test_sizes():
     assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 14, 108, 56, 5]
-    assert (len(SOLVED), len(COMPUTED)) == (45, 36 + 32 + 3 + 6 + 32 + 5)
+    assert (len(SOLVED), len(COMPUTED)) == (45, 199)
 
 
 @pytest.mark.parametrize("entry", SOLVED, ids=lambda entry: entry.name)
@@ -61,8 +61,13 @@ def test_computed_optima_are_what_the_chain_gives(entry):
     assert optimum == pytest.approx(entry.computed["optimal_cost"], rel=1e-6)
 
 
+def test_every_instance_has_a_best_cost_that_agrees_with_any_published_optimum():
+    assert all(entry.best_cost > 0 for name in SUITES for entry in suite(name))
+    assert [entry.best_cost for entry in SOLVED] == pytest.approx([e.published["optimal_cost"] for e in SOLVED], 1e-4)
+
+
 def test_no_published_cost_is_far_below_a_computed_optimum():
-    entries = [entry for entry in suite("temizoz") if entry.computed]
+    entries = [entry for entry in suite("temizoz") if entry not in SOLVED]
     ratios = [entry.published["deep_rl_cost"] / entry.computed["optimal_cost"] for entry in entries]
     assert len(ratios) == 36
     assert min(ratios) > 0.99  # Theirs is simulated.
@@ -105,7 +110,7 @@ def test_a_name_works_in_gym_and_in_commands(perish):
     )
     assert (status, [row["policy"] for row in json.loads(output)]) == (
         0,
-        ["optimal", "base-stock", "s-s", "ewa", "bsp-low-ew", "capped-base-stock"],
+        ["optimal", "base-stock", "age-externality", "s-s", "ewa", "bsp-low-ew", "capped-base-stock"],
     )
     assert "Left out externality: Externality does not support LIFO" in errors
 

@@ -63,7 +63,7 @@ def test_a_study_checks_its_stored_results(tmp_path):
 def test_a_stored_result_of_the_challenge_is_checked_too():
     entry = next(filter(challenge.is_solved, suite("challenge")))
     run = challenge.TrainingRun(entry, "mine", 0, 1, None, None)
-    result = {"status": "ok", "average_cost": 0.99 * challenge.best_cost(entry), "half_width": 0.0}
+    result = {"status": "ok", "average_cost": 0.99 * entry.best_cost, "half_width": 0.0}
     with pytest.warns(UserWarning, match=WARNING):
         challenge._row(run, result)
 
