@@ -21,6 +21,7 @@ from policies.rollout import Rollout
 from policies.rule import Rule
 from policies.scenarios import ScenarioPolicy
 from policies.storage import load
+from policies.tuning import Tuned, tune
 
 # A user's own folder of this name, with no __init__.py, stays importable.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -47,6 +48,8 @@ __all__ = [
     "Rule",
     "ScenarioPolicy",
     "TrainingInterrupted",
+    "Tuned",
     "__version__",
     "load",
+    "tune",
 ]

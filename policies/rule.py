@@ -4,14 +4,16 @@ import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from perish_env import Problem
-from perish_env.common.compiled import Integers, Reals
+from perish_env.common.compiled import IS_COMPILED, Integers, Reals
+from perish_env.engine import dynamics
 from perish_env.engine.grid import MAX_QUANTITY, Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
@@ -22,8 +24,10 @@ from policies.agent import Agent
 from policies.agents.actor import parameters_of
 from policies.agents.copying import Copier, Snapshot
 from policies.base import Policy, check_fits, is_built_in
+from policies.engine.compiled_rule import MAY_ROUND, CompiledRule, compile_rule
 
 _USERS_RULE = 4_000  # The work of its order, as `budgets` counts it.
+_COMPILED_RULE = 400
 _STATES_CHECKED = 2_000
 _QUESTIONS = 1_000
 _QUESTIONS_A_STATE = 200
@@ -47,6 +51,12 @@ class Rule:
     ``batch=True`` it gets a row for each of many states (and an array of days), and returns an order for each.
     If a check finds two orders for one state, it is simulated instead.
 
+    With ``compiled=True``, Numba compiles the function, and it runs inside the simulator. The values that it takes from
+    outside itself are fixed then.
+
+    Raises:
+        TypeError: If Numba cannot compile it.
+
     Examples:
         >>> from evaluation import evaluate
         >>> from policies import Rule
@@ -56,19 +66,46 @@ class Rule:
         'exact'
     """
 
-    def __init__(self, function: RuleFunction, *, batch: bool = False) -> None:
+    compiled = False  # For a subclass that sets its own attributes.
+
+    def __init__(self, function: RuleFunction, *, batch: bool = False, compiled: bool = False) -> None:
         if not callable(function):
             raise TypeError(f"Rule takes a function of the state, not {function!r:.60}")
         self.function = function
         self.batch = batch
+        self.compiled = compiled
+        if compiled and batch:
+            raise ValueError("a compiled rule takes one state: leave out batch=True")
+        _compiled_form(self)
 
     def __call__(self, state: ArrayLike, day: int = 0) -> Any:
         state = np.asarray(state, float)
+        if compiled := _compiled_form(self):
+            return compiled.function(state.copy(), day)
         if self.batch:
             return _with_day(self.function)(state[None], np.array([day], np.int64))[0]
         return _with_day(self.function)(state, day)
 
     order = __call__
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PolicyHolder:
+    """A result that stands for the policy in it."""
+
+    policy: PolicyLike
+
+
+# Apart from the rules, which are copied and sent to workers, where they are compiled again.
+_compiled_forms: weakref.WeakKeyDictionary[Rule, CompiledRule] = weakref.WeakKeyDictionary()
+
+
+def _compiled_form(rule: Rule) -> CompiledRule | None:
+    if not (IS_COMPILED and rule.compiled):
+        return None
+    if rule not in _compiled_forms:
+        _compiled_forms[rule] = compile_rule(rule.function)
+    return _compiled_forms[rule]
 
 
 def _with_day(function: RuleFunction) -> RuleFunction:
@@ -81,8 +118,15 @@ def _with_day(function: RuleFunction) -> RuleFunction:
 class _Caller:
     """Calls a rule in real units, and checks its answers. ``on_rounding`` is told of each that is off the grid."""
 
-    def __init__(self, grid: Grid, copier: Copier, is_batch: bool, on_rounding: Callable[[object], None]) -> None:
-        _, function, self.generators = copier.copy()
+    def __init__(
+        self,
+        grid: Grid,
+        function: RuleFunction,
+        is_batch: bool,
+        on_rounding: Callable[[object], None],
+        generators: Sequence[object] = (),
+    ) -> None:
+        self.generators = list(generators)
         self._grid = grid
         self._call = _with_day(function)
         self._is_batch = is_batch
@@ -124,7 +168,11 @@ def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) ->
     grid = grid_of(problem)
     batch = False
     insisted = declared
+    if isinstance(policy, PolicyHolder):
+        policy = policy.policy
     while isinstance(policy, Rule):
+        if compiled := _compiled_form(policy):
+            return _compiled_ordering(grid, compiled)
         batch = policy.batch
         declared = True
         policy = policy.function
@@ -145,27 +193,57 @@ def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) ->
     return _users_ordering(grid, function, batch, declared, insisted)
 
 
-def _users_ordering(grid: Grid, function: RuleFunction, is_batch: bool, declared: bool, insisted: bool) -> Ordering:
-    snapshot = Snapshot(None, function)
-    has_warned = False
+class _RoundingWarning:
+    """It warns the first time that it is called."""
 
-    def warn_of_rounding(answer: object) -> None:
-        nonlocal has_warned
-        if not has_warned:
-            has_warned = True
+    def __init__(self, grid: Grid) -> None:
+        self._step = grid.step
+        self.was_given = False
+
+    def __call__(self, answer: object) -> None:
+        if not self.was_given:
+            self.was_given = True
             warnings.warn(
-                f"the policy ordered {answer}, which is not a multiple of step ({grid.step:g}): "
+                f"the policy ordered {answer}, which is not a multiple of step ({self._step:g}): "
                 "its orders are rounded to the nearest one",
                 stacklevel=2,
             )
 
-    def begin(seed: int) -> _Caller:
-        return _Caller(grid, snapshot.for_a_run(), is_batch, warn_of_rounding)
 
-    ordering = Ordering(_Caller(grid, snapshot.original, is_batch, warn_of_rounding).orders, effort=_USERS_RULE)
+def _compiled_ordering(grid: Grid, compiled: CompiledRule) -> Ordering:
+    kernel = compiled.kernel(grid)
+    warning = _RoundingWarning(grid)
+    caller = _Caller(grid, compiled.function, False, warning)
+
+    def orders(states: Integers, days: Integers) -> Integers:
+        answers = dynamics.decide(*kernel.arguments(), states, days)
+        left = answers < 0
+        answers[left] = caller.orders(states[left], days[left])
+        kernel.integers[MAY_ROUND] = warning.was_given
+        return answers
+
+    quiet = compiled.kernel(grid)
+    quiet.integers[MAY_ROUND] = True
+    if _gives_two_orders(grid, lambda *rows: np.maximum(dynamics.decide(*quiet.arguments(), *rows), 0)):
+        raise UnsupportedError(f"the compiled rule {_TWO_ORDERS}: leave out compiled=True")
+    return Ordering(orders, kernel, effort=_COMPILED_RULE, counts_cuts=True)
+
+
+def _users_ordering(grid: Grid, function: RuleFunction, is_batch: bool, declared: bool, insisted: bool) -> Ordering:
+    snapshot = Snapshot(None, function)
+    warning = _RoundingWarning(grid)
+
+    def caller(copier: Copier, on_rounding: Callable[[object], None] = warning) -> _Caller:
+        _, copy, generators = copier.copy()
+        return _Caller(grid, copy, is_batch, on_rounding, generators)
+
+    def begin(seed: int) -> _Caller:
+        return caller(snapshot.for_a_run())
+
+    ordering = Ordering(caller(snapshot.original).orders, effort=_USERS_RULE)
     if not declared:
         return dataclasses.replace(ordering, begin=begin)
-    if not _gives_two_orders(grid, _Caller(grid, snapshot.unaged, is_batch, lambda _: None)):
+    if not _gives_two_orders(grid, caller(snapshot.unaged, lambda _: None).orders):
         return ordering
     if insisted:
         raise UnsupportedError(f'the policy {_TWO_ORDERS}: use method="simulate", or give regret values')
@@ -173,12 +251,12 @@ def _users_ordering(grid: Grid, function: RuleFunction, is_batch: bool, declared
     return dataclasses.replace(ordering, begin=begin, notes=(f"It is simulated, since it {_TWO_ORDERS}.",))
 
 
-def _gives_two_orders(grid: Grid, caller: _Caller) -> bool:
+def _gives_two_orders(grid: Grid, ask: Callable[[Integers, Integers], Integers]) -> bool:
     """Whether it does so when the first states that it reaches are asked again, out of turn."""
     asked = []
 
     def noted(states: Integers, days: Integers) -> Integers:
-        orders = caller.orders(states, days)
+        orders = ask(states, days)
         asked.append((states.copy(), days.copy(), orders))
         return orders
 
@@ -190,5 +268,5 @@ def _gives_two_orders(grid: Grid, caller: _Caller) -> bool:
         states, days, orders = map(np.concatenate, zip(*asked, strict=True))
         questions = min(max(_QUESTIONS, len(states)), _QUESTIONS_A_STATE * len(states))
         again = np.resize(np.random.default_rng(0).permutation(len(states)), questions)
-        return bool((caller.orders(states[again], days[again]) != orders[again]).any())
+        return bool((ask(states[again], days[again]) != orders[again]).any())
     return False

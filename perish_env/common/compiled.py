@@ -37,6 +37,7 @@ unsigned = cast(Callable[[int | np.integer], int], numba.uint64 if IS_COMPILED e
 # Reordered sums let loops vectorise. The other fast-math flags would break comparisons with infinity.
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 _RULE_ARGUMENTS = (types.CPointer(types.int64), types.int64, types.CPointer(types.int64), types.CPointer(types.float64))
+RULE_SIGNATURE = types.int64(*_RULE_ARGUMENTS)
 _our_functions: set[Callable[..., Any]] = set()
 
 
@@ -109,7 +110,7 @@ def jit_phase(function: Function) -> Function:
 
 @functools.cache
 def _compile_rule(function: Callable[..., int]) -> Any:
-    as_callback = functools.partial(numba.cfunc, types.int64(*_RULE_ARGUMENTS))
+    as_callback = functools.partial(numba.cfunc, RULE_SIGNATURE)
     return _compile(as_callback, function, fastmath=_VECTOR_MATH)
 
 
@@ -128,7 +129,7 @@ class Kernel(NamedTuple):
     """An ordering rule that compiled loops can call.
 
     ``function(state, day, integers, reals)`` gets pointers to the state and to its own two arrays. It
-    returns the order in grid steps, or a negative number to leave that state to Python.
+    returns the order in grid steps, or a negative number to leave that state to Python. It may be a ``cfunc`` already.
     """
 
     function: Callable[..., int]
@@ -148,5 +149,7 @@ class Kernel(NamedTuple):
 
     def arguments(self) -> tuple[RulePointer, Integers, Reals]:
         """The three arguments by which a loop takes a rule."""
-        pointer = _compile_rule(self.function).ctypes if IS_COMPILED else _plain_rule(self.function)
-        return pointer, self.integers, self.reals
+        if not IS_COMPILED:
+            return _plain_rule(self.function), self.integers, self.reals
+        callback: Any = self.function if hasattr(self.function, "ctypes") else _compile_rule(self.function)
+        return callback.ctypes, self.integers, self.reals

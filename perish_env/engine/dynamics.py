@@ -404,8 +404,7 @@ def run(
 ) -> int:
     """Follow a compiled rule through ``demands``, adding to ``totals``. Returns the periods that it ran.
 
-    The rule's orders are cut to the limits as a part of the rule, so no cut is counted. ``costs`` gets each
-    period's cash cost, and ``record`` its state and then its tallies.
+    ``costs`` gets each period's cash cost, and ``record`` its state and then its tallies.
     """
     settings = _unpack(packed)
     state = stock.ctypes
@@ -428,6 +427,10 @@ def run(
             totals[kind] += tally[kind]
             if record is not None:
                 record[time, size + kind] = tally[kind]
+        is_cut = tally[ORDERED] < order
+        totals[CUT] += is_cut
+        if record is not None:
+            record[time, size + CUT] = is_cut
         day = demands[time, TOMORROW]
     return len(demands)
 

@@ -45,6 +45,7 @@ class Ordering:
         states: How many states the rule is known to stay within, if it is a table.
         notes: What a reader of its score should know of how it is run.
         misses_the_regime: Whether the regime is hidden from it, so that the optimum is only a bound on its cost.
+        counts_cuts: Whether an order of its kernel that passes the limits counts as cut. Our own rules intend that.
     """
 
     orders: Callable[[Integers, Integers], Integers]
@@ -55,6 +56,7 @@ class Ordering:
     states: int = 0
     notes: tuple[str, ...] = ()
     misses_the_regime: bool = False
+    counts_cuts: bool = False
 
     @property
     def is_function_of_state(self) -> bool:

@@ -107,6 +107,10 @@ class Simulator:
                 one = slice(time, time + 1)
                 totals += self._ask_each(demands[one], *_parts(one, lives, costs, record))
                 time += 1
+        if not self.ordering.counts_cuts:
+            totals[dynamics.CUT] = 0
+            if record is not None:
+                record[:, grid.size + dynamics.CUT] = 0
         return totals
 
     def _ready_the_rule(self) -> list[np.random.PCG64]:

@@ -164,7 +164,7 @@ def _room_on_the_stack(typing: BaseContext) -> tuple[Signature, Callable[..., ir
     return types.CPointer(types.float64)(), generate
 
 
-_room_for_a_state = _room_on_the_stack if IS_COMPILED else _room_on_the_heap
+room_for_a_state = _room_on_the_stack if IS_COMPILED else _room_on_the_heap
 
 
 @jit_inline
@@ -177,7 +177,7 @@ def _take(stock: Reals, first: int, direction: int, entries: int, demand: float)
 
 @jit_inline
 def _estimated_waste(state: Pointer, day: int, rule: _Rule) -> float:
-    stock = carray(_room_for_a_state(), rule.lifetime + rule.lead_time - 1)
+    stock = carray(room_for_a_state(), rule.lifetime + rule.lead_time - 1)
     waste = 0.0
     for entry in range(stock.size):
         stock[entry] = state[entry]

@@ -54,15 +54,12 @@ def descend(
     cost: Callable[[Point], float],
     start: Point,
     stride: int,
-    groups: Integers | None = None,
+    axes: Sequence[Integers] | None = None,
     is_hopeless: Callable[[Point, Point], bool] | None = None,
     highest: int = MAX_QUANTITY,
 ) -> Point:
-    """A local minimum over whole numbers from 0 to ``highest``, moving one group of coordinates or all at a time."""
-    groups = np.arange(len(start), dtype=np.int64) if groups is None else groups
-    axes = [(groups == group).astype(np.int64) for group in np.unique(groups)]
-    if len(axes) > 1:
-        axes.append(np.ones(len(start), np.int64))
+    """A local minimum over whole numbers from 0 to ``highest``, along ``axes``: by default each coordinate, and all."""
+    axes = axes or _axes_of(np.arange(len(start), dtype=np.int64))
     best = start
     least = cost(start)
     with progress.task("searching") as update:
@@ -81,6 +78,12 @@ def descend(
             if best == before:
                 stride //= 2
     return best
+
+
+def _axes_of(groups: Integers) -> list[Integers]:
+    """One for each group of coordinates, and one for all."""
+    axes = [(groups == group).astype(np.int64) for group in np.unique(groups)]
+    return axes if len(axes) == 1 else [*axes, np.ones(len(groups), np.int64)]
 
 
 def cheapest_order(costs_of: Callable[[Integers], Reals], grid: Grid, largest: int) -> int:
@@ -117,9 +120,9 @@ class _Trial(NamedTuple):
 class SearchBudget:
     """The work that one search may spend. A trial counts once, even if an earlier search has paid for it."""
 
-    def __init__(self) -> None:
+    def __init__(self, searches: float = 1) -> None:
         self.work: dict[tuple[Hashable, str], float] = {}
-        self.left = SEARCH
+        self.left = searches * SEARCH
         self.has_refused = False
 
     def warn_if_cut(self, what: str) -> None:
@@ -148,12 +151,15 @@ class RuleFamily(Generic[Parameters]):
         self._known: dict[tuple[Parameters, str], _Trial] = {}
         self._paths: dict[str, DemandPath] = {}
 
-    def tallies(self, parameters: Parameters, method: str) -> Reals:
-        """The mean tallies by one method. EXACT raises TooLargeError where the chain is not affordable."""
+    def _trial(self, parameters: Parameters, method: str) -> _Trial:
         key = (parameters, method)
         if key not in self._known:
             self._known[key] = self._measure(self.make(parameters), method)
-        tallies = self._known[key].tallies
+        return self._known[key]
+
+    def tallies(self, parameters: Parameters, method: str) -> Reals:
+        """The mean tallies by one method. EXACT raises TooLargeError where the chain is not affordable."""
+        tallies = self._trial(parameters, method).tallies
         if tallies is None:
             raise TooLargeError("the chain is too large to evaluate exactly")
         return tallies
@@ -181,6 +187,8 @@ class RuleFamily(Generic[Parameters]):
         if method != EXACT:
             path = self._path_for(ordering, method)
             return _Trial(path.mean_tallies(ordering), path.work(ordering))
+        if not ordering.is_function_of_state:
+            return _Trial(None, 0)
         try:
             return _Trial(*long_run_tallies(self.grid, ordering, self._budgets[EXACT]))
         except (TooLargeError, UnsupportedError):
@@ -199,10 +207,9 @@ class RuleFamily(Generic[Parameters]):
             if budget.left <= 0:
                 budget.has_refused = True
                 return math.inf
-            tallies = self.tallies(parameters, method)
-            budget.work[key] = self._known[key].work
+            budget.work[key] = self._trial(parameters, method).work
             budget.left -= budget.work[key]
-            return float(tallies @ weights)
+            return float(self.tallies(parameters, method) @ weights)
 
         return cost
 
@@ -229,7 +236,8 @@ class RuleFamily(Generic[Parameters]):
         self.prepare(candidates, ROUGH, budget)
         start = min(candidates, key=rough)
         groups = _groups(self.grid, len(start))
-        start = descend(rough, start, stride, groups, highest=self.highest_level)
+        axes = None if groups is None else _axes_of(groups)
+        start = descend(rough, start, stride, axes, highest=self.highest_level)
 
         def finish(method: str) -> Point:
             cost = self.cost(method, prices, budget)
@@ -237,7 +245,7 @@ class RuleFamily(Generic[Parameters]):
             is_hopeless = None
             if groups is None and len(start) > 1:
                 is_hopeless = functools.partial(self._is_hopeless, method, prices)
-            best = descend(cost, start, 2, groups, is_hopeless, self.highest_level)
+            best = descend(cost, start, 2, axes, is_hopeless, self.highest_level)
             budget.warn_if_cut("the rule's levels")
             # One day's level among so many moves the cost by less than a simulation can tell.
             if groups is None or method != EXACT:
