@@ -11,6 +11,7 @@ where the w_k lie on a line from ``oldest`` to ``freshest``. That form is ours, 
 
 The fit is policy iteration. It follows the rule, changes single orders by a little, and follows the rule again on the
 same demand. The later costs differ by the externality of each change, which is regressed on the terms above.
+Where the chain is small, a local search on the exact cost follows.
 """
 
 import math
@@ -20,7 +21,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from perish_env import Problem
+from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals
 from perish_env.engine import budgets
@@ -31,7 +32,7 @@ from perish_env.engine.ordering import Ordering
 from perish_env.errors import real_number
 from policies.base import Figures, Policy
 from policies.engine.age_prices import COVERED, EXPIRY, TERMS, AgePricing, Weighed, weigh
-from policies.engine.search import FITTING_SEED, RuleFamily, by_best_method
+from policies.engine.search import EXACT, FITTING_SEED, Point, RuleFamily, SearchBudget, by_best_method, descend
 from policies.externality import ExplanationTable
 
 SUPPORT = Support(
@@ -50,6 +51,13 @@ _MEMORY = 0.7  # The weight that earlier iterations' changes keep.
 _RIDGE = 1e-4  # The terms are far from independent, and some are always zero.
 _FINALISTS = 4
 _FINAL_SHARE = 0.4
+_POLISH = 0.02  # Of the work of a search for a rule's levels.
+_LUMPY_POLISH = 0.2  # The regression is rough where a small change can move a whole order.
+_PARTS = 32  # The finest change of a constant is this part of the costs that a unit bears.
+_FIRST_STRIDE = 4
+_REACH = 1_000
+
+_Constants = tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,12 +147,20 @@ class AgeExternality(Policy):
         grid = cls._supported_grid(problem)
         if grid.lifetime == 1 or grid.underage <= 0:
             return cls(problem)
-        finalists = [
-            cls(problem, *(float(f"{value / grid.step:.4g}") for value in external[1:]))
-            for external in _iterated(AgePricing(grid), share)[:_FINALISTS]
-        ]
-        family = RuleFamily[Self](grid, cls._ordering, share * _FINAL_SHARE)
-        return by_best_method(lambda method: min(finalists, key=family.cost(method)))
+        pricing = AgePricing(grid)
+        finalists = [_rounded(external[1:] / grid.step) for external in _iterated(pricing, share)[:_FINALISTS]]
+
+        def ordering_at(constants: _Constants) -> Ordering:
+            return pricing.ordering(_internal(grid) + np.array([0, *constants]) * grid.step)
+
+        family = RuleFamily(grid, ordering_at, share * _FINAL_SHARE)
+
+        def cheapest(method: str) -> _Constants:
+            best = min(finalists, key=family.cost(method))
+            # On simulated costs, a search over so many constants fits the sample.
+            return _polished(family, best, share) if method == EXACT else best
+
+        return cls(problem, *by_best_method(cheapest))
 
     @property
     def prices(self) -> Reals:
@@ -274,7 +290,10 @@ def _changes(grid: Grid, kernel: Kernel, weights: Reals, paths: _Paths, horizon:
     periods, shelves = (np.tile(each, 3) for each in np.nonzero(grid.order_days[paths.days[horizon : 2 * horizon]]))
     periods += horizon
     own = paths.orders[periods, shelves]
-    stride = grid.case_pack * math.ceil(grid.average_demand / 8 / grid.case_pack)
+    change = grid.average_demand / 8
+    if not grid.has_lumpy_orders:  # Later costs are near linear only well within the spread of demand.
+        change = min(change, float(grid.demand.deviations.mean()) / 4)
+    stride = grid.case_pack * max(math.ceil(change / grid.case_pack), 1)
     kind = np.arange(own.size) * 3 // max(own.size, 1)
     more = np.where(own > 0, own + stride, paths.best_placed[periods, shelves])
     nothing = np.where(grid.has_lumpy_orders & (own - stride >= grid.smallest_order), 0, own)
@@ -304,3 +323,28 @@ def _changes(grid: Grid, kernel: Kernel, weights: Reals, paths: _Paths, horizon:
         states = states[is_apart]
         orders = decided.orders
     return changes, later_costs + rest, sizes
+
+
+def _rounded(constants: Reals) -> _Constants:
+    return tuple(float(f"{value:.4g}") for value in constants)
+
+
+def _polished(family: RuleFamily[_Constants], start: _Constants, share: float) -> _Constants:
+    """A local minimum of the exact cost, or the way towards one."""
+    grid = family.grid
+    searches = _LUMPY_POLISH if grid.has_lumpy_orders else _POLISH
+    cost = family.cost(EXACT, budget=SearchBudget(share * searches))
+    unit = (grid.holding + grid.overage + grid.fixed / max(grid.average_demand, 1)) / grid.step / _PARTS
+
+    def constants_at(point: Point) -> _Constants:
+        return _rounded(start + unit * (np.array(point) - _REACH))
+
+    def cost_at(point: Point) -> float:
+        try:
+            return cost(constants_at(point))
+        except TooLargeError:
+            return math.inf
+
+    oldest, freshest, *others = np.eye(len(start), dtype=np.int64)
+    axes = [*reversed(others), freshest, oldest, oldest + freshest]
+    return constants_at(descend(cost_at, (_REACH,) * len(start), _FIRST_STRIDE, axes))
