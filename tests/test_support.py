@@ -154,6 +154,7 @@ REFUSED = dict.fromkeys(["externality", "myopic", "balancing", "marginal_costs",
 REFUSED["position_cap"] = {*BEYOND_ONE_QUEUE, features.LEAD_TIME, features.CYCLE, features.MAX_ORDER}
 REFUSED["position_cap"] |= {features.REGIMES, features.NO_EXPIRY}
 REFUSED["balancing"] = {*BEYOND_ONE_QUEUE, features.NO_EXPIRY}
+REFUSED["age-externality"] = {features.ARRIVAL_LIFE, features.NO_EXPIRY}
 REFUSED |= {name: {features.ARRIVAL_LIFE} for name in ("rollout", "fitted-values", "expected_cost")}
 
 

@@ -45,14 +45,8 @@ def is_solved(entry: Instance) -> bool:
     return "best_known_cost" not in entry.computed
 
 
-def best_cost(entry: Instance) -> float:
-    """The optimum, or else the best known cost."""
-    figures = entry.published | entry.computed
-    return figures["optimal_cost" if is_solved(entry) else "best_known_cost"]
-
-
 def best_policy(entry: Instance) -> Valued:
-    """The policy that has that cost. Its values correct the simulated mean of any other."""
+    """The policy that has its best cost. Its values correct the simulated mean of any other."""
     if is_solved(entry):
         return Optimal.fit(entry.problem)
     stored = importlib.resources.files(__package__) / "best_known" / f"{entry.name.removeprefix('challenge/')}.policy"
@@ -99,7 +93,11 @@ def score(
     """A row for each instance and training seed. With ``out``, only what that folder lacks is run."""
     is_code = name not in catalogue.BUILT_IN and not catalogue.is_file(name) and references.is_reference(name)
     digest = digest_of(name) if out is not None and is_code else None
-    runs = [TrainingRun(entry, name, seed, steps, precision, digest) for entry in entries for seed in range(seeds)]
+    runs = [
+        TrainingRun(entry, catalogue.name_for(entry.problem, name), seed, steps, precision, digest)
+        for entry in entries
+        for seed in range(seeds)
+    ]
     if out is None:
         return [_row(run, _result(run)) for run in progress.each("challenge", runs, len(runs))]
     rows: list[Row] = []
@@ -158,10 +156,10 @@ def _row(run: TrainingRun, result: Row) -> Row:
     if result["status"] != OK:
         return row | {"average_cost": None, "gap_percent": None} | result
     cost = result["average_cost"], result["half_width"]
-    gap = independent_gap(*cost, best_cost(entry), entry.computed.get("best_known_half_width", 0.0))
+    gap = independent_gap(*cost, entry.best_cost, entry.computed.get("best_known_half_width", 0.0))
     row |= {"gap_percent": gap.percent, "gap_half_width": gap.half_width}
     if is_solved(entry):
-        warn_if_below(best_cost(entry), *cost, f"seed {run.seed} on {entry.name}")
+        warn_if_below(entry.best_cost, *cost, f"seed {run.seed} on {entry.name}")
     else:
         bound = entry.computed["estimated_bound"], entry.computed["estimated_bound_half_width"]
         to_the_bound = independent_gap(*cost, *bound)
@@ -193,6 +191,9 @@ def summary(rows: tables.Rows) -> tuple[tables.Columns, list[str]]:
         "worst seed": [_percent(max(seeds)) for seeds in gaps],
     }
     notes = [f"Left out {name}: {runs[0]['reason']}." for name, runs in by_instance.items() if name not in counted]
+    if len({row["policy"] for row in rows}) > 1:
+        stand_ins = {row["instance"] for row in rows if row["policy"] == "age-externality"}
+        notes.append(f"The externality policy refuses {len(stand_ins)} of them, where age-externality takes its place.")
     notes += _on_failures([run for runs in counted.values() for run in runs])
     notes += _on_estimates(rows)
     if gaps:

@@ -99,7 +99,7 @@ def command(
     if expected_reward:
         notes.append("It was trained on expected-cost rewards, which use the demand model.")
     result = compare_with(scorer, fitted.policies | learned, notes)
-    emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes)
+    emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes, result._table()[0])
     if picture:
         save(plot_learning_curve(runs, {name: result[name].average_cost for name in fitted.policies}), picture)
         say(f"The learning curve is in {picture}")

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import json
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -17,6 +18,7 @@ from perish_env.exact.solve import MEMORY_LIMIT
 from perish_env.problem import grid_of
 from policies import (
     EWA,
+    AgeExternality,
     BaseStock,
     BSPLowEW,
     CappedBaseStock,
@@ -30,13 +32,15 @@ from policies import (
     ProportionalBalancing,
     ReorderPoint,
     Rollout,
+    Tuned,
     load,
 )
 from policies.agents.actor import parameters_of
+from policies.base import is_built_in
 from policies.engine import effective_demand
 from policies.externality import is_slow_to_score
 from policies.fitted.policy import can_be_fitted
-from policies.heuristic import best_heuristic
+from policies.heuristic import best_heuristic, needs_prices_by_age
 from policies.rule import PolicyLike, RuleFunction
 from policies.stand_ins import StandIn, is_fitted_unasked, quick_base_stock, quick_externality, stand_in_for_the_optimum
 from policies.storage import KINDS
@@ -73,6 +77,7 @@ BUILT_IN: dict[str, Callable[[Problem, FitOptions], Policy]] = {
     "base-stock": lambda problem, _: BaseStock.fit(problem),
     "myopic": lambda problem, _: Myopic.fit(problem),
     "externality-tuned": lambda problem, _: Externality.fit(problem, tune=True),
+    "age-externality": lambda problem, _: AgeExternality.fit(problem),
     "s-s": lambda problem, _: ReorderPoint.fit(problem),
     "ewa": lambda problem, _: EWA.fit(problem),
     "bsp-low-ew": lambda problem, _: BSPLowEW.fit(problem),
@@ -90,6 +95,11 @@ SEEDED = ("rollout", "learned", "fitted-values")  # These are also the slow ones
 VALUED = ("optimal", "fitted-values", "optimal-capped")
 NO_VALUES = "none"
 QUICK = tuple(name for name in BUILT_IN if name not in (*SEEDED, "optimal-capped"))
+
+
+def name_for(problem: Problem, name: str) -> str:
+    """``name``, unless it is the externality policy's, and the one with prices by age takes its place."""
+    return "age-externality" if name == "externality" and needs_prices_by_age(problem) else name
 
 
 def is_file(name: str) -> bool:
@@ -127,6 +137,17 @@ def _settings_for(function: RuleFunction, settings: FitOptions) -> dict[str, int
     return {name: value for name, value in offered.items() if takes_any or name in parameters}
 
 
+def fitted_figures(policy: object) -> dict[str, object]:
+    """A built-in policy's figures, or the parameters that ``tune`` found, as columns of results."""
+    figures: Mapping[str, object] = {}
+    if isinstance(policy, Tuned):
+        figures = policy.parameters
+    elif isinstance(policy, Policy) and is_built_in(policy):
+        figures = policy._figures()
+    columns = {f"fitted_{name}": value for name, value in figures.items()}
+    return dict(json.loads(json.dumps(columns, default=repr)))
+
+
 def check_values_name(name: str | None) -> None:
     """Refuse, before any fitting, a name that cannot stand for values."""
     if name is not None and name not in (*VALUED, NO_VALUES) and not is_file(name):
@@ -159,8 +180,9 @@ class FittedPolicies:
 
 
 def fit_all(problem: Problem, names: Iterable[str] = STANDARD, settings: FitOptions | None = None) -> FittedPolicies:
-    """Fit each named policy, going on without those that refuse the problem."""
-    return fit_each(problem, {name: maker(name) for name in names}, settings)
+    """Fit each named policy, going on without those that refuse the problem, or with what takes their place."""
+    listed = [each for name in names for each in (name, name_for(problem, name))]
+    return fit_each(problem, {name: maker(name) for name in listed}, settings)
 
 
 def fit_with_standard(
@@ -174,15 +196,17 @@ def fit_with_standard(
     """The standard policies and those ``added``, less any standard one that would take minutes to score.
 
     Where the full solve is refused or slow, a capped one takes its place. Where the externality policy does not apply,
-    the best simple rule follows the standard ones, and where nothing expires, capped base stock does. Where nothing is
-    proved close to the optimum, ``FittedValues`` comes last if it is quick to fit, or if the caller ``needs_values``.
-    A caller that will make many ``fits`` of each policy can bear less for one.
+    ``AgeExternality`` and the best simple rule follow the standard ones, and where nothing expires, capped base stock
+    does. Where nothing is proved close to the optimum, ``FittedValues`` comes last if it is quick to fit, or if the
+    caller ``needs_values``. One that will make many ``fits`` of each policy can bear less for one.
     """
     added = list(added)
     settings = settings or FitOptions()
     may_be_slow = "optimal" in added or settings.optimal.get("time_limit") is not None
     stand_in = stand_in_for_the_optimum(problem, settings.memory_limit, settings.discount, may_be_slow, fits)
     makers = _standard_makers(problem, stand_in, periods)
+    if fits == 1 and needs_prices_by_age(problem):
+        makers["age-externality"] = BUILT_IN["age-externality"]
     asked_for = {name: maker(name) for name in added}
     if not effective_demand.SUPPORT.covers(grid_of(problem).features) and not set(QUICK) <= set(added):
         with contextlib.suppress(TooLargeError, UnsupportedError), progress.task("fitting the best simple rule"):

@@ -29,7 +29,7 @@ from perish_env.engine.grid import Grid
 
 SUPPORT = Support(
     ONE_QUEUE | {REGIMES, NO_EXPIRY},
-    "its marginal analysis does not hold there, so use FittedValues or Rollout",
+    "its marginal analysis does not hold there, so use AgeExternality, FittedValues or Rollout",
     ADVICE_ON_LIVES,
 )
 # A fixed cost changes the best order, but not an order's fate.

@@ -17,7 +17,7 @@ from perish_env.problem import grid_of
 from perish_env.spaces.interface import Discrete, Interface
 from policies.base import Policy, check_fits, is_built_in
 from policies.base_stock import BaseStock
-from policies.externality import Externality
+from policies.heuristic import externality_policy
 
 _SAMPLED_PERIODS = 3_000
 _ORDER_DEVIATIONS = 4  # A scaled action reaches this many standard deviations of demand from the usual order.
@@ -153,7 +153,7 @@ def _has_the_same_demand(problem: Problem, other: Problem) -> bool:
 
 @functools.lru_cache(maxsize=_PROBLEMS_KEPT)
 def _externality(problem: Problem) -> Policy:
-    return Externality.fit(problem)
+    return externality_policy(problem)
 
 
 @functools.lru_cache(maxsize=_PROBLEMS_KEPT)

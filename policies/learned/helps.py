@@ -16,7 +16,7 @@ from perish_env.unwrapped import Core, allowed, awaiting_reset, interfaces_of, s
 from perish_env.vector import PerishableVectorEnv
 from policies.agents.layers import Env
 from policies.base import Policy
-from policies.externality import Externality
+from policies.heuristic import externality_policy
 from policies.learned.coding import Coding, check_own_actions
 
 
@@ -39,7 +39,7 @@ def with_helps(env: Env, *, scale: bool = False, residual: bool | Policy = False
     check_own_actions(inner.problem, inner.largest_order, "with_helps")
     base = residual if isinstance(residual, Policy) else None
     if base is None and truth("residual", residual):
-        base = Externality.fit(inner.problem)
+        base = externality_policy(inner.problem)
     coding = Coding.make(inner.problem, inner.continuous, scale, base)
     wrapper = HelpedVectorEnv if isinstance(env, VectorEnv) else HelpedEnv
     return wrapper(env, coding, refits_the_base=base is not None and base is not residual)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from evaluation import evaluate
-from evaluation.benchmarks.challenge import best_cost, best_policy, is_solved, median_with_interval
+from evaluation.benchmarks.challenge import best_policy, is_solved, median_with_interval
 from perish_env import TooLargeError, instance, suite
 from policies import BaseStock, Optimal
 
@@ -110,7 +110,7 @@ def test_the_stored_policy_has_the_best_known_cost_on_other_demand(entry):
 @pytest.mark.parametrize("entry", suite("challenge"), ids=lambda entry: entry.name)
 def test_base_stock_is_5_percent_off(entry):
     method = "exact" if is_solved(entry) else "simulate"
-    assert evaluate(entry.problem, BaseStock.fit(entry.problem), method).average_cost > 1.05 * best_cost(entry)
+    assert evaluate(entry.problem, BaseStock.fit(entry.problem), method).average_cost > 1.05 * entry.best_cost
     if method == "simulate":
         with pytest.raises(TooLargeError):
             Optimal.fit(entry.problem)

@@ -97,7 +97,7 @@ def test_it_needs_no_torch(tmp_path):
 
 def test_compare_always_has_a_strong_row(make):
     result = compare(make(lifetime=2, lead_time=1, demand="geometric(2)", issuing="lifo"))
-    assert list(result.policies) == ["optimal", "base-stock", "bsp-low-ew"]
+    assert list(result.policies) == ["optimal", "base-stock", "age-externality", "bsp-low-ew"]
     assert result["bsp-low-ew"].average_cost < result["base-stock"].average_cost
     assert "fitted-values" not in str(result)
 
