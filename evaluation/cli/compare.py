@@ -95,7 +95,8 @@ def command(
             write_atomically(report, study_page(rows, f"Suite {suite}"))
         rows = [{key: value for key, value in row.items() if key != "order_map"} for row in rows]
         notes = suite_notes(rows)
-        emit(output, rows, "\n".join([tables.as_text(summarise(rows)), *map(tables.printable, notes)]), notes)
+        summary = summarise(rows)
+        emit(output, rows, "\n".join([tables.as_text(summary), *map(tables.printable, notes)]), notes, summary)
         return
     problem = resolve(instance, keywords) if keywords or instance else _own_problem(added)
     if by_fill_rate:
@@ -110,7 +111,7 @@ def command(
     fitted = catalogue.fit_with_standard(problem, added, settings, periods, needs_values=bound)
     scorer = dataclasses.replace(scorer, values=catalogue.named_values(values, problem, settings, fitted.policies))
     result = compare_with(scorer, fitted.policies, fitted.notes, bound)
-    emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes)
+    emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes, result._table()[0])
     if report:
         write_atomically(report, comparison_page(result))
 
@@ -125,7 +126,7 @@ def _compare_by_fill_rate(
     if lists_frontier:
         results.append(trace())
     text = "\n\n".join([f"{searches.problem}\nIts shortage cost plays no part here.", *map(str, results)])
-    emit(output, results[-1].to_rows(), text, results[-1].notes)
+    emit(output, results[-1].to_rows(), text, results[-1].notes, results[-1]._table()[0])
     if report:
         write_atomically(report, service_page(trace(), ranking))
 

@@ -41,17 +41,21 @@ def study_command(
     scheduler: SchedulerFlag = None,
     workers: WorkersFlag = None,
     report: ReportFlag = None,
+    output: FormatFlag = OutputFormat.TABLE,
 ) -> int:
     """Run a grid of problems, policies and seeds. Run it again to do only what is missing."""
     if report and report.parent.resolve() == out.resolve():
         out.mkdir(parents=True, exist_ok=True)
     check_outputs([plan, *(out / name for name in (TABLE, SPARE_TABLE, "study.json", "plan.toml"))], report=report)
     rows = run_study(plan, out, scheduler=scheduler, workers=workers)
-    print(tables.as_text(summarise(rows, "rows")))
+    notes = []
     if any(row["gap_to"] not in (None, "optimal") for row in rows):
-        print("Where a problem has no optimal row, gaps are to its best policy.")
+        notes.append("Where a problem has no optimal row, gaps are to its best policy.")
     if any(row.get("is_corrected") for row in rows):
-        print("Simulated means are corrected by values in the rows that say is_corrected.")
+        notes.append("Simulated means are corrected by values in the rows that say is_corrected.")
+    means = summarise(rows, "rows")
+    plain = [{key: value for key, value in row.items() if key != "order_map"} for row in rows]
+    emit(output, plain, "\n".join([tables.as_text(means), *notes]), notes, means)
     if missed := sum(map(misses_its_precision, rows)):
         say(f"warning: {missed:,} rows ran out of periods before they reached the precision")
     table = out / SPARE_TABLE if (out / SPARE_TABLE).exists() else out / TABLE
@@ -99,7 +103,7 @@ def challenge_command(
     steps = whole_number("--steps", steps, 1)
     rows = challenge.score(policy, entries, seeds, steps, checked_precision(precision), out)
     columns, notes = summary(rows)
-    emit(output, rows, "\n".join([tables.as_text(columns, 2), *map(tables.printable, notes)]), notes)
+    emit(output, rows, "\n".join([tables.as_text(columns, 2), *map(tables.printable, notes)]), notes, columns)
     return 1 if any(row["status"] == FAILED for row in rows) else 0
 
 

@@ -67,6 +67,7 @@ class OutputFormat(enum.StrEnum):
     TABLE = "table"
     JSON = "json"
     CSV = "csv"
+    LATEX = "latex"
 
 
 FormatFlag = Annotated[OutputFormat, typer.Option("--format", help="How to print the result.")]
@@ -219,17 +220,30 @@ def print_csv(rows: tables.Rows) -> None:
     sys.stdout.buffer.write(csv_bytes(rows))
 
 
-def emit(output: OutputFormat, rows: tables.Rows, text: str, notes: Iterable[str] = ()) -> None:
-    """Print a result. ``text`` holds the notes already; beside JSON and CSV they go to stderr."""
+def emit(
+    output: OutputFormat, rows: tables.Rows, text: str, notes: Iterable[str] = (), table: tables.Columns | None = None
+) -> None:
+    """Print a result. ``text`` holds the notes already, and otherwise they go to stderr. ``table`` is for LaTeX."""
     if output == OutputFormat.TABLE:
         print(text)
         return
     if output == OutputFormat.JSON:
         sys.stdout.write(tables.as_json(rows))
+    elif output == OutputFormat.LATEX:
+        print(tables.as_latex(table or _as_columns(rows)))
     else:
         print_csv(rows)
     for note in notes:
         say(note)
+
+
+def _as_columns(rows: tables.Rows) -> tables.Columns:
+    def cell(value: object) -> str:
+        if value is None:
+            return "-"
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    return {key: [cell(row.get(key)) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
 
 
 def processes() -> int:

@@ -24,6 +24,13 @@ _TERMINAL = 80
 # Those that turn the direction of the text, and two that XML forbids.
 _UNPRINTABLE = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069\ufffe\uffff"
 
+_LATEX = str.maketrans(
+    {character: rf"\{character}" for character in "&%$#_{}"}
+    | {character: rf"{{{character}}}" for character in "[*`-"}  # They start an option or a ligature.
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "±": r"$\pm$"}
+)
+
 _WIDEST_COLUMN = 60
 _LONGEST_CELL = 32_767
 
@@ -117,6 +124,20 @@ def as_markdown(columns: Columns, left: int = 1) -> str:
     return "\n".join("| " + " | ".join(printable(cell).replace("|", "\\|") for cell in line) + " |" for line in lines)
 
 
+def as_latex(columns: Columns, left: int = 1) -> str:
+    """A ``tabular`` that needs no package."""
+
+    def cell(text: str) -> str:
+        is_negative = re.fullmatch(r"-[\d.,]+( ± [\d.,]+)?", text)
+        return f"$-${cell(text[1:])}" if is_negative else printable(text).translate(_LATEX)
+
+    alignment = "".join("l" if index < left else "r" for index in range(len(columns)))
+    header, *body = (" & ".join(map(cell, line)) + r" \\" for line in [columns, *zip(*columns.values(), strict=True)])
+    return "\n".join(
+        [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    )
+
+
 def escaped(text: object) -> str:
     """``text`` as HTML."""
     return html.escape(printable(text))
@@ -149,6 +170,10 @@ class Printable:
     def __repr__(self) -> str:
         columns, notes = self._table()
         return "\n".join([as_text(columns), *map(printable, notes)])
+
+    def to_latex(self) -> str:
+        """The table, without its notes, as a LaTeX ``tabular``."""
+        return as_latex(self._table()[0])
 
     def _repr_html_(self) -> str:
         columns, notes = self._table()

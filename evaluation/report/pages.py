@@ -96,6 +96,12 @@ def service_page(curves: Frontier, ranking: FillRateComparison | None) -> str:
     return html.page("Policies compared by fill rate", [*parts, curves._repr_html_()])
 
 
+def _varied(rows: tables.Rows) -> list[str]:
+    """The keywords that are axes of a plan's grid."""
+    of_the_grid = [row for row in rows if not row["instance"]]
+    return [keyword for keyword in _FIELDS if len({repr(row.get(keyword)) for row in of_the_grid}) > 1]
+
+
 def study_page(rows: tables.Rows, title: str = "Study") -> str:
     """The report of a study's or a suite's rows: a summary, then the first problems, each for its first seed."""
     problems: dict[str, list[tables.Row]] = {}
@@ -113,7 +119,8 @@ def study_page(rows: tables.Rows, title: str = "Study") -> str:
     if len(problems) > MOST_SECTIONS:
         notes.append(f"The first {MOST_SECTIONS} problems are drawn below.")
     parts = [tables.as_paragraphs(notes), tables.as_html(summarise(rows, "rows"))]
-    parts.append(html.figures({"Mean gap": plots.plot_ranking(means)}))
+    by_keyword = {f"Mean gap by {keyword}": plots.plot_gaps_by(scored, keyword) for keyword in _varied(scored)}
+    parts.append(html.figures({"Mean gap": plots.plot_ranking(means), **by_keyword}))
     for name, described in list(problems.items())[:MOST_SECTIONS]:
         of_first_seed = [row for row in described if row.get("seed") == described[0].get("seed")]
         shown = _ranked([row for row in of_first_seed if row["average_cost"] is not None])

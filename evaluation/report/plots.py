@@ -1,7 +1,7 @@
 """The plots of the reports. Each returns a Matplotlib figure."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 WIDTH = 6.0  # Inches: narrow enough that the text can still be read on a phone.
 _LONGEST_NAME = 28
+_MOST_TICKS = 8
 _MOST_CELLS = 40
 _NEGLIGIBLE_SHARE = 1e-9
 
@@ -76,6 +77,32 @@ def _draw_ranges(figure: "Figure", axes: "Axes", ranked: Rows) -> None:
     axes.barh(range(len(ranked)), highs - lows, 0.5, lows, color=colour(0), alpha=0.3, label=meaning)
     axes.use_sticky_edges = False
     figure.legend(loc="outside upper right", frameon=False)
+
+
+def plot_gaps_by(rows: Rows, keyword: str) -> "Figure":
+    """Each policy's mean gap against one keyword of a study, over the other keywords and the seeds."""
+    values: list[Any] = list({repr(row.get(keyword)): row.get(keyword) for row in rows}.values())
+    is_numeric = all(isinstance(value, int | float) for value in values)
+    figure = new_figure(WIDTH, 3.6)
+    axes = figure.subplots()
+    places: list[Any] = list(range(len(values)))
+    if is_numeric:
+        values.sort(key=float)
+        places = values
+        if len(values) <= _MOST_TICKS:
+            axes.set_xticks(places)
+    else:
+        axes.set_xticks(places, [short_label(str(value)) for value in values], rotation=20, ha="right")
+    for index, name in enumerate(dict.fromkeys(row["policy"] for row in rows)):
+        own = [row for row in rows if row["policy"] == name]
+        gaps = [[row["gap_percent"] for row in own if row.get(keyword) == value] for value in values]
+        means = [np.mean(each) if each else np.nan for each in gaps]
+        style = _MARKERS[index % len(_MARKERS)] + (line_style(index) if is_numeric else "")
+        axes.plot(places, means, style, color=colour(index), label=short_label(name))
+    axes.set(xlabel=keyword, ylabel="mean gap, %")
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    tidy(axes)
+    return figure
 
 
 def plot_costs(rows: Rows) -> "Figure":

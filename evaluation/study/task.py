@@ -111,7 +111,8 @@ def _score(task: Task) -> Result:
             values = _shared_values(task.values, problem, task.discount)
         (sample,) = dataclasses.replace(scorer, values=values).with_values_from([policy]).simulated([ordering])
     figures = Evaluation._from_sample(scorer.grid, sample).to_dict()
-    return {"status": OK, **figures, "fit_seconds": fit_seconds, "order_map": order_map(problem, policy)}
+    figures |= {"fit_seconds": fit_seconds, **catalogue.fitted_figures(policy)}
+    return {"status": OK, **figures, "order_map": order_map(problem, policy)}
 
 
 @functools.lru_cache(maxsize=1)

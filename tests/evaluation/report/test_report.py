@@ -11,6 +11,8 @@ from matplotlib.image import imread
 from evaluation import compare
 from evaluation.report import plot_costs, plot_orders, plot_ranking
 from evaluation.report.pages import comparison_page
+from evaluation.report.plots import plot_gaps_by
+from perish_env import Problem
 from policies import BaseStock, Optimal
 from tests.evaluation.history.test_backtest import SAMPLE
 
@@ -72,3 +74,17 @@ def test_plots_show_the_rows_for_any_size_of_state(make, lifetime):
     first = {1: lambda: axes.patches[0].get_width(), 2: lambda: axes.lines[0].get_ydata()[0]}
     assert first.get(lifetime, lambda: axes.collections[0].get_array()[0, 0])() == 9
     assert "&lt;img src=x" in comparison_page(result)
+
+
+def test_the_gap_against_a_keyword_is_a_mean_over_the_rest():
+    gaps = [(3, 1.0), (2, 4.0), (3, 2.0), (2, 6.0)]
+    rows = [{"policy": "mine", "lifetime": lifetime, "gap_percent": gap} for lifetime, gap in gaps]
+    (line,) = plot_gaps_by(rows, "lifetime").axes[0].lines
+    assert line.get_xydata().tolist() == [[2, 5], [3, 1.5]]
+
+
+def test_a_name_stays_text_in_latex():
+    problem = Problem(lifetime=1, demand="poisson(3)", holding_cost=1, shortage_cost=10, waste_cost=5)
+    lines = compare(problem, {r"[a_b] & 5% \input{x}": BaseStock.fit(problem)}).to_latex().splitlines()
+    assert lines[4].startswith(r"{[}a\_b] \& 5\% \textbackslash{}input\{x\} & ")
+    assert lines[4].count(" & ") == lines[2].count(" & ") == lines[0].count("r") - 1

@@ -59,6 +59,10 @@ def broken(state):
 
 def fatal(state):
     os._exit(1)
+
+def tuned_up(problem):
+    from policies import Rule, tune
+    return tune(problem, lambda top: Rule(lambda state: max(top - state.sum(), 0), compiled=True), top=(3, 6))
 """
 
 
@@ -115,7 +119,7 @@ def test_results_are_the_evaluators_on_any_number_of_workers_and_only_what_chang
     assert rows[2]["average_cost"] != rows[5]["average_cost"]
     assert json.loads(Path("one/study.json").read_text())["packages"]["numba"]
     assert Path("one/plan.toml").read_text() == plan
-    assert Path("two/report.html").read_text().count("<img") == 9
+    assert Path("two/report.html").read_text().count("<img") == 11
 
     Path("levels.py").write_text("LEVEL = 6")
     assert here(plan.replace("[1, 2]", "[2, 3]"), "--out", "one").wait() == 0
@@ -124,6 +128,19 @@ def test_results_are_the_evaluators_on_any_number_of_workers_and_only_what_chang
     assert len(after) - len(before) == 12 + 4  # The new lifetime, and the changed rule on the old one.
     assert (changed[0], changed[2]["policy"]) == (rows[12], "rules:moody")
     assert changed[2]["average_cost"] != rows[14]["average_cost"]
+
+
+@pytest.mark.slow
+@pytest.mark.in_ci
+def test_a_study_lists_what_was_fitted_and_prints_latex(here):
+    plan = PLAN.replace('"optimal"', '"age-externality", "rules:tuned_up"').replace("[0, 1]", "[0]")
+    plan = plan.replace("[1, 2]", "2").replace(", { probabilities = [0.5, 0, 0.5] }", "")
+    study = here(plan, "--out", "out", "--workers", "1", "--format", "latex", stdout=subprocess.PIPE, text=True)
+    assert r"rules:tuned\_up &" in study.communicate()[0]
+    by_age, tuned, base_stock = table("out")
+    assert float(tuned["fitted_top"]) == float(base_stock["fitted_level"])
+    assert float(tuned["average_cost"]) == pytest.approx(float(base_stock["average_cost"]))
+    assert (bool(by_age["fitted_oldest"]), by_age["fitted_top"]) == (True, "")
 
 
 @pytest.mark.slow
