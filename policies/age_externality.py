@@ -287,7 +287,7 @@ def _changes(grid: Grid, kernel: Kernel, weights: Reals, paths: _Paths, horizon:
     The paths' first ``horizon`` periods are left to settle, and the orders of the next are changed. A changed shelf is
     followed until it meets its path again, or else until the horizon, where the rule's own prices value the rest.
     """
-    periods, shelves = (np.tile(each, 3) for each in np.nonzero(grid.order_days[paths.days[horizon : 2 * horizon]]))
+    periods, shelves = (np.tile(places, 3) for places in np.nonzero(grid.order_days[paths.days[horizon : 2 * horizon]]))
     periods += horizon
     own = paths.orders[periods, shelves]
     change = grid.average_demand / 8
@@ -299,7 +299,7 @@ def _changes(grid: Grid, kernel: Kernel, weights: Reals, paths: _Paths, horizon:
     nothing = np.where(grid.has_lumpy_orders & (own - stride >= grid.smallest_order), 0, own)
     wanted = np.choose(kind, [more, np.maximum(own - stride, 0), nothing])
     orders = grid.clip_orders(paths.states[periods, shelves], wanted, paths.days[periods, shelves])
-    periods, shelves, own, orders = (each[orders != own] for each in (periods, shelves, own, orders))
+    periods, shelves, own, orders = (column[orders != own] for column in (periods, shelves, own, orders))
 
     states = paths.states[periods, shelves]
     changes = weigh(kernel, states, paths.days[periods, shelves], orders).terms - paths.terms[periods, shelves]

@@ -25,7 +25,11 @@ class ProportionalBalancing(Policy):
 
     _kind = "balancing"
     # It balances an order's cost over its whole life, which must have an end.
-    _support = Support(SUPPORT.features - {NO_EXPIRY}, SUPPORT.advice, SUPPORT.advice_by_feature)
+    _support = Support(
+        SUPPORT.features - {NO_EXPIRY},
+        SUPPORT.advice,
+        {**SUPPORT.advice_by_feature, NO_EXPIRY: "use CappedBaseStock or FittedValues"},
+    )
 
     def __init__(self, problem: Problem, coefficient: float) -> None:
         super().__init__(problem)

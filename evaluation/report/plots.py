@@ -96,7 +96,7 @@ def plot_gaps_by(rows: Rows, keyword: str) -> "Figure":
     for index, name in enumerate(dict.fromkeys(row["policy"] for row in rows)):
         own = [row for row in rows if row["policy"] == name]
         gaps = [[row["gap_percent"] for row in own if row.get(keyword) == value] for value in values]
-        means = [np.mean(each) if each else np.nan for each in gaps]
+        means = [np.mean(at_value) if at_value else np.nan for at_value in gaps]
         style = _MARKERS[index % len(_MARKERS)] + (line_style(index) if is_numeric else "")
         axes.plot(places, means, style, color=colour(index), label=short_label(name))
     axes.set(xlabel=keyword, ylabel="mean gap, %")

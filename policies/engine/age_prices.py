@@ -262,7 +262,8 @@ def _cost(order: int, day: int, rule: _Rule, lines: Reals, terms: Reals) -> floa
         terms[SLOW_EXPIRY] += _wasted(lines[_SLOW_TOP, later], lines[_SLOW_BOTTOM, later], expired[later], order)
         terms[WAIT] += waiting
         terms[BUSY] += rule.busyness[day] * units
-    terms[COVERED] += SCENARIOS * rule.fixed * (order > 0)
+    if order > 0:
+        terms[COVERED] += SCENARIOS * rule.fixed
     cost = 0.0
     for term in range(TERMS):
         terms[term] /= SCENARIOS

@@ -98,7 +98,6 @@ SURGES = Regimes(["poisson(2)", "poisson(6)"], [[0.9, 0.1], [0.3, 0.7]])
         {"issuing": "lifo", "demand": SURGES},
         {"lifo_demand": "geometric(2)", "order_days": "mon,wed,fri"},
         {"fixed_order_cost": 12, "demand": "geometric(3)"},
-        {"issuing": "lifo", "lead_time": 0, "demand": "poisson(100)", "waste_cost": 50, "max_order": None},
         {"lifetime": 2, "fixed_order_cost": 30, "demand": "poisson(6)", "lead_time": 0, "max_order": None},
         {"case_pack": 2, "min_order": 4, "max_position": 11},
     ],
@@ -111,6 +110,12 @@ def test_the_fit_is_near_the_optimum_and_survives_saving(keywords, tmp_path):
     loaded, ours, optimum, base_stock = (evaluate(problem, each, "exact").average_cost for each in kinds)
     assert loaded == ours < base_stock
     assert ours < 1.02 * optimum
+
+
+def test_the_fit_does_not_run_away_where_lifo_demand_is_steady():
+    costs = {"holding_cost": 3.03, "shortage_cost": 121, "waste_cost": 606}
+    problem = Problem(lifetime=3, demand="poisson(156)", issuing="lifo", **costs)
+    assert evaluate(problem, AgeExternality.fit(problem), "exact").average_cost < 1.02 * Optimal.fit(problem).bounds[0]
 
 
 @pytest.mark.parametrize("name", ["lifo", "mixed", "weekdays", "cases", "fixed-cost"])
