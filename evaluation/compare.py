@@ -44,7 +44,7 @@ class Comparison(tables.Printable):
         reference: The name of the policy that gaps are measured from.
         reference_is_optimal: Whether that is the optimum, and not just the best of these.
         notes: What a reader of the table should know.
-        discount, start: The criterion of the gaps, where it is not average cost.
+        discount, start, horizon: The criterion of the gaps, where it is not average cost.
         bound: The hindsight bound, where one was asked for and there is no optimum.
     """
 
@@ -59,9 +59,11 @@ class Comparison(tables.Printable):
     start: StartOption | None = None
     bound: HindsightBound | None = None
     _without_the_regime: frozenset[str] = frozenset()
+    horizon: int | None = None
 
     def __getitem__(self, name: str) -> Evaluation:
-        if name == "optimal" and name not in self.evaluations and "optimal-capped" in self.evaluations:
+        is_capped = "optimal-capped" in self.evaluations and self.horizon is None
+        if name == "optimal" and name not in self.evaluations and is_capped:
             return self._full_optimum
         return self.evaluations[name]
 
@@ -153,6 +155,7 @@ def compare(
     values: ValuesOption = None,
     precision: float | None = None,
     bound: bool = False,
+    horizon: int | None = None,
 ) -> Comparison:
     """Score policies on the same demand.
 
@@ -166,7 +169,7 @@ def compare(
             problem allows; ``optimal-capped`` where the full solve is refused or slow; the best simple rule where the
             externality policy does not apply; capped base stock where nothing expires; and ``FittedValues`` where
             nothing is proved close to the optimum and it is quick to fit.
-        method, periods, seed, burn_in, discount, start, precision: As for ``evaluate``.
+        method, periods, seed, burn_in, discount, start, precision, horizon: As for ``evaluate``.
         values: As for ``evaluate``. By default it is the ``Optimal`` or the ``FittedValues`` among ``policies``.
         bound: Where there is no optimum, also find ``hindsight_bound``, and give each gap as a range.
 
@@ -184,12 +187,11 @@ def compare(
         >>> result.reference, round(result.to_rows()[0]["gap_percent"], 1)
         ('two', 71.4)
     """
-    scorer = Scorer(
-        problem, method, periods, seed, burn_in, discount=discount, start=start, values=values, precision=precision
-    )
+    scorer = Scorer(problem, method, periods, seed, burn_in, discount, start, values, precision, horizon)
     check_bound(bound, scorer)
     if policies is None:
-        fitted = fit_with_standard(problem, settings=FitOptions(discount=scorer.discount), needs_values=bound)
+        settings = FitOptions(discount=scorer.discount, horizon=scorer.horizon)
+        fitted = fit_with_standard(problem, settings=settings, needs_values=bound)
         return compare_with(scorer, fitted.policies, fitted.notes, bound)
     if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
         raise TypeError('policies must be a dictionary by name, as in {"mine": policy}')
@@ -198,8 +200,8 @@ def compare(
 
 def check_bound(is_wanted: bool, scorer: Scorer) -> None:
     """Refuse, before any fitting, a bound that cannot be had."""
-    if truth("bound", is_wanted) and scorer.discount is not None:
-        raise ValueError("the hindsight bound is of average cost: leave out the bound or the discount")
+    if truth("bound", is_wanted) and not scorer.is_of_the_long_run:
+        raise ValueError("the hindsight bound is of average cost: leave out the bound, or the discount or horizon")
 
 
 def compare_with(
@@ -235,16 +237,17 @@ def compare_with(
         bound, undercut_by = _checked_bound(bound, results)
         notes += notes_on.on_the_hindsight_bound(bound, undercut_by)
         gaps = {name: gaps[name] | _gap_to_the_bound(results[name], bound) for name in gaps}
-    suggests_more = not with_bound and scorer.discount is None and can_be_fitted(scorer.problem)
+    suggests_more = not with_bound and scorer.is_of_the_long_run and can_be_fitted(scorer.problem)
     capped = _capped_optima(scorer, policies)
     for name, capped_optimum in capped.items():
         notes += notes_on.on_the_capped_optimum(name, capped_optimum, suggests_more and optimal is None)
-    if optimal is None and scorer.discount is None and not capped:
+    if optimal is None and scorer.is_of_the_long_run and not capped:
         quick = _quick_bound(scorer.problem)
         proved = max(proved, quick)
         notes += notes_on.on_the_proved_bound(quick, reference, results[reference].average_cost, suggests_more)
     notes += notes_on.on_the_papers_constant(scorer, policies, scores)
     notes += notes_on.on_the_simulation(scorer, policies, scores)
+    notes += scorer.notes_on(scored.sample for scored in scores.values())
     for name, policy in policies.items():
         notes += notes_on.on_one_policy(scorer, name, policy, scores[name])
         costs = scores[name].sample.criterion
@@ -261,6 +264,7 @@ def compare_with(
         scorer.start,
         bound,
         frozenset(name for name, scored in scores.items() if scored.ordering.misses_the_regime),
+        scorer.horizon,
     )
 
 
@@ -288,6 +292,8 @@ def _score_all(scorer: Scorer, policies: dict[str, PolicyLike]) -> dict[str, Sco
 
 
 def _name_of_the_optimum(scorer: Scorer, policies: dict[str, PolicyLike]) -> str | None:
+    if scorer.horizon is not None:
+        return next((name for name, policy in policies.items() if scorer.is_optimum_of_the_horizon(policy)), None)
     for name, policy in policies.items():
         if is_optimum(policy, scorer.problem, scorer.discount) and is_built_in(policy):
             return name
@@ -303,7 +309,8 @@ def _capped_optima(scorer: Scorer, policies: dict[str, PolicyLike]) -> dict[str,
         for name, policy in policies.items()
         if isinstance(policy, CappedOptimal)
         and is_built_in(policy)
-        and (policy.problem, policy.discount) == (scorer.problem, scorer.discount)
+        and policy.problem == scorer.problem
+        and not notes_on.has_another_criterion(policy, scorer)
     }
 
 
@@ -338,7 +345,7 @@ def _mad(grid: Grid, ordering: Ordering, optimal: Ordering) -> float | None:
 
     It is a plain mean over newest stock from 0 to the optimal empty-shelf order, with no older stock.
     """
-    if not ordering.is_function_of_state or not _MAD_SUPPORT.covers(grid.features):
+    if not (ordering.is_function_of_state and optimal.is_function_of_state) or not _MAD_SUPPORT.covers(grid.features):
         return None
     first = int(optimal.orders(np.zeros((1, grid.size), np.int64), np.zeros(1, np.int64))[0])
     states = np.zeros((first + 1 if grid.size else 1, grid.size), np.int64)

@@ -34,6 +34,7 @@ class Evaluation:
         discounted_cost, discounted_half_width: From the start, and half its 95% interval. None without a discount.
         is_corrected: Whether a simulated mean was corrected by values.
         fill_rate_half_width: Half the 95% interval of ``fill_rate``; 0 if exact.
+        notes: What a reader of the figures should know.
     """
 
     average_cost: float
@@ -50,6 +51,7 @@ class Evaluation:
     discounted_half_width: float | None = None
     is_corrected: bool = False
     fill_rate_half_width: float = 0.0
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
     def _from_sample(cls, grid: Grid, sample: Sample) -> Self:
@@ -77,7 +79,7 @@ class Evaluation:
 
     def to_dict(self) -> tables.Row:
         """The figures as one flat row."""
-        left_out = ["costs", "_batch_costs"]
+        left_out = ["costs", "_batch_costs", "notes"]
         if self.discounted_cost is None:
             left_out += ["discounted_cost", "discounted_half_width"]
         row = {key: value for key, value in dataclasses.asdict(self).items() if key not in left_out}
@@ -86,7 +88,8 @@ class Evaluation:
     def _repr_html_(self) -> str:
         row = self.to_dict()
         values = [tables.number(value, 4) if isinstance(value, float) else str(value) for value in row.values()]
-        return tables.as_html({"figure": [name.replace("_", " ") for name in row], "value": values})
+        table = tables.as_html({"figure": [name.replace("_", " ") for name in row], "value": values})
+        return table + tables.as_paragraphs(self.notes)
 
 
 def evaluate(
@@ -101,6 +104,7 @@ def evaluate(
     start: StartOption | None = None,
     values: ValuesOption = None,
     precision: float | None = None,
+    horizon: int | None = None,
 ) -> Evaluation:
     """Score ``policy`` on ``problem``.
 
@@ -120,6 +124,7 @@ def evaluate(
             only leave more noise in. By default it is the policy itself, if it was fitted to this problem. False
             gives the plain mean.
         precision: Simulate until the half-width is this share of the cost, and warn if ``periods`` runs out first.
+        horizon: Average over the first so many periods from an empty shelf, and not over the long run.
 
     Returns:
         The policy's long-run figures, in money and shares a period.
@@ -136,9 +141,8 @@ def evaluate(
         >>> round(result.average_cost, 6), round(result.discounted_cost, 6)
         (6.0, 60.0)
     """
-    scorer = Scorer(
-        problem, method, periods, seed, burn_in, discount=discount, start=start, values=values, precision=precision
-    ).with_values_from([policy])
+    scorer = Scorer(problem, method, periods, seed, burn_in, discount, start, values, precision, horizon)
+    scorer = scorer.with_values_from([policy])
     sample = scorer.score(scorer.ordering(policy))
     warn_if_below(scorer.known_bound([policy]), sample.criterion.mean, sample.criterion.half_width)
-    return Evaluation._from_sample(scorer.grid, sample)
+    return dataclasses.replace(Evaluation._from_sample(scorer.grid, sample), notes=tuple(scorer.notes_on([sample])))

@@ -1,7 +1,7 @@
 """The policy of least long-run average cost, or of least discounted cost."""
 
 import warnings
-from typing import Self
+from typing import Self, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,9 +20,18 @@ from perish_env.exact.space import kind_of_space
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of
 from policies.base import Figures, Policy
+from policies.horizon_optimal import HorizonOptimal
 
 _TOLERANCE = 1e-8
 _WIDER_SOLVE_PAIRS = 1_000_000_000  # Of state and order, for a solve that nobody asked for.
+
+
+class _SolveOptions(TypedDict, total=False):
+    tolerance: float
+    time_limit: float | None
+    memory_limit: float
+    threads: int | None
+    discount: float | None
 
 
 class Optimal(Policy):
@@ -52,6 +61,14 @@ class Optimal(Policy):
         self.discount = checked_discount(discount)
         self._values = Values(self._grid, self.discount or 1.0)
 
+    @overload
+    @classmethod
+    def fit(cls, problem: Problem, *, horizon: None = None, **options: Unpack[_SolveOptions]) -> Self: ...
+
+    @overload
+    @classmethod
+    def fit(cls, problem: Problem, *, horizon: int, **options: Unpack[_SolveOptions]) -> HorizonOptimal: ...
+
     @classmethod
     def fit(
         cls,
@@ -62,7 +79,8 @@ class Optimal(Policy):
         memory_limit: float = MEMORY_LIMIT,
         threads: int | None = None,
         discount: float | None = None,
-    ) -> Self:
+        horizon: int | None = None,
+    ) -> Self | HorizonOptimal:
         """Solve ``problem``, or raise ``TooLargeError`` at once if it would not fit.
 
         Args:
@@ -72,6 +90,8 @@ class Optimal(Policy):
             memory_limit: The most GB to use.
             threads: Threads to use; by default one a core, or ``NUMBA_NUM_THREADS``.
             discount: Minimise the expected sum of cash costs with weights 1, γ, γ², ... None or 1 means average cost.
+            horizon: Minimise the cost of the first so many periods, from an empty shelf on day 0. The policy's
+                ``order`` and ``orders`` then take ``period=``, its ``bounds`` are per period, and it has no values.
 
         Returns:
             The policy, with ``bounds`` on the optimal cost.
@@ -80,9 +100,14 @@ class Optimal(Policy):
         tolerance = real_number("tolerance", tolerance, 0, 1)
         time_limit = None if time_limit is None else real_number("time_limit", time_limit, 0)
         threads = None if threads is None else whole_number("threads", threads, 1, 1024)
+        memory_limit = real_number("memory_limit", memory_limit, 0)
+        if horizon is not None:
+            if checked_discount(discount) is not None or time_limit is not None:
+                raise ValueError("a horizon goes with neither a discount nor a time_limit")
+            return HorizonOptimal._fit(problem, horizon, memory_limit, threads)
         weight = checked_discount(discount) or 1.0
         space = space_for(grid, discount=weight)
-        check_size(grid, space, real_number("memory_limit", memory_limit, 0), discount=weight)
+        check_size(grid, space, memory_limit, discount=weight)
         policy = cls(problem, solve(grid, space, tolerance, time_limit, threads, discount=weight), discount)
         policy._values = Values(grid, weight, memory_limit)
         return policy

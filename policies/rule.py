@@ -25,6 +25,7 @@ from policies.agents.actor import parameters_of
 from policies.agents.copying import Copier, Snapshot
 from policies.base import Policy, check_fits, is_built_in
 from policies.engine.compiled_rule import MAY_ROUND, CompiledRule, compile_rule
+from policies.horizon_optimal import HorizonOptimal
 
 _USERS_RULE = 4_000  # The work of its order, as `budgets` counts it.
 _COMPILED_RULE = 400
@@ -182,7 +183,7 @@ def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) ->
         return policy.ordering_for(problem, declared, insisted)
     if isinstance(policy, Policy) and hasattr(policy, "problem"):
         check_fits(policy.problem, problem)
-    if isinstance(policy, Policy) and is_built_in(policy):
+    if isinstance(policy, Policy) and (is_built_in(policy) or type(policy) is HorizonOptimal):
         ordering = policy._ordering()
         # A compiled loop applies one set of limits, so a policy with others must answer from Python.
         same_limits = policy._grid.limits == grid.limits

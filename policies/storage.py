@@ -24,6 +24,7 @@ from policies.engine.archive import FORMAT, HEADER, MAX_BYTES, NAME
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
 from policies.fitted.policy import FittedValues
+from policies.horizon_optimal import HorizonOptimal
 from policies.learned.policy import Learned
 from policies.optimal import Optimal
 from policies.reorder_point import ReorderPoint
@@ -46,6 +47,7 @@ _CLASSES = (
     CappedBaseStock,
     CappedOptimal,
     AgeExternality,
+    HorizonOptimal,
 )
 KINDS: dict[str, type[Policy]] = {policy._kind: policy for policy in _CLASSES}
 

@@ -173,6 +173,26 @@ class Model:
             values = np.minimum.reduceat(costs + discount * (moves @ values), firsts)
         return dict(zip(index, values, strict=True))
 
+    def over_a_horizon(self, rule, horizon):
+        """The mean of each of ``period``'s facts over the first periods, under ``rule(state, day, period)``."""
+        shares, means = {((0,) * self.size, 0): 1}, {}
+        for period in range(horizon):
+            now, shares = shares, {}
+            for (state, day), share in now.items():
+                for chance, following, facts in self.outcomes(state, day, rule(state, day, period)):
+                    shares[following] = shares.get(following, 0) + share * chance
+                    for key, value in facts.items():
+                        means[key] = means.get(key, 0) + share * chance * value / horizon
+        return means
+
+    def optimum_over_a_horizon(self, largest, horizon):
+        """The least total cost of so many periods from each (state, day), with orders up to ``largest``."""
+        index, owners, _, costs, moves = self._decisions(largest)
+        values, firsts = np.zeros(len(index)), np.flatnonzero(np.diff(owners, prepend=-1))
+        for _ in range(horizon):
+            values = np.minimum.reduceat(costs + moves @ values, firsts)
+        return dict(zip(index, values, strict=True))
+
     def outcomes(self, state, day, order):
         ways = self.deliveries([*state, self.allowed(state, int(order), day)][(self.lifetime or 1) - 1])
         for (fifo, p), (lifo, q) in itertools.product(enumerate(self.fifo[day]), enumerate(self.lifo[day])):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import warnings
 
 import numpy as np
@@ -136,11 +137,20 @@ def environments(model, problem):
         day = tomorrow
 
 
-METHODS = {name: scored_truly(kind) for name, kind in storage.KINDS.items()} | {
+def horizon(model, problem):
+    policy = Optimal.fit(problem, horizon=3)
+    optimum = model.optimum_over_a_horizon(LARGEST + 3, 3)[(0,) * model.size, 0] / 3
+    assert (policy.bounds[0], evaluate(problem, policy, "exact", horizon=3).average_cost) == pytest.approx(
+        [optimum] * 2
+    )
+
+
+KINDS = {name: kind for name, kind in storage.KINDS.items() if name != "horizon-optimal"}
+METHODS = {name: scored_truly(kind) for name, kind in KINDS.items()} | {
     check.__name__: check
     for check in (
         *(marginal_costs, preprocessing, order_cap, position_cap, bound),
-        *(exact_chain, simulation, expected_cost, environments),
+        *(exact_chain, simulation, expected_cost, environments, horizon),
     )
 }
 BEYOND_ONE_QUEUE = {
@@ -155,7 +165,7 @@ REFUSED["position_cap"] = {*BEYOND_ONE_QUEUE, features.LEAD_TIME, features.CYCLE
 REFUSED["position_cap"] |= {features.REGIMES, features.NO_EXPIRY}
 REFUSED["balancing"] = {*BEYOND_ONE_QUEUE, features.NO_EXPIRY}
 REFUSED["age-externality"] = {features.ARRIVAL_LIFE, features.NO_EXPIRY}
-REFUSED |= {name: {features.ARRIVAL_LIFE} for name in ("rollout", "fitted-values", "expected_cost")}
+REFUSED |= {name: {features.ARRIVAL_LIFE} for name in ("rollout", "fitted-values", "expected_cost", "horizon")}
 
 
 @pytest.mark.parametrize("feature", [*CHANGES, "theft"])
@@ -172,13 +182,14 @@ def test_a_method_refuses_a_feature_or_agrees_with_the_reference(method, feature
 
 
 @pytest.mark.parametrize(
-    ("name", "feature"), [(name, feature) for name in storage.KINDS for feature in sorted(REFUSED.get(name, ()))]
+    ("name", "feature"), [(name, feature) for name in KINDS for feature in sorted(REFUSED.get(name, ()))]
 )
 def test_a_refusal_advises_only_policies_that_support_the_problem(name, feature):
     problem = dataclasses.replace(PLAIN, **CHANGES[feature]).problem()
     with pytest.raises(UnsupportedError) as refusal:
         storage.KINDS[name].fit(problem)
-    advised = [kind for kind in storage.KINDS.values() if kind.__name__ in str(refusal.value).partition(":")[2]]
+    words = re.findall(r"\w+", str(refusal.value).partition(":")[2])
+    advised = [kind for kind in storage.KINDS.values() if kind.__name__ in words]
     assert advised
     assert all(kind._support.covers(grid_of(problem).features) for kind in advised)
 

@@ -23,7 +23,7 @@ def score_suite(
     with progress.task(f"suite {name}", len(instances)) as update:
         for done, entry in enumerate(instances):
             update(done, entry.name)
-            discount = entry.discount if settings.discount is None else settings.discount
+            discount = entry.discount if settings.discount is None and settings.horizon is None else settings.discount
             scorer = Scorer(entry.problem, discount=discount, **options)
             with_discount = dataclasses.replace(settings, discount=discount)
             fitted = fit_all(scorer.problem, names, with_discount)

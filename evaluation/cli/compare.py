@@ -57,6 +57,7 @@ def command(
     discount: Annotated[
         float | None, typer.Option(help="Rank by discounted cost. [default: 1, or the instance's]")
     ] = None,
+    horizon: Annotated[int | None, typer.Option(help="Rank by the cost of the first so many periods.")] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds that the exact solver may take.")] = None,
     memory_limit: Annotated[float, typer.Option(help="GB that the exact solver may use.")] = MEMORY_LIMIT,
     precision: PrecisionFlag = None,
@@ -73,23 +74,23 @@ def command(
     added = [name for given in policy or [] for name in (catalogue.QUICK if given == "all" else [given])]
     names = [*catalogue.STANDARD, *added]
     settings = catalogue.FitOptions(
-        seed, optimal={"time_limit": time_limit, "memory_limit": memory_limit}, discount=discount
+        seed, optimal={"time_limit": time_limit, "memory_limit": memory_limit}, discount=discount, horizon=horizon
     )
     files = [name for name in [*added, values] if name and catalogue.is_file(name)]
     catalogue.check_values_name(values)
     check_outputs(files, report=report)
     by_fill_rate = fill_rate is not None or frontier
-    if by_fill_rate and (suite or bound or values or discount not in (None, 1)):
+    if by_fill_rate and (suite or bound or values or horizon is not None or discount not in (None, 1)):
         raise ValueError(
-            "--fill-rate and --frontier are of one problem's long-run averages: leave out --suite, --bound, --values "
-            "and --discount"
+            "--fill-rate and --frontier are of one problem's long-run averages: leave out --suite, --bound, --values, "
+            "--discount and --horizon"
         )
     if suite is not None:
         if keywords or instance:
             raise ValueError("--suite fixes its problems: leave out --instance and the problem's flags")
         if bound:
             raise ValueError("--bound is for one problem: give --instance in place of --suite")
-        options = {"method": method, "periods": periods, "seed": seed, "precision": precision}
+        options = {"method": method, "periods": periods, "seed": seed, "precision": precision, "horizon": horizon}
         rows = score_suite(suite, names, settings, report is not None, values, **options)
         if report:
             write_atomically(report, study_page(rows, f"Suite {suite}"))
@@ -104,9 +105,9 @@ def command(
         searches = PolicySearches.with_standard(scorer, fill_rate or FILL_RATES[0], added, settings)
         _compare_by_fill_rate(searches, fill_rate, frontier, report, output)
         return
-    if discount is None and instance is not None:
+    if discount is None and horizon is None and instance is not None:
         settings = dataclasses.replace(settings, discount=entry_named(instance).discount)
-    scorer = Scorer(problem, method, periods, seed, discount=settings.discount, precision=precision)
+    scorer = Scorer(problem, method, periods, seed, discount=settings.discount, precision=precision, horizon=horizon)
     check_bound(bound, scorer)
     fitted = catalogue.fit_with_standard(problem, added, settings, periods, needs_values=bound)
     scorer = dataclasses.replace(scorer, values=catalogue.named_values(values, problem, settings, fitted.policies))

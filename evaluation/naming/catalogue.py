@@ -63,6 +63,7 @@ class FitOptions:
     optimal: SolverLimits = field(default_factory=SolverLimits)
     discount: float | None = None
     fills_any_keywords: bool = False  # Whether a user's ``**keywords`` get the seed and the steps.
+    horizon: int | None = None
 
     @property
     def memory_limit(self) -> float:
@@ -72,7 +73,9 @@ class FitOptions:
 
 Maker = Callable[[Problem, FitOptions], PolicyLike]
 BUILT_IN: dict[str, Callable[[Problem, FitOptions], Policy]] = {
-    "optimal": lambda problem, settings: Optimal.fit(problem, discount=settings.discount, **settings.optimal),
+    "optimal": lambda problem, settings: Optimal.fit(
+        problem, discount=settings.discount, horizon=settings.horizon, **settings.optimal
+    ),
     "externality": lambda problem, _: Externality.fit(problem),
     "base-stock": lambda problem, _: BaseStock.fit(problem),
     "myopic": lambda problem, _: Myopic.fit(problem),
@@ -203,7 +206,9 @@ def fit_with_standard(
     added = list(added)
     settings = settings or FitOptions()
     may_be_slow = "optimal" in added or settings.optimal.get("time_limit") is not None
-    stand_in = stand_in_for_the_optimum(problem, settings.memory_limit, settings.discount, may_be_slow, fits)
+    stand_in = None
+    if settings.horizon is None:
+        stand_in = stand_in_for_the_optimum(problem, settings.memory_limit, settings.discount, may_be_slow, fits)
     makers = _standard_makers(problem, stand_in, periods)
     if fits == 1 and needs_prices_by_age(problem):
         makers["age-externality"] = BUILT_IN["age-externality"]
@@ -215,7 +220,7 @@ def fit_with_standard(
                 makers.setdefault(name, lambda *_: strong)
     fitted = fit_each(problem, makers | asked_for, settings)
     has_values = any(isinstance(policy, FittedValues) for policy in fitted.policies.values())
-    if "optimal" not in fitted.refusals or has_values or not can_be_fitted(problem):
+    if "optimal" not in fitted.refusals or has_values or settings.horizon or not can_be_fitted(problem):
         return fitted
     if stand_in is not None and stand_in.policy.is_close and not needs_values:
         return fitted

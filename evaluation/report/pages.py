@@ -66,6 +66,8 @@ def _regrets(result: Comparison) -> list[str]:
 
 def _way_to_regrets(result: Comparison) -> Callable[[str], Regret] | None:
     """A function from a policy's name to its regret."""
+    if result.horizon is not None:
+        return None
     problem = result.problem
     scorer = Scorer(problem, discount=result.discount, start=result.start if result.discount else None)
     scorer = scorer.with_values_from(result.policies.values())

@@ -20,12 +20,17 @@ _ADD_THE_BOUND = "For an estimate of how far the optimum lies below, add --bound
 
 
 def has_another_criterion(policy: PolicyLike, scorer: Scorer) -> bool:
-    """Whether ``policy`` is the optimum of another discount, or of none."""
-    return isinstance(policy, Optimal | CappedOptimal) and policy.discount != scorer.discount
+    """Whether ``policy`` is the optimum of another discount or of none, or of an endless run beside a horizon."""
+    if not isinstance(policy, Optimal | CappedOptimal):
+        return False
+    return policy.discount != scorer.discount or scorer.horizon is not None
 
 
 def on_the_criterion(scorer: Scorer) -> list[str]:
     """Where it is not average cost."""
+    if scorer.horizon is not None:
+        first = f"Costs are per period, over the first {scorer.horizon:,} from an empty shelf."
+        return [f"{first} The simple rules are fitted to the long run."]
     if scorer.discount is None:
         return []
     start = "an empty shelf on day 0" if scorer.start is None else scorer.start
@@ -88,7 +93,7 @@ def on_the_papers_constant(
     levels = [name for name, policy in policies.items() if type(policy) is BaseStock]
     if len(rules) != 1 or not levels:
         return []
-    if scorer.discount is not None or not scorer.grid.features <= LIMITS:
+    if not scorer.is_of_the_long_run or not scorer.grid.features <= LIMITS:
         return []
     gap = Gaps(scorer, scores[levels[0]], is_optimum=False).of(scores[rules[0]])
     if gap.percent is not None and gap.percent - (gap.half_width or 0) <= _WORTH_A_NOTE:

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,9 +19,11 @@ from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import BATCHES, Start, half_width, scoring_periods
 from perish_env.errors import UnsupportedError, checked_discount, real_number, unknown, whole_number
 from perish_env.estimation.sampling import BatchCosts, Sample, Sampler, exact_sample
+from perish_env.exact.horizon import MAX_HORIZON, mean_tallies
 from perish_env.exact.stationary import discounted_cost
 from perish_env.problem import grid_of
 from policies import CappedOptimal, Optimal
+from policies.horizon_optimal import HorizonOptimal
 from policies.rule import PolicyLike, ordering_of
 from policies.valued import ValuesOption, best_values, check_values, corrections
 
@@ -74,11 +76,12 @@ class Scorer:
     periods: int | None = None
     seed: int = 0
     burn_in: int | None = None
-    share: float = 1.0
     discount: float | None = None
     start: StartOption | None = None
     values: ValuesOption = None
     precision: float | None = None
+    horizon: int | None = None
+    share: float = 1.0
 
     def __post_init__(self) -> None:
         read_start(self.grid, self.start, self.discount)
@@ -91,14 +94,25 @@ class Scorer:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), low, high))
         if self.values is not None and self.values is not False:
             check_values(self.values, self.problem)
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", whole_number("horizon", self.horizon, 1, MAX_HORIZON))
+            if self.discount is not None or self.burn_in or self.values:
+                raise ValueError(
+                    "a horizon is a plain cost from an empty shelf: leave out discount, burn_in and values"
+                )
 
     @property
     def grid(self) -> Grid:
         return grid_of(self.problem)
 
+    @property
+    def is_of_the_long_run(self) -> bool:
+        """Whether the criterion is the long-run average cost."""
+        return self.discount is None and self.horizon is None
+
     def with_values_from(self, policies: Iterable[object]) -> Self:
         """Unless values were given or declined, this scorer with the best that ``policies`` have."""
-        if self.values is not None:
+        if self.values is not None or self.horizon is not None:
             return self
         values = best_values(policies, self.problem, self.discount)
         if not isinstance(values, CappedOptimal):
@@ -112,7 +126,9 @@ class Scorer:
     def sampler(self) -> Sampler:
         """What runs the simulations."""
         start = read_start(self.grid, self.start, self.discount)
-        plain = Sampler(self.grid, self.seed, self.burn_in, self.discount, start, share=self.share)
+        plain = Sampler(
+            self.grid, self.seed, self.burn_in, self.discount, start, share=self.share, horizon=self.horizon
+        )
         if not self.values:
             return plain
         average = corrections(self.values, self.problem, None)
@@ -125,9 +141,23 @@ class Scorer:
         """The highest bound on this cost that a solve has proved, of those of ``policies`` and the values."""
         if self.discount is not None and self.start is not None:
             return -math.inf
+        if self.horizon is not None:
+            optima = filter(self.is_optimum_of_the_horizon, policies)
+            return max((policy.bounds[0] for policy in optima), default=-math.inf)
         solved = [policy for policy in (*policies, self.values) if isinstance(policy, Optimal | CappedOptimal)]
         alike = [policy for policy in solved if (policy.problem, policy.discount) == (self.problem, self.discount)]
         return max((policy.bounds[0] for policy in alike), default=-math.inf)
+
+    def is_optimum_of_the_horizon(self, policy: object) -> TypeGuard[HorizonOptimal]:
+        """Whether ``policy`` is that of this very problem and horizon."""
+        return type(policy) is HorizonOptimal and (policy.problem, policy.horizon) == (self.problem, self.horizon)
+
+    def notes_on(self, samples: Iterable[Sample]) -> list[str]:
+        """Where the ``periods`` that were given played no part."""
+        if self.periods is None or any(sample.periods for sample in samples):
+            return []
+        advice = "" if self.horizon else f" For the cost of the first {self.periods:,}, give that as the horizon."
+        return [f"The costs are exact, so periods, the length of a simulation, was not used.{advice}"]
 
     def ordering(self, policy: PolicyLike) -> Ordering:
         """How ``policy`` will be run."""
@@ -139,11 +169,14 @@ class Scorer:
 
     def exactly(self, ordering: Ordering) -> Sample | None:
         """The exact figures, or None if they are to be simulated."""
-        if self.method == "simulate" or not ordering.is_function_of_state:
+        counts_periods = self.horizon is not None and ordering.in_period is not None
+        if self.method == "simulate" or not (ordering.is_function_of_state or counts_periods):
             return None
         is_insisted = self.method == "exact"
-        budget = math.inf if is_insisted else self.share * _EXACT_SCORE
+        budget = math.inf if is_insisted or counts_periods else self.share * _EXACT_SCORE
         try:
+            if self.horizon is not None:
+                return Sample.of_tallies(self.grid, mean_tallies(self.grid, ordering, self.horizon, budget))
             sample = exact_sample(self.grid, ordering, budget)
             if self.discount is None:
                 return sample

@@ -26,16 +26,23 @@ taken to save a sale at once. It caps the position too, since the last unit wait
 for the demand of the lead time as well. With the same demand every day, and no fixed cost, limits or order rules,
 the closer caps of the lost-sales literature are used: the newsvendor level of one period for an order, and of L + 1
 periods for the position. Those are not derived here, and the tests hold them to solves under the caps above.
+
+**A horizon.** A unit that has only j < m periods on the shelf before the end is never charged for its waste, and so
+costs at least c + h·(S_1 + … + S_j) − r·(1 − S_j). The last orders are therefore capped by the most worthwhile j. The
+newsvendor caps rest on later periods, and are not used.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from perish_env.common.compiled import Integers
 from perish_env.demand import quantile
-from perish_env.engine.demand_sums import running_sums
+from perish_env.engine import budgets
+from perish_env.engine.demand_sums import Sum, running_sums
 from perish_env.engine.features import (
     ARRIVAL_LIFE,
     CLASSIC,
@@ -170,6 +177,39 @@ def _largest_lasting_position(grid: Grid, budget: float, discount: float) -> int
         )
     # An order that passes the cap can lose a case, or be left out, only if all those units lie above it.
     return min(worthwhile + grid.smallest_order - 1, grid.max_position) if worthwhile else 0
+
+
+def within_a_horizon(grid: Grid, horizon: int) -> tuple[int, int, int]:
+    """The largest worthwhile order that can still expire, the largest of all, and the largest position."""
+    by_periods = _worthwhile_by_periods_left(grid, horizon, 0, min(grid.max_order, grid.max_position))
+    early, late = (min(grid.round_up(int(units)), grid.largest_allowed) for units in (by_periods[-1], by_periods.max()))
+    if grid.expires:
+        return early, late, grid.max_position
+    position = int(_worthwhile_by_periods_left(grid, horizon, grid.lead_time, grid.max_position).max())
+    return late, late, min(position + grid.smallest_order - 1, grid.max_position)
+
+
+def _worthwhile_by_periods_left(grid: Grid, horizon: int, waiting: int, limit: int) -> Integers:
+    """For j = 1, 2, ..., the most units of which the last may pay. The last j stands for all that are larger."""
+    prices = grid.settings
+    life = grid.lifetime if grid.expires else horizon
+    if not grid.expires and grid.holding * horizon > 2 * grid.underage > 0:
+        life = math.ceil(2 * grid.underage / grid.holding)
+    periods = min(life, horizon)
+    size = min((waiting + periods) * grid.width, limit)
+    largest = np.zeros(periods, np.int64)
+    for day in range(grid.days):
+        held = np.zeros(size)
+        sums = running_sums(grid, day, waiting + periods, size, budgets.DEMAND_SUMS / grid.days)
+        unreachable = itertools.repeat(Sum(0, np.zeros(0)))
+        for index, total in enumerate(itertools.islice(itertools.chain(sums, unreachable), waiting, waiting + periods)):
+            unsold = total.cdf(size)
+            held += unsold
+            least = prices.purchase + grid.holding * held - prices.shortage * (1 - unsold)
+            if index + 1 == life:
+                least += (prices.waste if grid.expires else -prices.shortage) * unsold
+            largest[index] = max(largest[index], np.count_nonzero(least < -_TIE * abs(grid.underage)))
+    return largest
 
 
 def largest_action(grid: Grid) -> int:

@@ -8,6 +8,8 @@ from perish_env.common.compiled import Integers, Kernel
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
 
+OrdersInPeriod = Callable[[int, Integers, Integers], Integers]  # From the period, rows of states and their days.
+
 
 class Disturbance(NamedTuple):
     """What chance brings in one period. ``tomorrow`` counts only among regimes, since a cycle's next day is known."""
@@ -46,6 +48,7 @@ class Ordering:
         notes: What a reader of its score should know of how it is run.
         misses_the_regime: Whether the regime is hidden from it, so that the optimum is only a bound on its cost.
         counts_cuts: Whether an order of its kernel that passes the limits counts as cut. Our own rules intend that.
+        in_period: Its orders, where the period is all that it remembers.
     """
 
     orders: Callable[[Integers, Integers], Integers]
@@ -57,6 +60,7 @@ class Ordering:
     notes: tuple[str, ...] = ()
     misses_the_regime: bool = False
     counts_cuts: bool = False
+    in_period: OrdersInPeriod | None = None
 
     @property
     def is_function_of_state(self) -> bool:

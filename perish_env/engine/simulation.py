@@ -291,6 +291,24 @@ def simulate_discounted(
     return totals
 
 
+def episodes(run: Simulator, periods: int, count: int) -> Iterator[tuple[int, slice]]:
+    """Restart ``run`` from an empty shelf for each episode. Yields its number and periods, a call's worth at a time."""
+    chunk = periods_a_call(run.ordering)
+    for episode in progress.each("simulating episodes", range(count), count):
+        run.restart(FROM_EMPTY)
+        for time in range(0, periods, chunk):
+            yield episode, slice(time, min(time + chunk, periods))
+
+
+def simulate_episodes(grid: Grid, ordering: Ordering, horizon: int, a_batch: int, seed: int) -> Reals:
+    """Mean tallies a period for each of BATCHES batches of so many episodes."""
+    run = Simulator(grid, ordering, seed)
+    totals = np.zeros((BATCHES, dynamics.TALLIES))
+    for episode, periods in episodes(run, horizon, BATCHES * a_batch):
+        totals[episode // a_batch] += run.advance(run.draw(periods.stop - periods.start))
+    return totals / (horizon * a_batch)
+
+
 def scoring_periods(grid: Grid, ordering: Ordering, share: float = 1.0) -> int:
     """How many periods a score takes by default, or with a ``share`` of the usual work."""
     if ordering.kernel and budgets.needs_a_short_run(ordering.effort, grid.size):
@@ -337,7 +355,7 @@ def long_run(grid: Grid, ordering: Ordering, edges: Integers, seed: int, burn_in
     """One run from an empty shelf, in pieces. ``edges`` are those of its batches, counted from the burn-in's end."""
     run = Simulator(grid, ordering, seed)
     pieces = (
-        _piece(run, batch, np.ones(periods.stop - periods.start))
+        next_periods(run, batch, np.ones(periods.stop - periods.start))
         for batch, periods in _stretches(ordering, burn_in, edges)
     )
     return _gathered(grid, (piece for piece in pieces if piece.batches[0] >= 0))
@@ -349,10 +367,10 @@ def from_the_start(
     """Runs from ``start``, about ``periods`` long in all, in pieces."""
     run = Simulator(grid, ordering, seed)
     stretches = _discounted_stretches(run, discount, start, periods)
-    return _gathered(grid, (_piece(run, batch, weights) for batch, weights in stretches))
+    return _gathered(grid, (next_periods(run, batch, weights) for batch, weights in stretches))
 
 
-def _piece(run: Simulator, batch: int, weights: Reals) -> SamplePath:
+def next_periods(run: Simulator, batch: int, weights: Reals) -> SamplePath:
     """The run's next periods, one for each weight."""
     grid = run.grid
     count = weights.size

@@ -30,6 +30,7 @@ from perish_env.exact.stationary import long_run_tallies
 
 _CLEAR_GAIN = 2  # A correction that narrows the interval so many times is taken whole.
 _MEMORIES_A_BATCH = 4
+_MOST_EPISODES = 10_000  # By default, since each one's start takes work of its own.
 _UNSEEN_LOSSES = 3  # The rule of three: a run without any lost sale may have missed so many.
 
 
@@ -177,6 +178,7 @@ class Sampler:
         corrections: For the average cost, best first. One that finds the values too large gives way to the next.
         discounted_corrections: The same for the discounted cost.
         share: Of the usual work, for a run of the default length.
+        horizon: The length of an episode, where the cost is over that and not the long run.
     """
 
     grid: Grid
@@ -187,6 +189,7 @@ class Sampler:
     corrections: Sequence[Correction] = ()
     discounted_corrections: Sequence[Correction] = ()
     share: float = 1.0
+    horizon: int | None = None
 
     def period_effort(self, ordering: Ordering) -> float:
         """The work of a simulated period, with its correction."""
@@ -196,10 +199,13 @@ class Sampler:
     def default_periods(self, ordering: Ordering) -> int:
         """As many as the ordering and the correction can afford."""
         affordable = budgets.affordable_periods(self.period_effort(ordering), self.share * budgets.SIMULATED_SCORE)
-        return min(scoring_periods(self.grid, ordering, self.share), affordable)
+        periods = min(scoring_periods(self.grid, ordering, self.share), affordable)
+        return periods if self.horizon is None else min(periods, _MOST_EPISODES * self.horizon)
 
     def sample(self, ordering: Ordering, periods: int) -> Sample:
         """The figures from so many periods."""
+        if self.horizon is not None:
+            return self._of_episodes(ordering, periods, self.horizon)
         _warn_if_short_for_the_regimes(self.grid, periods)
         tallies, average = self._average(ordering, periods)
         average = average.without_round_off(self.grid)
@@ -207,6 +213,13 @@ class Sampler:
             return Sample(tallies, average, None, periods)
         discounted = self._discounted(ordering, periods, self.discount).without_round_off(self.grid)
         return Sample(tallies, average, discounted, periods)
+
+    def _of_episodes(self, ordering: Ordering, periods: int, horizon: int) -> Sample:
+        """Whole episodes, and as many in each batch."""
+        a_batch = max(periods // (BATCHES * horizon), 1)
+        tallies = simulation.simulate_episodes(self.grid, ordering, horizon, a_batch, self.seed)
+        costs = BatchCosts.uncorrected(tallies @ self.grid.prices).without_round_off(self.grid)
+        return Sample(tallies, costs, None, BATCHES * a_batch * horizon)
 
     def _average(self, ordering: Ordering, periods: int) -> tuple[Reals, BatchCosts]:
         for correction in self.corrections:

@@ -91,6 +91,12 @@ class Operator:
             values = results
         return values
 
+    def one_period(self, days: list[int], values: Reals) -> Reals:
+        """The least cost of one stage's days, with ``values`` after them. Their orders are left in ``table``."""
+        results = self.zeros()
+        self._sweep_stage(days, sweep.CHOOSE, values, results)
+        return results
+
     def by_day(self, values: Reals) -> Reals:
         """For each day, the least cost until the end of the lap, and ``values`` after that."""
         table = np.empty((self.grid.days, self.space.states))

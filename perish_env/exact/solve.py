@@ -170,7 +170,7 @@ def solve(
     threads = threads or default_threads()
     # Plain threads, not OpenMP's, which would hang any process that is forked afterwards.
     with ThreadPoolExecutor(threads) as pool, progress.task("solving", hint=_hint(grid, space)):
-        operator_on = functools.partial(_operator, grid, discount=discount, threads=threads, pool=pool)
+        operator_on = functools.partial(operator_for, grid, discount=discount, threads=threads, pool=pool)
         bellman = operator_on(space)
         values = bellman.zeros()
         mode = sweep.MINIMISE
@@ -188,10 +188,11 @@ def values_by_day(grid: Grid, solution: Solution, discount: float) -> Reals:
     assert solution.last_iterate is not None
     threads = default_threads()
     with ThreadPoolExecutor(threads) as pool:
-        return _operator(grid, solution.space, discount, threads, pool).by_day(solution.last_iterate)
+        return operator_for(grid, solution.space, discount, threads, pool).by_day(solution.last_iterate)
 
 
-def _operator(grid: Grid, space: Space, discount: float, threads: int, pool: ThreadPoolExecutor) -> Operator:
+def operator_for(grid: Grid, space: Space, discount: float, threads: int, pool: ThreadPoolExecutor) -> Operator:
+    """The kind of T that suits the problem."""
     if isinstance(space, PooledSpace):
         return Pooled(grid, space, discount, threads, pool)
     kind = Bellman if grid.life_law is None else RandomLives

@@ -173,12 +173,13 @@ class Values:
 
 
 class Outcomes(NamedTuple):
-    """For some ``rows`` of one day: each outcome's chance, and the next states and days by row, then outcome."""
+    """For some ``rows`` of one day: each outcome's chance, and by row and outcome, the next state, day and tallies."""
 
     rows: Integers
     chances: Reals
     states: Integers
     days: Integers
+    tallies: Integers
 
 
 def possible_demands(grid: Grid, day: int) -> tuple[Integers, Reals]:
@@ -209,5 +210,6 @@ def outcomes(grid: Grid, states: Integers, orders: Integers, days: Integers) -> 
             rows = on_day[first : first + size]
             stock = np.pad(states[rows].astype(np.int64), ((0, 0), (0, 1))).repeat(len(chances), axis=0)
             all_demands = np.tile(demands, (rows.size, 1))
-            dynamics.period_of_all(stock, orders[rows].repeat(len(chances)), all_demands, grid.settings_by_day[day])
-            yield Outcomes(rows, chances, stock[:, :-1], all_demands[:, dynamics.TOMORROW])
+            placed = orders[rows].repeat(len(chances))
+            tallies = dynamics.period_of_all(stock, placed, all_demands, grid.settings_by_day[day])
+            yield Outcomes(rows, chances, stock[:, :-1], all_demands[:, dynamics.TOMORROW], tallies)
