@@ -5,6 +5,7 @@ import pkgutil
 from evaluation import shadowing  # noqa: F401
 from evaluation.bound import lower_bound
 from evaluation.compare import Comparison, compare
+from evaluation.episodes import Episodes, run_episodes
 from evaluation.evaluate import Evaluation, evaluate
 from evaluation.fill_rate import FillRateComparison, compare_at_fill_rate, meet_fill_rate
 from evaluation.frontier import Frontier, frontier
@@ -18,6 +19,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 __all__ = [
     "Comparison",
+    "Episodes",
     "Evaluation",
     "FillRateComparison",
     "Frontier",
@@ -32,5 +34,6 @@ __all__ = [
     "lower_bound",
     "meet_fill_rate",
     "regret",
+    "run_episodes",
     "run_study",
 ]

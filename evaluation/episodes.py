@@ -1,0 +1,150 @@
+"""Independent episodes, period by period: what risk measures, regret curves and offline data sets are made from."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from evaluation.output import tables
+from perish_env import Problem, TooLargeError
+from perish_env.common.compiled import Integers, Reals
+from perish_env.engine import simulation
+from perish_env.engine.dynamics import LOST, ORDERED, SOLD, WASTED
+from perish_env.errors import real_number, whole_number
+from perish_env.problem import grid_of
+from policies.rule import PolicyLike, ordering_of
+
+MAX_ENTRIES = 400_000_000  # Of all the arrays together, at 8 bytes each.
+_BY_PERIOD = ("order", "demand", "sales", "waste", "cost")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Episodes(tables.Printable):
+    """The result of ``run_episodes``, in real units and money.
+
+    Attributes:
+        cost, order, demand, sales, waste: Of shape (episodes, periods). The order is the one placed, after any cut.
+        states: Where each period began, of shape (episodes, periods, lifetime + lead_time − 1).
+        days: Each period's place in the cycle, or its regime.
+        final_states, final_days: Where each episode ended.
+    """
+
+    cost: Reals
+    order: Reals
+    demand: Reals
+    sales: Reals
+    waste: Reals
+    states: Reals
+    days: Integers
+    final_states: Reals
+    final_days: Integers
+
+    @property
+    def total_cost(self) -> Reals:
+        """Of each episode."""
+        return np.asarray(self.cost.sum(axis=1))
+
+    @property
+    def mean(self) -> float:
+        """Of the total cost."""
+        return float(self.total_cost.mean())
+
+    @property
+    def half_width(self) -> float:
+        """Half the 95% Student interval of ``mean``. It is infinite for a single episode."""
+        return simulation.half_width(self.total_cost) if len(self.cost) > 1 else math.inf
+
+    def quantile(self, level: float) -> float:
+        """The value at risk: the least total cost that at least this share of the episodes stay within.
+
+        Args:
+            level: From 0 to 1, such as 0.95.
+
+        Returns:
+            One episode's total cost.
+        """
+        return float(np.quantile(self.total_cost, real_number("level", level, 0, 1), method="inverted_cdf"))
+
+    def cvar(self, level: float = 0.95) -> float:
+        """The conditional value at risk: the mean total cost of the dearest 1 − ``level`` of the episodes.
+
+        Args:
+            level: From 0, which gives the mean, to 1, which gives the dearest episode.
+
+        Returns:
+            An estimate, which is too low where few episodes lie in that tail.
+        """
+        at_risk = self.quantile(level)
+        if level == 1:
+            return at_risk
+        return at_risk + float(np.maximum(self.total_cost - at_risk, 0).mean() / (1 - level))
+
+    def to_rows(self) -> list[tables.Row]:
+        """A flat dictionary for each period of each episode. The state is ``state_0``, ``state_1`` and so on."""
+        episodes, periods = np.indices(self.cost.shape)
+        columns: dict[str, np.ndarray] = {"episode": episodes, "period": periods, "day": self.days}
+        columns |= {f"state_{entry}": self.states[..., entry] for entry in range(self.states.shape[2])}
+        columns |= {name: getattr(self, name) for name in _BY_PERIOD}
+        cells = (column.ravel().tolist() for column in columns.values())
+        return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
+
+    def _table(self) -> tuple[tables.Columns, list[str]]:
+        episodes, periods = self.cost.shape
+        tail = {"median": self.quantile(0.5), "95% quantile": self.quantile(0.95), "95% CVaR": self.cvar(0.95)}
+        mean = tables.interval(self.mean, self.half_width if episodes > 1 else None, 2)
+        columns = {"total cost": ["mean", *tail], "value": [mean, *(tables.number(cost, 2) for cost in tail.values())]}
+        return columns, [f"These are estimates from {episodes:,} episodes of {periods:,} periods."]
+
+
+def run_episodes(problem: Problem, policy: PolicyLike, periods: int, episodes: int = 100, *, seed: int = 0) -> Episodes:
+    """Run ``policy`` again and again from an empty shelf on day 0, each time with the memory that it came with.
+
+    Args:
+        problem: The problem.
+        policy: A ``Policy``, a ``Rule``, an ``Agent``, or any function of the state.
+        periods: The length of an episode.
+        episodes: How many to run. More of them leave the first ones as they were.
+        seed: Fixes the demand, which is then the same for every policy.
+
+    Returns:
+        Each period's state, order, demand, sales, waste and cost.
+
+    Raises:
+        TooLargeError: If the result would take over 3.2 GB.
+
+    Examples:
+        >>> from evaluation import run_episodes
+        >>> from perish_env import Problem
+        >>> problem = Problem(lifetime=2, demand=[0, 1], holding_cost=1, shortage_cost=10, waste_cost=5)
+        >>> run_episodes(problem, lambda state: 2, periods=3, episodes=1).cost.tolist()
+        [[1.0, 2.0, 8.0]]
+    """
+    grid = grid_of(problem)
+    periods = whole_number("periods", periods, 1)
+    episodes = whole_number("episodes", episodes, 1)
+    seed = whole_number("seed", seed, 0, 2**128)
+    if episodes * (periods + 1) * (grid.size + len(_BY_PERIOD) + 1) > MAX_ENTRIES:
+        raise TooLargeError(
+            f"the episodes would hold over {MAX_ENTRIES:,} numbers: run fewer at a time, by several seeds"
+        )
+    result = Episodes(
+        **{name: np.empty((episodes, periods)) for name in _BY_PERIOD},
+        states=np.empty((episodes, periods, grid.size)),
+        days=np.empty((episodes, periods), np.int64),
+        final_states=np.empty((episodes, grid.size)),
+        final_days=np.empty(episodes, np.int64),
+    )
+    run = simulation.Simulator(grid, ordering_of(policy, problem), seed)
+    for episode, part in simulation.episodes(run, periods, episodes):
+        path = simulation.next_periods(run, episode, np.ones(part.stop - part.start))
+        tallies = path.tallies
+        result.cost[episode, part] = tallies @ grid.prices
+        result.order[episode, part] = grid.to_units(tallies[:, ORDERED])
+        result.demand[episode, part] = grid.to_units(tallies[:, SOLD] + tallies[:, LOST])
+        result.sales[episode, part] = grid.to_units(tallies[:, SOLD])
+        result.waste[episode, part] = grid.to_units(tallies[:, WASTED])
+        result.states[episode, part] = grid.to_units(path.states)
+        result.days[episode, part] = path.days
+        result.final_states[episode] = grid.to_units(run.stock[0, :-1])
+        result.final_days[episode] = run.day
+    return result
