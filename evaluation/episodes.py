@@ -81,8 +81,8 @@ class Episodes(tables.Printable):
 
     def to_rows(self) -> list[tables.Row]:
         """A flat dictionary for each period of each episode. The state is ``state_0``, ``state_1`` and so on."""
-        episodes, periods = np.indices(self.cost.shape)
-        columns: dict[str, np.ndarray] = {"episode": episodes, "period": periods, "day": self.days}
+        places = np.indices(self.cost.shape)
+        columns: dict[str, np.ndarray] = {"episode": places[0], "period": places[1], "day": self.days}
         columns |= {f"state_{entry}": self.states[..., entry] for entry in range(self.states.shape[2])}
         columns |= {name: getattr(self, name) for name in _BY_PERIOD}
         cells = (column.ravel().tolist() for column in columns.values())

@@ -38,10 +38,13 @@ class Copier:
         self._references = References(self.layers, functions, with_memory)
         self._shared = self._references.to_share
 
-    def sharing_generators(self) -> Self:
+    def sharing_generators(self, but_for: "Copier | None" = None) -> Self:
         """A copier whose copies go on drawing from the same generators, so that no two runs repeat their chances."""
+        private = {} if but_for is None else but_for._references.generators
         other = copy.copy(self)
-        other._shared = self._shared | self._references.generators
+        other._shared = self._shared | {
+            key: generator for key, generator in self._references.generators.items() if key not in private
+        }
         return other
 
     def copy(self, stand_in: StandIn = lambda *_: None) -> PrivateCopy:
@@ -138,7 +141,8 @@ class Snapshot:
         self._has_run = False
         is_the_librarys = isinstance(actor, Actor) and not actor.functions
         try:
-            kept = Copier(env, actor, with_memory=not is_the_librarys).copy()
+            # The first run draws from the actor's own generators, so the second must go on from there.
+            kept = Copier(env, actor, with_memory=not is_the_librarys).sharing_generators(but_for=Copier(env)).copy()
             self.unaged = Copier(kept.env, kept.actor, with_memory=not is_the_librarys)
         except Exception as error:  # Copying runs the code of the user's objects, which may raise anything.
             self._failure = str(error.__cause__ or error)

@@ -138,8 +138,12 @@ class TestEpisodes:
         for policy in (counting, Agent(counting, gym.make("perish_env:Perishable-v0", problem=PROBLEM))):
             calls.clear()
             assert run_episodes(PROBLEM, policy, 4, 3).order.tolist() == [[1, 2, 3, 4]] * 3
-        orders = run_episodes(PROBLEM, lambda state: coins.integers(9), 10, 4).order
-        assert len(np.unique(orders, axis=0)) == 4
+
+        def tossing(observation):
+            return coins.integers(9)
+
+        for policy in (tossing, Agent(tossing, gym.make("perish_env:Perishable-v0", problem=PROBLEM))):
+            assert len(np.unique(run_episodes(PROBLEM, policy, 10, 4).order, axis=0)) == 4
 
     def test_the_tail(self):
         runs = run_episodes(PROBLEM, BaseStock(PROBLEM, 9), 10, 200)
