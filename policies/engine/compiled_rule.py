@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numba
 from numba import carray, types
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import is_jitted
 
 from perish_env.common.compiled import RULE_SIGNATURE, Kernel, Pointer
@@ -63,12 +62,12 @@ def compile_rule(function: Callable[..., Any]) -> CompiledRule:
 
     try:
         with_day.compile((types.float64[::1], types.int64))
-        answer = with_day.nopython_signatures[0].return_type
-        if not isinstance(answer, types.Integer | types.Float | types.Boolean):
-            raise TypeError(f"a compiled rule must return one number in every case, and this returns {answer}")
-        return CompiledRule(with_day, numba.cfunc(RULE_SIGNATURE)(order))
-    except (NumbaError, UnsupportedBytecodeError) as error:
+    except Exception as error:  # Numba's errors have no common base in all its versions.
         raise TypeError(f"Numba cannot compile {plain.__name__}: {_cause(error)}. {_ADVICE}") from None
+    answer = with_day.nopython_signatures[0].return_type
+    if not isinstance(answer, types.Integer | types.Float | types.Boolean):
+        raise TypeError(f"a compiled rule must return one number in every case, and this returns {answer}")
+    return CompiledRule(with_day, numba.cfunc(RULE_SIGNATURE)(order))
 
 
 def _cause(error: Exception) -> str:
