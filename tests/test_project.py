@@ -26,6 +26,7 @@ SLOW = {
     "reproduce_the_paper.py",
     "docs/learning.md",
     "docs/studies.md",
+    "docs/tutorials/rule.md",
     "docs/fitted-values.md",
 }
 

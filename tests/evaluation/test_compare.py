@@ -25,7 +25,6 @@ def test_a_copy_of_the_optimal_rule_has_no_gap_on_the_same_demand(make):
 
 
 @pytest.mark.slow
-@pytest.mark.in_ci
 def test_paired_intervals_cover_the_exact_gap(make):
     problem = make(demand="geometric(5)")
     policies = {"optimal": Optimal.fit(problem), "low": BaseStock(problem, 6)}

@@ -162,7 +162,6 @@ def test_long_lifetimes_are_no_worse_than_base_stock(make, lifetime, changes):
 
 
 @pytest.mark.slow
-@pytest.mark.in_ci
 def test_the_papers_constant_can_lose_to_base_stock_and_compare_says_so(make):
     problem = make(lifetime=12, demand="gamma(mean=10, sd=20)", holding_cost=0.02, waste_cost=6)
     policies = {"base-stock": BaseStock.fit(problem), "externality": Externality.fit(problem)}

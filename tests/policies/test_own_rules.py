@@ -58,6 +58,7 @@ class TestTuning:
         assert tune(PROBLEM, make, level=(0, 1_000)).parameters == {"level": BaseStock.fit(PROBLEM).level}
         assert "At an end of its range: level" in repr(tune(PROBLEM, make, level=(0, 4)))
 
+    @pytest.mark.slow
     def test_a_rule_with_memory_is_simulated_and_its_cost_is_of_fresh_demand(self):
         def make(level):
             return lambda state: max(level - state.sum(), 0)

@@ -131,7 +131,6 @@ def test_results_are_the_evaluators_on_any_number_of_workers_and_only_what_chang
 
 
 @pytest.mark.slow
-@pytest.mark.in_ci
 def test_a_study_lists_what_was_fitted_and_prints_latex(here):
     plan = PLAN.replace('"optimal"', '"age-externality", "rules:tuned_up"').replace("[0, 1]", "[0]")
     plan = plan.replace("[1, 2]", "2").replace(", { probabilities = [0.5, 0, 0.5] }", "")
