@@ -115,6 +115,20 @@ class _Reached:
         numbers = [self._numbers.setdefault(key, len(self._numbers)) for key in keys.tolist()]
         return np.array(numbers, np.int64)[places]
 
+    def new_orders(self, ordering: Ordering, period: int, numbers: Integers) -> tuple[Integers, Integers]:
+        """Those of these states whose order is not the one that they last asked for, and their orders."""
+        if ordering.in_period is None:
+            numbers = numbers[self.wanted[numbers] < 0]
+        if not numbers.size:
+            return numbers, np.zeros_like(numbers)
+        states = self.rows[numbers, :-1].copy()
+        days = self.rows[numbers, -1]
+        if ordering.in_period is None:
+            return numbers, ordering.orders(states, days)
+        wanted = ordering.in_period(period, states, days)
+        is_new = wanted != self.wanted[numbers]
+        return numbers[is_new], wanted[is_new]
+
     def place(self, numbers: Integers, wanted: Integers) -> None:
         """Let these states ask for these orders."""
         from scipy import sparse
@@ -153,29 +167,16 @@ def mean_tallies(grid: Grid, ordering: Ordering, horizon: int, budget: float = m
     work_of_a_state = _OUTCOME * most_demands(grid) + ordering.effort
     left = min(budget, _LONGEST_EVALUATION)
     for period in progress.each("following the distribution", range(horizon), horizon):
-        numbers = np.flatnonzero(shares)
-        if ordering.in_period is None:
-            numbers = numbers[reached.wanted[numbers] < 0]
+        numbers, wanted = reached.new_orders(ordering, period, np.flatnonzero(shares))
+        left -= work_of_a_state * numbers.size
         if left < 0:
-            raise _too_large()
+            raise TooLargeError(
+                'the policy reaches too many states within the horizon: use method="simulate", or a larger step'
+            )
         if numbers.size:
-            rows = reached.rows[numbers]
-            asked = np.ascontiguousarray(rows[:, :-1]), np.ascontiguousarray(rows[:, -1])
-            wanted = ordering.orders(*asked) if ordering.in_period is None else ordering.in_period(period, *asked)
-            is_new = wanted != reached.wanted[numbers]
-            left -= work_of_a_state * np.count_nonzero(is_new)
-            if left < 0:
-                raise _too_large()
-            if is_new.any():
-                reached.place(numbers[is_new], wanted[is_new])
+            reached.place(numbers, wanted)
         shares = np.pad(shares, (0, len(reached.rows) - shares.size))
         totals += shares @ reached.tallies
         shares = shares @ reached.moves
         left -= _CARRIED_MOVE * reached.moves.nnz
     return totals / horizon
-
-
-def _too_large() -> TooLargeError:
-    return TooLargeError(
-        'the policy reaches too many states within the horizon: use method="simulate", or a larger step'
-    )
