@@ -289,21 +289,21 @@ def _changes(grid: Grid, kernel: Kernel, weights: Reals, paths: _Paths, horizon:
     """
     periods, shelves = (np.tile(places, 3) for places in np.nonzero(grid.order_days[paths.days[horizon : 2 * horizon]]))
     periods += horizon
-    own = paths.orders[periods, shelves]
+    placed = paths.orders[periods, shelves]
     change = grid.average_demand / 8
     if not grid.has_lumpy_orders:  # Later costs are near linear only well within the spread of demand.
         change = min(change, float(grid.demand.deviations.mean()) / 4)
     stride = grid.case_pack * max(math.ceil(change / grid.case_pack), 1)
-    kind = np.arange(own.size) * 3 // max(own.size, 1)
-    more = np.where(own > 0, own + stride, paths.best_placed[periods, shelves])
-    nothing = np.where(grid.has_lumpy_orders & (own - stride >= grid.smallest_order), 0, own)
-    wanted = np.choose(kind, [more, np.maximum(own - stride, 0), nothing])
+    kind = np.arange(placed.size) * 3 // max(placed.size, 1)
+    more = np.where(placed > 0, placed + stride, paths.best_placed[periods, shelves])
+    nothing = np.where(grid.has_lumpy_orders & (placed - stride >= grid.smallest_order), 0, placed)
+    wanted = np.choose(kind, [more, np.maximum(placed - stride, 0), nothing])
     orders = grid.clip_orders(paths.states[periods, shelves], wanted, paths.days[periods, shelves])
-    periods, shelves, own, orders = (column[orders != own] for column in (periods, shelves, own, orders))
+    periods, shelves, placed, orders = (column[orders != placed] for column in (periods, shelves, placed, orders))
 
     states = paths.states[periods, shelves]
     changes = weigh(kernel, states, paths.days[periods, shelves], orders).terms - paths.terms[periods, shelves]
-    sizes = np.abs(orders - own)
+    sizes = np.abs(orders - placed)
     later_costs = np.zeros(sizes.size)
     rest = changes[:, 1:] @ weights[1:]
     apart = np.arange(sizes.size)

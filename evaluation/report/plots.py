@@ -94,8 +94,8 @@ def plot_gaps_by(rows: Rows, keyword: str) -> "Figure":
     else:
         axes.set_xticks(places, [short_label(str(value)) for value in values], rotation=20, ha="right")
     for index, name in enumerate(dict.fromkeys(row["policy"] for row in rows)):
-        own = [row for row in rows if row["policy"] == name]
-        gaps = [[row["gap_percent"] for row in own if row.get(keyword) == value] for value in values]
+        of_the_policy = [row for row in rows if row["policy"] == name]
+        gaps = [[row["gap_percent"] for row in of_the_policy if row.get(keyword) == value] for value in values]
         means = [np.mean(at_value) if at_value else np.nan for at_value in gaps]
         style = _MARKERS[index % len(_MARKERS)] + (line_style(index) if is_numeric else "")
         axes.plot(places, means, style, color=colour(index), label=short_label(name))

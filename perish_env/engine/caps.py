@@ -202,7 +202,8 @@ def _worthwhile_by_periods_left(grid: Grid, horizon: int, waiting: int, limit: i
         held = np.zeros(size)
         sums = running_sums(grid, day, waiting + periods, size, budgets.DEMAND_SUMS / grid.days)
         unreachable = itertools.repeat(Sum(0, np.zeros(0)))
-        for index, total in enumerate(itertools.islice(itertools.chain(sums, unreachable), waiting, waiting + periods)):
+        from_arrival = itertools.islice(itertools.chain(sums, unreachable), waiting, waiting + periods)
+        for index, total in enumerate(from_arrival):
             unsold = total.cdf(size)
             held += unsold
             least = prices.purchase + grid.holding * held - prices.shortage * (1 - unsold)

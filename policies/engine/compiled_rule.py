@@ -40,12 +40,12 @@ def compile_rule(function: Callable[..., Any]) -> CompiledRule:
     plain = function.py_func if is_jitted(function) else function
     if not inspect.isfunction(plain):
         raise TypeError(f"compiled=True takes a plain function or a lambda, not {function!r:.60}")
-    own: Any = numba.njit(plain, boundscheck=True)
+    jitted: Any = numba.njit(plain, boundscheck=True)
     with_day: Any
     if "day" in parameters_of(plain):
-        with_day = numba.njit(lambda state, day: own(state, day=day))
+        with_day = numba.njit(lambda state, day: jitted(state, day=day))
     else:
-        with_day = numba.njit(lambda state, day: own(state))
+        with_day = numba.njit(lambda state, day: jitted(state))
 
     def order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
         units = carray(room_for_a_state(), integers[_SIZE])
