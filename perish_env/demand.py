@@ -1,5 +1,6 @@
 """Demand as probabilities on the grid 0, step, 2·step, ..., and the cycle or the regimes that it follows."""
 
+import contextlib
 import functools
 import json
 import math
@@ -122,20 +123,17 @@ def freeze(demand: Any, field: str) -> FrozenDemand:
 
 
 def _freeze_probabilities(demand: Any, field: str) -> tuple[float, ...]:
-    wrong_type = TypeError(
-        f"{field} must be text such as 'poisson(10)', a frozen SciPy distribution, a list of probabilities "
-        f"or a Cycle or Regimes of these, not {demand!r:.60}"
-    )
-    if isinstance(demand, Mapping | Set | bytes) or not hasattr(demand, "__len__"):
-        raise wrong_type
-    if len(demand) > MAX_GRID_POINTS:
-        raise TooLargeError(f"{field} has over {MAX_GRID_POINTS:,} probabilities: use a larger step")
-    try:
-        values = np.asarray(demand)
-    except ValueError:
-        raise wrong_type from None
+    values = np.array(None)
+    if hasattr(demand, "__len__") and not isinstance(demand, Mapping | Set | bytes):
+        if len(demand) > MAX_GRID_POINTS:
+            raise TooLargeError(f"{field} has over {MAX_GRID_POINTS:,} probabilities: use a larger step")
+        with contextlib.suppress(ValueError):
+            values = np.asarray(demand)
     if values.ndim != 1 or values.dtype.kind not in "iuf":
-        raise wrong_type
+        raise TypeError(
+            f"{field} must be text such as 'poisson(10)', a frozen SciPy distribution, a list of probabilities "
+            f"or a Cycle or Regimes of these, not {demand!r:.60}"
+        )
     if not np.isfinite(values).all() or (values < 0).any():
         raise ValueError(f"{field}: probabilities must be finite and not negative")
     if abs(values.sum(dtype=float) - 1) > 1e-6:
