@@ -8,6 +8,8 @@ from perish_env.demand import Cycle, Regimes
 from perish_env.env import PerishableEnv
 from perish_env.errors import MissingExtraError, NotConvergedError, TooLargeError, UnsupportedError
 from perish_env.exact.arrays import model_arrays
+from perish_env.family import Family
+from perish_env.hidden_demand import hide_demand
 from perish_env.hidden_regime import hide_regime
 from perish_env.instances import instance, suite
 from perish_env.problem import Problem
@@ -16,6 +18,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ArrivalLife",
     "Cycle",
+    "Family",
     "MissingExtraError",
     "NewerFormatError",
     "NotConvergedError",
@@ -25,6 +28,7 @@ __all__ = [
     "TooLargeError",
     "UnsupportedError",
     "__version__",
+    "hide_demand",
     "hide_regime",
     "instance",
     "model_arrays",

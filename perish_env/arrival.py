@@ -82,8 +82,8 @@ def law_of(lives: Lives | None, step: float) -> Reals | None:
     return np.array([[np.log(chance) if chance else _NEVER for chance in lives], np.zeros(len(lives))])
 
 
-class LifeGenerator:
-    """The random stream of lives. It is apart from that of demand, so a seed gives the demand that it would without."""
+class SideStream:
+    """Random numbers for lives or members. They are apart from those of demand, which a seed gives as without them."""
 
     def __init__(self) -> None:
         self._pair: tuple[np.random.Generator, np.random.Generator] | None = None

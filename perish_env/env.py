@@ -3,18 +3,20 @@
 import copy
 from bisect import bisect_right
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
-from perish_env.arrival import LifeGenerator
+from perish_env.arrival import SideStream
 from perish_env.common.compiled import Integers
 from perish_env.engine import dynamics
+from perish_env.family import Family
 from perish_env.problem import Problem
 from perish_env.spaces import rendering
 from perish_env.spaces.interface import (
+    NO_PROBLEM_OF_ITS_OWN,
     RENDER_MODES,
     Interface,
     Options,
@@ -22,9 +24,13 @@ from perish_env.spaces.interface import (
     Reset,
     Step,
     WritableSpec,
+    check_padding,
     check_render_mode,
+    family_of,
     resolve,
 )
+
+_FIRST = np.zeros(1, np.int64)
 
 
 class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
@@ -37,7 +43,8 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
 
     ## Observation Space
     The state in real units, as float32: stock from oldest to newest, then orders under way, then the day
-    where demand cycles, or today's regime. A single zero if that is empty.
+    where demand cycles, or today's regime. A single zero if that is empty. A ``Family`` pads the state, and adds
+    its member's parameters.
 
     ## Rewards
     Minus the period's cost. With ``expected_reward=True``, minus its mean over the period's demand: a help for
@@ -58,8 +65,8 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
 
     ## Arguments
     ``problem``, or ``Problem``'s keywords as changes to it or to the default problem; ``continuous``;
-    ``expected_reward``; ``render_mode``. ``problem`` may be the name of a published instance, or a dictionary of any
-    of these arguments.
+    ``expected_reward``; ``render_mode``. ``problem`` may be the name of a published instance, a ``Family``, or a
+    dictionary of any of these arguments.
     ``history`` replays recorded demand in place of drawing it: a quantity a period, in multiples of ``step``, or
     a pair (``demand``, ``lifo_demand``) where the problem has both.
 
@@ -76,7 +83,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
 
     def __init__(
         self,
-        problem: ProblemLike | None = None,
+        problem: ProblemLike | Family | None = None,
         *,
         continuous: bool = False,
         expected_reward: bool = False,
@@ -97,14 +104,19 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
         self._recorded = copy.deepcopy(history)
         self._draws_demand = history is None
         self._was_given_demand = "demand" in keywords or isinstance(problem, Problem | str)
-        self._use(Interface(resolve(problem, keywords), continuous, expected_reward))
+        family = family_of(problem, keywords)
+        if family and history is not None:
+            raise ValueError("a history is the demand of one problem, and does not go with a Family")
+        first = family.problems[0] if family else resolve(cast(ProblemLike | None, problem), keywords)
+        self._drawn_from = family
+        self._for_members = SideStream()
+        self._use(Interface(first, continuous, expected_reward, family=family))
         self.observation_space = self._interface.observation_space
         self.action_space = self._interface.action_space
         self._stock = np.zeros((1, self._grid.size + 1), np.int64)
         self._day = 0
         self._time = 0
-        self._for_lives = LifeGenerator()
-        self._blank = self._grid.observe(self._stock, 0)[0]
+        self._for_lives = SideStream()
 
     def _use(self, interface: Interface) -> None:
         if interface is not getattr(self, "_interface", None):
@@ -112,6 +124,12 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
             self._interface = interface
             self._grid = interface.grid
             self._step = interface.grid.step
+            self._blank = interface.blank
+
+    @property
+    def family(self) -> Family | None:
+        """That of its problems, if it has one."""
+        return self._interface.family
 
     @property
     def problem(self) -> Problem:
@@ -120,6 +138,8 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
 
     @problem.setter
     def problem(self, problem: ProblemLike) -> None:
+        if self.family:
+            raise ValueError(NO_PROBLEM_OF_ITS_OWN)
         self._use(self._interface.for_problem(problem))
 
     @property
@@ -129,18 +149,29 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
 
     def action_masks(self) -> np.ndarray:
         """Whether each action's order is allowed now. ``action_space.sample`` takes it as its ``mask``."""
-        return np.asarray(self._interface.masks(self._stock[:, :-1], self._day)[0])
+        settings = self._grid.settings_by_day[self._day][None, None]
+        return np.asarray(self._interface.masks(self._stock, _FIRST, _FIRST, settings)[0])
 
     def reset(self, *, seed: int | None = None, options: Options | None = None) -> Reset:
         stock, days = self._interface.start(options)
-        if options and "problem" in options:
+        options = options or {}
+        if self._drawn_from is None and "problem" in options:
             self.problem = options["problem"]
-        self._restart(stock, int(days[0]))
         super().reset(seed=seed)
+        interface = self._interface
+        if family := self._drawn_from:
+            member = family.problems[self._for_members.beside(self.np_random).integers(len(family))]
+            interface = interface.with_problem(member)
+            if "problem" in options:
+                interface = interface.for_problem(options["problem"])
+        if "stock" in options:
+            check_padding(stock, interface.grid.size)
+        self._use(interface)
+        self._restart(stock[:, : self._grid.size + 1], int(days[0]))
         return self._observe(), dict.fromkeys(dynamics.REPORT, 0.0)
 
     def _observe(self) -> np.ndarray:
-        return np.asarray(self._grid.observe(self._stock, self._day)[0])
+        return np.asarray(self._interface.observe(self._stock, self._day, self._blank[None])[0])
 
     def _restart(self, stock: Integers, day: int) -> None:
         self._stock = stock
@@ -170,7 +201,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
         lives = None if grid.life_law is None else self._draw_lives()
         report = dynamics.step(self._stock, order, fifo, lifo, grid.settings_by_day[day], observation, lives)
         if grid.days > 1:
-            observation[-1] = self._day = self._tomorrow()
+            observation[interface.state_size] = self._day = self._tomorrow()
         reward = -report[-1] if expected is None else float(expected[0])
         return observation, reward, False, has_ended, dict(zip(dynamics.REPORT, report))  # noqa: B905 - speed
 

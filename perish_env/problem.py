@@ -205,10 +205,10 @@ def varied(problem: Problem, **changes: Any) -> Problem:
         return problem.replace(**changes)
 
 
-def check_alike(made_for: Problem, problem: Problem, what: str, advice: str) -> None:
+def check_alike(made_for: Problem, problem: Problem, what: str, advice: str, with_days: bool = True) -> None:
     """Refuse a problem whose states mean something else. Costs and demand may differ."""
     grid_of(problem)
-    for name in ("lifetime", "lead_time", "step", "cycle_length"):
+    for name in ("lifetime", "lead_time", "step", *(["cycle_length"] if with_days else [])):
         if getattr(made_for, name) != getattr(problem, name):
             raise ValueError(
                 f"{what} was made for {name} {_brief(getattr(made_for, name))}, and this problem has "

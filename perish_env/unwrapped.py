@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
-from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Disturbance
 from perish_env.engine.simulation import Start
 from perish_env.env import PerishableEnv
 from perish_env.problem import Problem
 from perish_env.spaces.interface import DEFAULT_PROBLEM, Interface, Options, ProblemLike, resolve
+from perish_env.spaces.members import Figure
 from perish_env.vector import PerishableVectorEnv, Problems
 
 Core: TypeAlias = PerishableEnv | PerishableVectorEnv
@@ -37,18 +37,29 @@ def awaiting_reset(env: PerishableVectorEnv) -> np.ndarray:
 
 
 def allowed(env: PerishableEnv | PerishableVectorEnv, orders: Integers) -> np.ndarray:
-    """Whether each order in a copy's row of ``orders`` is allowed now."""
-    return np.take_along_axis(np.atleast_2d(env.action_masks()), orders, axis=1)
+    """Whether each order in a copy's row of ``orders`` is allowed now. If none is, the first counts, and is cut."""
+    masks = np.take_along_axis(np.atleast_2d(env.action_masks()), orders, axis=1)
+    masks[~masks.any(axis=1), 0] = True
+    return masks
 
 
 def interface_of(env: PerishableEnv | PerishableVectorEnv) -> Interface:
     """The spaces of its first copy, and what their elements mean."""
-    return env._interfaces[env._kinds[0]] if isinstance(env, PerishableVectorEnv) else env._interface
+    return env._members.interfaces[env._kinds[0]] if isinstance(env, PerishableVectorEnv) else env._interface
 
 
-def interfaces_of(env: PerishableEnv | PerishableVectorEnv) -> list[Interface]:
-    """One for each different problem of its copies."""
-    return env._interfaces if isinstance(env, PerishableVectorEnv) else [env._interface]
+def copies_by_problem(env: PerishableEnv | PerishableVectorEnv) -> list[tuple[Problem, Integers]]:
+    """Each problem that its copies have now, with their rows."""
+    if isinstance(env, PerishableEnv):
+        return [(env.problem, np.zeros(1, np.int64))]
+    interfaces = env._members.interfaces
+    kinds = [0] if len(interfaces) == 1 else np.unique(env._kinds).tolist()
+    return [(interfaces[kind].problem, np.flatnonzero(env._kinds == kind)) for kind in kinds]
+
+
+def by_copy(env: PerishableEnv | PerishableVectorEnv, figure: Figure) -> Any:
+    """A figure of the present problem. A vector has a row for each copy, and remembers each problem's."""
+    return figure(env._interface) if isinstance(env, PerishableEnv) else env._members.table(figure)[env._kinds]
 
 
 class History(NamedTuple):
@@ -131,6 +142,12 @@ class _Scripted:
         script.shelves += [before, self.shelf()]
         return observation, *rest
 
+    def _make_room(self) -> None:
+        """In a family, the problem that it follows may have a state of another size."""
+        entries = self._interface.grid.size + 1
+        if self._stock.shape[1] != entries:
+            self._stock = np.zeros((len(self._stock), entries), np.int64)
+
     def _ask_for(self, problem: ProblemLike) -> None:
         self.script.asked_problem = resolve(problem, {}, self.script.asked_problem)
 
@@ -148,8 +165,11 @@ class ScriptedEnv(_Scripted, PerishableEnv):
     def follow(self, script: Script, problem: Problem) -> None:
         """From now on, be ``problem`` with the same actions."""
         self.script = script
-        self._interface = _with_problem(self._interface, problem)
+        self._interface = self._interface.with_problem(problem)
         self._grid = self._interface.grid
+        self._blank = self._interface.blank
+        self._drawn_from = None
+        self._make_room()
         self._draws_demand = False
 
     def place(self, start: Start) -> None:
@@ -193,7 +213,9 @@ class ScriptedVectorEnv(_Scripted, PerishableVectorEnv):
     def follow(self, script: Script, problem: Problem) -> None:
         """From now on, be ``problem`` with the same actions."""
         self.script = script
-        self._use([_with_problem(self._interface, problem)], np.zeros(self.num_envs, np.int64))
+        self._use([self._interface.with_problem(problem)], np.zeros(self.num_envs, np.int64))
+        self._drawn_from = None
+        self._make_room()
 
     def place(self, start: Start) -> None:
         self._stock[:, :-1] = 0 if start.state is None else start.state
@@ -212,27 +234,19 @@ class ScriptedVectorEnv(_Scripted, PerishableVectorEnv):
             start = np.pad(states, ((0, 0), (0, 1))), days
         super()._restart(where, start)
 
-    def _disturbance(
-        self, grid: Grid, days: Integers, uniforms: Reals, for_lives: Reals
-    ) -> tuple[Integers, dynamics.Lives | None]:
+    def _disturbance(self, running: np.ndarray) -> tuple[Integers, Reals]:
         disturbance = self.script.disturbance or Disturbance()
-        demands, own_lives = super()._disturbance(grid, days, uniforms, for_lives)
+        demands, for_lives = super()._disturbance(running)
         demands[:, dynamics.FIFO] = disturbance.fifo
         demands[:, dynamics.LIFO] = disturbance.lifo
-        if not grid.chain.is_cycle:
+        if not self._grid.chain.is_cycle:
             demands[:, dynamics.TOMORROW] = disturbance.tomorrow
         if disturbance.lives is None:
-            return demands, own_lives
-        return demands, disturbance.lives._replace(uniforms=disturbance.lives.uniforms.repeat(len(uniforms), axis=0))
+            return demands, for_lives
+        return demands, disturbance.lives.uniforms.repeat(self.num_envs, axis=0)
 
 
 ScriptedCore: TypeAlias = ScriptedEnv | ScriptedVectorEnv
-
-
-def _with_problem(interface: Interface, problem: Problem) -> Interface:
-    if problem == interface.problem:
-        return interface
-    return Interface(problem, interface.continuous, interface.expected_reward, interface.largest_order)
 
 
 @functools.lru_cache(maxsize=64)

@@ -336,11 +336,62 @@ def step_all(
     return reports[:, : len(stock)]
 
 
+@jit
+def step_each(
+    stock: Integers,
+    orders: Integers,
+    demands: Integers,
+    kinds: Integers,
+    days: Integers,
+    running: np.ndarray,
+    sizes: Integers,
+    packed: Reals,
+    observations: np.ndarray,
+    laws: Reals | None,
+    for_lives: Reals,
+) -> Reals:
+    """``step_all`` for the ``running`` rows, where each has its own kind of problem, and its own day.
+
+    ``sizes``, ``packed`` and ``laws`` are by kind. A shorter state leaves the end of its row at zero.
+    """
+    width = observations.shape[1]
+    seen = observations.ravel()
+    reports = np.zeros((len(REPORT), len(stock) + 8))
+    for row in range(len(stock)):
+        if not running[row]:
+            continue
+        kind = kinds[row]
+        settings = _unpack(packed[kind, days[row]])
+        own = stock[:, : sizes[kind] + 1]
+        fifo = demands[row, FIFO]
+        lifo = demands[row, LIFO]
+        if laws is None:
+            report = _report(own, row, orders[row], fifo, lifo, settings, seen, row * width, None)
+        else:
+            lives = Lives(laws[kind], for_lives)
+            report = _report(own, row, orders[row], fifo, lifo, settings, seen, row * width, lives)
+        for figure in range(len(report)):
+            reports[figure, row] = report[figure]
+    return reports[:, : len(stock)]
+
+
+@jit
+def masks_of_each(stock: Integers, kinds: Integers, days: Integers, packed: Reals, actions: int) -> np.ndarray:
+    """For each row and order, whether that may be placed as it is. ``packed`` is by kind and day."""
+    masks = np.empty((len(stock), actions), np.bool_)
+    for row in range(len(stock)):
+        settings = _unpack(packed[kinds[row], days[row]])
+        position = stock[row].sum()
+        for order in range(actions):
+            masks[row, order] = allowed_order(order, position, settings) == order
+    return masks
+
+
 @jit_phase
 def _inverse(cdf: Reals, guide: Integers, day: int, uniform: float) -> int:
     """The smallest k that has cdf[k] > u."""
     today = unsigned(day)
-    demand = unsigned(guide[today, unsigned(int(uniform * GUIDE_CELLS))])
+    demand = unsigned(guide[today, unsigned(int(uniform * guide.shape[1]))])
     while cdf[today, demand] <= uniform:
         demand += unsigned(1)
     return demand
@@ -371,12 +422,40 @@ def invert(uniforms: Reals, cdf: Reals, guide: Integers, transitions: Reals | No
     return demands
 
 
+@jit
+def invert_each(
+    uniforms: Reals, cdf: Reals, guide: Integers, transitions: Reals, streams: Integers, kinds: Integers, days: Integers
+) -> Integers:
+    """``invert``, where each row has its own kind of problem. The tables hold one kind's days after another's."""
+    demands = np.zeros((len(uniforms), COLUMNS), np.int64)
+    for row in range(len(uniforms)):
+        own_streams = streams[kinds[row]]
+        today = kinds[row] * transitions.shape[1] + days[row]
+        for stream in range(own_streams):
+            demands[row, stream] = _inverse(cdf[stream], guide[stream], today, uniforms[row, stream])
+        for_tomorrow = uniforms[row, min(own_streams, uniforms.shape[1] - 1)]  # In a cycle, any number will do.
+        while transitions[today, demands[row, TOMORROW]] <= for_tomorrow:
+            demands[row, TOMORROW] += 1
+    return demands
+
+
 @jit_loop
 def decide(rule: RulePointer, integers: Integers, reals: Reals, states: Integers, days: Integers) -> Integers:
     """A compiled rule's order in each state."""
     orders = np.empty(len(states), np.int64)
     for row in range(len(states)):
         orders[row] = rule(states[row].ctypes, days[row], integers.ctypes, reals.ctypes)
+    return orders
+
+
+@jit_loop
+def decide_each(
+    rule: RulePointer, integers: Integers, reals: Reals, which: Integers, states: Integers, days: Integers
+) -> Integers:
+    """``decide``, where each state has the rule whose arrays are in row ``which`` of the two tables."""
+    orders = np.empty(len(states), np.int64)
+    for row in range(len(states)):
+        orders[row] = rule(states[row].ctypes, days[row], integers[which[row]].ctypes, reals[which[row]].ctypes)
     return orders
 
 

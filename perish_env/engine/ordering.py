@@ -1,8 +1,10 @@
 """An ordering rule as the simulator and the Markov chain see it: in grid steps, with no policy class."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
 
 from perish_env.common.compiled import Integers, Kernel
 from perish_env.engine import budgets, dynamics
@@ -33,6 +35,16 @@ class HistoryDependentRule(Protocol):
         """The order. It is told the period's disturbance only for its next observation."""
 
 
+class ParallelRuns(Protocol):
+    """A rule with memory, in many runs at once. It is never told demand."""
+
+    def orders(self, states: Integers, days: Integers) -> Integers:
+        """The order of each run."""
+
+    def learn(self, sales: Integers, sold_out: np.ndarray) -> None:
+        """End the period, with what each run sold, and whether that left its shelf empty."""
+
+
 @dataclass(frozen=True)
 class Ordering:
     """A way to get orders.
@@ -48,6 +60,7 @@ class Ordering:
         notes: What a reader of its score should know of how it is run.
         misses_the_regime: Whether the regime is hidden from it, so that the optimum is only a bound on its cost.
         counts_cuts: Whether an order of its kernel that passes the limits counts as cut. Our own rules intend that.
+        begin_many: In place of ``begin``, makes it ready for a given number of runs.
         in_period: Its orders, where the period is all that it remembers.
     """
 
@@ -60,12 +73,13 @@ class Ordering:
     notes: tuple[str, ...] = ()
     misses_the_regime: bool = False
     counts_cuts: bool = False
+    begin_many: Callable[[int], ParallelRuns] | None = None
     in_period: OrdersInPeriod | None = None
 
     @property
     def is_function_of_state(self) -> bool:
         """Whether the rule is known to give one order for each state and day."""
-        return self.begin is None
+        return self.begin is None and self.begin_many is None
 
     @property
     def period_effort(self) -> float:
@@ -80,3 +94,34 @@ class Ordering:
             return grid.clip_orders(states, dynamics.decide(*kernel.arguments(), states, days), days)
 
         return cls(orders, kernel, effort=effort)
+
+    def on_day_zero(self) -> Self:
+        """The same rule, told that every day is day 0."""
+        begin = self.begin
+        begin_many = self.begin_many
+        in_period = self.in_period
+        return replace(
+            self,
+            orders=lambda states, days: self.orders(states, 0 * days),
+            kernel=None,
+            begin=begin and (lambda seed: _OnDayZero(begin(seed))),
+            begin_many=begin_many and (lambda count: _OnDayZero(begin_many(count))),
+            in_period=in_period and (lambda period, states, days: in_period(period, states, 0 * days)),
+        )
+
+
+class _OnDayZero:
+    """Either kind of rule with memory."""
+
+    def __init__(self, rule: Any) -> None:
+        self._rule = rule
+        self.generators = getattr(rule, "generators", [])
+
+    def order(self, state: Integers, day: int, disturbance: Disturbance) -> int:
+        return int(self._rule.order(state, 0, disturbance))
+
+    def orders(self, states: Integers, days: Integers) -> Integers:
+        return np.asarray(self._rule.orders(states, 0 * days))
+
+    def learn(self, sales: Integers, sold_out: np.ndarray) -> None:
+        self._rule.learn(sales, sold_out)

@@ -18,7 +18,7 @@ from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
 from perish_env.engine.independence import ForesightTest, on_other_streams, on_the_same_streams
-from perish_env.engine.ordering import Disturbance, HistoryDependentRule, Ordering
+from perish_env.engine.ordering import Disturbance, HistoryDependentRule, Ordering, ParallelRuns
 from perish_env.errors import TooLargeError
 
 BATCHES = 40
@@ -29,6 +29,8 @@ _REMEMBERED_ENTRIES = 5_000_000
 _SEEDS_APART = 2**129  # Past any seed that a user may give.
 
 _ENTRIES_AT_ONCE = 500_000
+_EPISODES_AT_ONCE = 500
+_ENTRIES_OF_EPISODES = 10_000_000
 _DISCOUNTED_RUNS = 120 * budgets.SECOND  # The most for the fewest runs that give an interval.
 
 
@@ -59,6 +61,7 @@ class Simulator:
         self._answers: dict[tuple[bytes, int], int] = {}
         self._seed = seed
         self._rule: HistoryDependentRule | None = None  # Of the present run, from its first period on.
+        self._alone: ParallelRuns | None = None  # Or that, with one run.
         self._rule_seed = seed
         self._on_our_streams: list[np.random.PCG64] = []
         self._foresight = ForesightTest(grid)
@@ -80,6 +83,7 @@ class Simulator:
         self.stock[0, :-1] = 0 if start.state is None else start.state
         self.day = start.day
         self._rule = None
+        self._alone = None
         self._rule_seed += _SEEDS_APART
 
     def advance(self, demands: Integers, costs: Reals | None = None, record: Integers | None = None) -> Integers:
@@ -118,6 +122,8 @@ class Simulator:
         if self._rule is None and self.ordering.begin is not None:
             self._rule = self.ordering.begin(self._rule_seed)
             self._on_our_streams = on_the_same_streams(self._rule.generators, [self._for_demand, self._for_lives])
+        if self._alone is None and self.ordering.begin_many is not None:
+            self._alone = self.ordering.begin_many(1)
         return self._on_our_streams
 
     def _check_for_foresight(self, orders: Integers, demands: Integers) -> None:
@@ -157,6 +163,8 @@ class Simulator:
         day = self.day
         if self._rule is not None:
             order = self._rule.order(state, day, disturbance)
+        elif self._alone is not None:
+            order = int(self._alone.orders(state[None].copy(), np.array([day], np.int64))[0])
         else:
             key = (state.tobytes(), day)
             order = self._answers.get(key, -1)
@@ -165,9 +173,12 @@ class Simulator:
                 if len(self._answers) * (state.size + 20) < _REMEMBERED_ENTRIES:
                     self._answers[key] = order
         self.day = disturbance.tomorrow
-        return dynamics.packed_period(
+        tally = dynamics.packed_period(
             self.stock, 0, order, disturbance.fifo, disturbance.lifo, self.grid.settings_by_day[day], disturbance.lives
         )
+        if self._alone is not None:
+            self._alone.learn(np.array([tally[dynamics.SOLD]], np.int64), np.array([tally[dynamics.EMPTIED]], bool))
+        return tally
 
 
 def _parts(
@@ -291,24 +302,6 @@ def simulate_discounted(
     return totals
 
 
-def episodes(run: Simulator, periods: int, count: int) -> Iterator[tuple[int, slice]]:
-    """Restart ``run`` from an empty shelf for each episode. Yields its number and periods, a call's worth at a time."""
-    chunk = periods_a_call(run.ordering)
-    for episode in progress.each("simulating episodes", range(count), count):
-        run.restart(FROM_EMPTY)
-        for time in range(0, periods, chunk):
-            yield episode, slice(time, min(time + chunk, periods))
-
-
-def simulate_episodes(grid: Grid, ordering: Ordering, horizon: int, a_batch: int, seed: int) -> Reals:
-    """Mean tallies a period for each of BATCHES batches of so many episodes."""
-    run = Simulator(grid, ordering, seed)
-    totals = np.zeros((BATCHES, dynamics.TALLIES))
-    for episode, periods in episodes(run, horizon, BATCHES * a_batch):
-        totals[episode // a_batch] += run.advance(run.draw(periods.stop - periods.start))
-    return totals / (horizon * a_batch)
-
-
 def scoring_periods(grid: Grid, ordering: Ordering, share: float = 1.0) -> int:
     """How many periods a score takes by default, or with a ``share`` of the usual work."""
     if ordering.kernel and budgets.needs_a_short_run(ordering.effort, grid.size):
@@ -396,3 +389,61 @@ def _gathered(grid: Grid, pieces: Iterator[SamplePath]) -> Iterator[SamplePath]:
             periods = 0
     if waiting:
         yield joined(waiting)
+
+
+class EpisodePiece(NamedTuple):
+    """Some periods of some episodes: by episode and period, in grid steps. The last two say where it ended."""
+
+    episodes: slice
+    periods: slice
+    states: Integers
+    days: Integers
+    tallies: Integers
+    last_states: Integers
+    last_days: Integers
+
+
+def episodes(grid: Grid, ordering: Ordering, periods: int, count: int, seed: int) -> Iterator[EpisodePiece]:
+    """Runs from an empty shelf. They meet the same demand whether they go one by one or side by side."""
+    run = Simulator(grid, ordering, seed)
+    at_once = min(_EPISODES_AT_ONCE, _ENTRIES_OF_EPISODES // (periods * (grid.size + dynamics.TALLIES)))
+    with progress.task("simulating episodes", count) as update:
+        if ordering.begin_many is not None and grid.life_law is None and at_once > 1:
+            for first in range(0, count, at_once):
+                some = slice(first, min(first + at_once, count))
+                demands = np.array([run.draw(periods) for _ in range(some.start, some.stop)])
+                yield _side_by_side(grid, ordering.begin_many(len(demands)), some, demands)
+                update(some.stop)
+            return
+        chunk = periods_a_call(ordering)
+        for episode in range(count):
+            run.restart(FROM_EMPTY)
+            for time in range(0, periods, chunk):
+                part = slice(time, min(time + chunk, periods))
+                path = next_periods(run, 0, np.ones(part.stop - part.start))
+                arrays = path.states[None], path.days[None], path.tallies[None], run.stock[:, :-1], np.array([run.day])
+                yield EpisodePiece(slice(episode, episode + 1), part, *arrays)
+            update(episode + 1)
+
+
+def _side_by_side(grid: Grid, rule: ParallelRuns, some: slice, demands: Integers) -> EpisodePiece:
+    count, periods, _ = demands.shape
+    stock = np.zeros((count, grid.size + 1), np.int64)
+    states = np.empty((count, periods, grid.size), np.int64)
+    days = np.pad(demands[:, :, dynamics.TOMORROW], ((0, 0), (1, 0)))
+    tallies = np.empty((count, periods, dynamics.TALLIES), np.int64)
+    for time in range(periods):
+        states[:, time] = stock[:, :-1]
+        orders = rule.orders(states[:, time].copy(), days[:, time].copy())
+        settings = grid.settings_by_day[days[0, time]]  # The runs share the day of a cycle, and regimes share rules.
+        tally = tallies[:, time] = dynamics.period_of_all(stock, orders, demands[:, time].copy(), settings)
+        rule.learn(tally[:, dynamics.SOLD], tally[:, dynamics.EMPTIED] > 0)
+    return EpisodePiece(some, slice(0, periods), states, days[:, :-1], tallies, stock[:, :-1], days[:, -1])
+
+
+def simulate_episodes(grid: Grid, ordering: Ordering, horizon: int, a_batch: int, seed: int) -> Reals:
+    """Mean tallies a period for each of BATCHES batches of so many episodes."""
+    totals = np.zeros((BATCHES * a_batch, dynamics.TALLIES))
+    for piece in episodes(grid, ordering, horizon, len(totals), seed):
+        totals[piece.episodes] += piece.tallies.sum(axis=1)
+    return np.asarray(totals.reshape(BATCHES, a_batch, -1).mean(axis=1) / horizon)

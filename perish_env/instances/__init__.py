@@ -1,7 +1,7 @@
 """Named problems: the published ones, and this library's challenge."""
 
 from perish_env.errors import unknown
-from perish_env.instances import challenge, de_moor, hendrix, lost_sales, paper, platelets, regimes, temizoz
+from perish_env.instances import challenge, de_moor, hendrix, lost_sales, paper, platelets, regimes, temizoz, tracks
 from perish_env.instances.record import Instance
 from perish_env.problem import Problem
 
@@ -16,6 +16,7 @@ SUITES = {
     "platelets": platelets,
     "lost-sales": lost_sales,
     "regimes": regimes,
+    "tracks": tracks,
 }
 
 

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import enum
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self, TypeAlias, cast
@@ -19,8 +20,9 @@ from perish_env.engine import dynamics
 from perish_env.engine.caps import largest_action
 from perish_env.engine.distributions import is_distribution
 from perish_env.engine.grid import UNLIMITED
-from perish_env.engine.keywords import KeywordValues
+from perish_env.engine.keywords import MAX_COST, KeywordValues
 from perish_env.errors import UnsupportedError, truth, unknown
+from perish_env.family import Family
 from perish_env.instances import instance
 from perish_env.problem import FORMAT, Problem, check_alike, grid_of, read_problem
 
@@ -39,6 +41,7 @@ DEFAULT_PROBLEM: KeywordValues = {
 }
 RENDER_MODES = ["ansi", "rgb_array"]
 ProblemLike: TypeAlias = Problem | str | Mapping[str, Any]
+NO_PROBLEM_OF_ITS_OWN = "a Family draws the problem at each reset: to choose it, give reset the option problem"
 _RESET_OPTIONS = ("stock", "day", "problem")
 
 _DEMANDS = ("demand", "lifo_demand")
@@ -91,6 +94,22 @@ def resolve(problem: ProblemLike | None, keywords: KeywordValues, base: Problem 
     return problem.replace(**keywords) if keywords else problem
 
 
+def family_of(problem: object, keywords: KeywordValues) -> Family | None:
+    """The family that was given, if one was, with ``keywords`` changed in each member. JSON holds its ``problems``."""
+    changes = dict(problem) | keywords if isinstance(problem, Mapping) else dict(keywords)
+    if "problems" in changes:
+        problem = Family(changes.pop("problems"))
+    if not isinstance(problem, Family):
+        return None
+    return Family(member.replace(**changes) for member in problem) if changes else problem
+
+
+def check_padding(stock: Integers, sizes: ArrayLike) -> None:
+    """Refuse rows of starting stock that are longer than the states of their members of a family."""
+    if (stock * (np.arange(stock.shape[1]) >= np.reshape(sizes, (-1, 1)))).any():
+        raise ValueError("the option stock is longer than the state of the member that was drawn: give its problem too")
+
+
 def check_render_mode(mode: str | None) -> str | None:
     """Return ``mode`` if the environments have it."""
     if mode is not None and mode not in RENDER_MODES:
@@ -101,11 +120,19 @@ def check_render_mode(mode: str | None) -> str | None:
 class Interface:
     """The spaces of one copy of the environment, and the meaning of their elements.
 
-    ``largest_order`` is the top of the action space, in grid steps. By default the problem sets it.
+    ``largest_order`` is the top of the action space, in grid steps. By default the problem sets it, or its family.
+
+    Attributes:
+        state_size: The entries that an observation has for the state. Any day comes next.
     """
 
     def __init__(
-        self, problem: Problem, continuous: bool, expected_reward: bool = False, largest_order: int | None = None
+        self,
+        problem: Problem,
+        continuous: bool,
+        expected_reward: bool = False,
+        largest_order: int | None = None,
+        family: Family | None = None,
     ) -> None:
         self.grid = grid = grid_of(problem)
         dynamics.SUPPORT.check(grid.features, "the environment")
@@ -114,20 +141,70 @@ class Interface:
         if self.expected_reward:
             dynamics.EXPECTATION_SUPPORT.check(grid.features, "expected_reward")
         self.problem = problem
-        self.largest_order = largest_action(grid) if largest_order is None else largest_order
-        high = grid.observe(grid.largest_entries(self.largest_order)[None], grid.days - 1)[0]
+        self.family = family
+        self.state_size = grid.size if family is None else family.state_size
+        if largest_order is None:
+            largest_order = largest_action(grid) if family is None else family._largest_order
+        self.largest_order = largest_order
+
+    @functools.cached_property
+    def entry_names(self) -> list[str]:
+        """What each entry of an observation holds: "stock", "day", or a parameter of a family's member."""
+        names = ["stock"] * self.state_size + ["day"] * (self.grid.days > 1)
+        return names + self.family.parameter_names if self.family else names or ["stock"]
+
+    @functools.cached_property
+    def blank(self) -> np.ndarray:
+        """The observation of an empty shelf on day 0."""
+        blank = np.zeros(len(self.entry_names), np.float32)
+        if self.family:
+            blank[-len(self.family.parameter_names) :] = self.family.parameters(self.problem)
+        return blank
+
+    def observe(self, stock: Integers, days: ArrayLike, blanks: np.ndarray) -> np.ndarray:
+        """The observations of rows of stock, each from its ``blank``."""
+        observations = blanks.copy()
+        observations[:, : stock.shape[1] - 1] = self.grid.to_units(stock[:, :-1])
+        if self.grid.days > 1:
+            observations[:, self.state_size] = days
+        return observations
+
+    @functools.cached_property
+    def _largest_entries(self) -> Integers:
+        return self.family._largest_entries if self.family else self.grid.largest_entries(self.largest_order)
+
+    @functools.cached_property
+    def observation_space(self) -> spaces.Box:
+        """A family's parameters have the widest bounds, since an agent may meet problems that are no members."""
+        widest = np.full((1, self.blank.size), MAX_COST if self.family else 0, np.float32)
+        (high,) = self.observe(np.append(self._largest_entries, 0)[None], self.grid.days - 1, widest)
+        low = np.where(np.array(self.entry_names) == "waste_cost", -high, np.float32(0))
         # Gymnasium warns of a Box with equal bounds, which the single zero of an empty state would give.
-        self.observation_space = spaces.Box(np.zeros_like(high), high if high.any() else high + 1)
-        self.action_space: spaces.Space[Any] = (
-            spaces.Box(-1, 1, (1,), np.float32) if continuous else Discrete(self.largest_order + 1)
-        )
+        return spaces.Box(low, high if high.any() else high + 1)
+
+    @functools.cached_property
+    def action_space(self) -> spaces.Space[Any]:
+        return spaces.Box(-1, 1, (1,), np.float32) if self.continuous else Discrete(self.largest_order + 1)
+
+    def check_fits(self, problem: Problem, what: str, advice: str) -> None:
+        """Refuse a problem that the observations cannot describe."""
+        if self.family:
+            self.family.check_fits(problem)
+        else:
+            check_alike(self.problem, problem, what, advice)
+
+    def with_problem(self, problem: Problem) -> "Interface":
+        """The same spaces for a problem that is known to fit them."""
+        if problem is self.problem:
+            return self
+        return Interface(problem, self.continuous, self.expected_reward, self.largest_order, self.family)
 
     def for_problem(self, problem: ProblemLike) -> "Interface":
         """The same spaces for other demand or costs. A dictionary holds changes to the present problem."""
         other = resolve(problem, {}, self.problem)
         if other == self.problem:
             return self
-        check_alike(self.problem, other, "the environment", "make another for it")
+        self.check_fits(other, "the environment", "make another for it")
         if (grid_of(other).life_law is None) != (self.grid.life_law is None):
             raise ValueError("arrival_life changes the observation space: make another environment for it")
         needed = largest_action(grid_of(other))
@@ -136,13 +213,13 @@ class Interface:
                 f"this problem needs orders up to {self.grid.to_units(needed):g}, and the action space ends at "
                 f"{self.grid.to_units(self.largest_order):g}: make the environment with a larger max_order"
             )
-        return Interface(other, self.continuous, self.expected_reward, self.largest_order)
+        return self.with_problem(other)
 
-    def masks(self, states: Integers, day: int) -> np.ndarray:
-        """For each state and action, whether the order would be placed as it is."""
+    def masks(self, stock: Integers, kinds: Integers, days: Integers, settings: Reals) -> np.ndarray:
+        """For each row of stock and action, whether the order would be placed as it is. ``settings`` are by kind."""
         if self.continuous:
             raise ValueError("action masks are for discrete actions: leave continuous off")
-        return self.grid.allows(states, np.arange(self.largest_order + 1, dtype=np.int64), day)
+        return dynamics.masks_of_each(stock, kinds, days, settings, self.largest_order + 1)
 
     def to_orders(self, actions: ArrayLike, count: int) -> Integers:
         """The order, in grid steps, of each of ``count`` actions."""
@@ -182,7 +259,7 @@ class Interface:
     def expected_rewards(self, stock: Integers, orders: Integers, days: Integers | int) -> Reals:
         """Minus the expected cost of the coming period, for each row of stock and its order."""
         grid = self.grid
-        states = np.ascontiguousarray(stock[:, :-1])
+        states = np.ascontiguousarray(stock[:, : grid.size])
         each_day = np.full(len(states), days, np.int64)
         return -grid.expect(states, grid.clip_orders(states, orders, days), each_day) @ grid.prices
 
@@ -225,7 +302,7 @@ class Interface:
         for key in options:
             if key not in _RESET_OPTIONS:
                 raise ValueError(unknown("reset option", key, _RESET_OPTIONS))
-        stock = np.zeros((copies, self.grid.size + 1), np.int64)
+        stock = np.zeros((copies, self.state_size + 1), np.int64)
         if "stock" in options:
             stock[:, :-1] = self._start_states(options["stock"], copies)
         days = self.grid.to_days(options["day"], copies) if "day" in options else np.zeros(copies, np.int64)
@@ -233,14 +310,18 @@ class Interface:
 
     def _start_states(self, stock: ArrayLike, copies: int) -> Integers:
         """From one state for all, or one for each."""
-        has_rows = self.grid.to_steps(stock, "stock").ndim == 2
-        states = self.grid.to_states(stock if has_rows else cast(ArrayLike, [stock]), "stock")
+        steps = self.grid.to_steps(stock, "stock")
+        has_rows = steps.ndim == 2
+        if self.family and steps.ndim in (1, 2) and steps.shape[-1] <= self.state_size:
+            states = np.pad(np.atleast_2d(steps), ((0, 0), (0, self.state_size - steps.shape[-1])))
+        else:
+            states = self.grid.to_states(stock if has_rows else cast(ArrayLike, [stock]), "stock")
         if has_rows and len(states) != copies:
             raise ValueError(f"stock must be one state, or have a row for each of {copies} copies, not {len(states)}")
-        if (states > self.grid.largest_entries(self.largest_order)).any():
+        if (states > self._largest_entries).any():
             raise ValueError(
                 f"stock {stock!r:.60} is outside the observation space, whose entries end at "
-                f"{self.observation_space.high[: self.grid.size].tolist()}: give the problem a larger max_order"
+                f"{self.observation_space.high[: self.state_size].tolist()}: give the problem a larger max_order"
             )
         return states
 
@@ -254,11 +335,17 @@ def _holds_scipy(demand: Demand | None) -> bool:
     return demand is not None and any(map(is_distribution, days_of(demand)))
 
 
+def _has_scipy(problem: Problem) -> bool:
+    return any(_holds_scipy(getattr(problem, keyword)) for keyword in _DEMANDS)
+
+
 def _plain(value: Any, step: float, name: str = "") -> Any:
     if name in _DEMANDS and _holds_scipy(value):
         return to_plain(freeze(value, name), step)
-    if isinstance(value, Problem) and any(_holds_scipy(getattr(value, keyword)) for keyword in _DEMANDS):
+    if isinstance(value, Problem) and _has_scipy(value):
         return value.to_dict()
+    if isinstance(value, Family):
+        return value if not any(map(_has_scipy, value)) else {"problems": [member.to_dict() for member in value]}
     if isinstance(value, dict):
         return {key: _plain(entry, step, key) for key, entry in value.items()}
     if isinstance(value, list):
