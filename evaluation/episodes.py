@@ -134,17 +134,16 @@ def run_episodes(problem: Problem, policy: PolicyLike, periods: int, episodes: i
         final_states=np.empty((episodes, grid.size)),
         final_days=np.empty(episodes, np.int64),
     )
-    run = simulation.Simulator(grid, ordering_of(policy, problem), seed)
-    for episode, part in simulation.episodes(run, periods, episodes):
-        path = simulation.next_periods(run, episode, np.ones(part.stop - part.start))
-        tallies = path.tallies
-        result.cost[episode, part] = tallies @ grid.prices
-        result.order[episode, part] = grid.to_units(tallies[:, ORDERED])
-        result.demand[episode, part] = grid.to_units(tallies[:, SOLD] + tallies[:, LOST])
-        result.sales[episode, part] = grid.to_units(tallies[:, SOLD])
-        result.waste[episode, part] = grid.to_units(tallies[:, WASTED])
-        result.states[episode, part] = grid.to_units(path.states)
-        result.days[episode, part] = path.days
-        result.final_states[episode] = grid.to_units(run.stock[0, :-1])
-        result.final_days[episode] = run.day
+    for piece in simulation.episodes(grid, ordering_of(policy, problem, horizon=periods), periods, episodes, seed):
+        place = piece.episodes, piece.periods
+        tallies = piece.tallies
+        result.cost[place] = tallies @ grid.prices
+        result.order[place] = grid.to_units(tallies[..., ORDERED])
+        result.demand[place] = grid.to_units(tallies[..., SOLD] + tallies[..., LOST])
+        result.sales[place] = grid.to_units(tallies[..., SOLD])
+        result.waste[place] = grid.to_units(tallies[..., WASTED])
+        result.states[place] = grid.to_units(piece.states)
+        result.days[place] = piece.days
+        result.final_states[piece.episodes] = grid.to_units(piece.last_states)
+        result.final_days[piece.episodes] = piece.last_days
     return result

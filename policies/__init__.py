@@ -3,6 +3,7 @@
 import pkgutil
 
 from perish_env import __version__
+from policies.adaptive import AdaptiveExternality, KaplanMeier
 from policies.age_externality import AgeExternality
 from policies.agent import Agent
 from policies.balancing import ProportionalBalancing
@@ -13,6 +14,7 @@ from policies.capped_optimal import CappedOptimal
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
 from policies.fitted.policy import FittedValues
+from policies.gradient_base_stock import GradientBaseStock
 from policies.learned import Learned, Recipe, TrainingInterrupted
 from policies.optimal import Optimal
 from policies.preprocessing import Preprocessing
@@ -28,6 +30,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 __all__ = [
     "EWA",
+    "AdaptiveExternality",
     "AgeExternality",
     "Agent",
     "BSPLowEW",
@@ -36,6 +39,8 @@ __all__ = [
     "CappedOptimal",
     "Externality",
     "FittedValues",
+    "GradientBaseStock",
+    "KaplanMeier",
     "Learned",
     "Myopic",
     "Optimal",

@@ -16,6 +16,7 @@ from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import UnsupportedError, truth
+from perish_env.hidden_demand import HiddenDemand, HiddenDemandVector
 from perish_env.hidden_regime import HiddenRegime, HiddenRegimeVector
 from perish_env.problem import grid_of
 from perish_env.recorded import ReplayEnv, SalesEnv
@@ -26,9 +27,9 @@ from policies.agents.actor import Actor
 from policies.agents.copying import Copier, Snapshot
 from policies.agents.layers import Env
 from policies.agents.stack import AgentRun, RunConditions, Stack, first_orders, orders_on
-from policies.base import Policy, check_fits
+from policies.base import Policy
 
-_NOTE_ON_THE_REGIME = (
+NOTE_ON_THE_REGIME = (
     "It does not see the regime. The optimum does, so that is only a lower bound on what it could reach."
 )
 
@@ -58,7 +59,8 @@ class Agent(Policy):
 
     Attributes:
         problem: That of the first copy of ``env``, or the one that its wrappers set at every reset. Where ``env`` has a
-            history and no demand, the demand is drawn from that history.
+            history and no demand, the demand is drawn from that history. Of a ``Family`` it is the first member, and
+            the agent can be scored on any problem that fits the family's spaces.
 
     Examples:
         >>> from policies import Agent
@@ -122,12 +124,12 @@ class Agent(Policy):
         orders = first_orders(Stack(copier, conditions), steps, each_day)
         return np.asarray(grid.to_units(grid.clip_orders(steps, orders, each_day)))
 
-    def ordering_for(self, problem: Problem, declared: bool, insisted: bool) -> Ordering:
+    def ordering_for(self, problem: Problem, declared: bool, insisted: bool, horizon: int | None = None) -> Ordering:
         """How the evaluator runs it on ``problem``. Where it is ``insisted`` to have no memory and has, it refuses."""
         self._check_runs_on(problem)
         row = _row_of(problem, self.env)
         snapshot = Snapshot(self.env, self._actor())
-        conditions, obstacle, notes = audit.audit(snapshot.unaged, problem, row, declared or self.memoryless)
+        conditions, obstacle, notes = audit.audit(snapshot.unaged, problem, row, declared or self.memoryless, horizon)
         if obstacle and insisted:
             raise UnsupportedError(
                 f'the agent is no function of the state, since {obstacle}: use method="simulate", or give regret values'
@@ -137,9 +139,12 @@ class Agent(Policy):
             problem,
             may_follow_it=bool(obstacle and layers.wrapper_names(self.env)),
         )
-        is_hidden = any(isinstance(layer, HiddenRegime | HiddenRegimeVector) for layer in layers.layers_of(self.env))
+        hiding: tuple[type, ...] = (HiddenRegime, HiddenRegimeVector)
+        if not grid_of(problem).chain.is_cycle:
+            hiding += (HiddenDemand, HiddenDemandVector)
+        is_hidden = any(isinstance(layer, hiding) for layer in layers.layers_of(self.env))
         if is_hidden:
-            notes += (_NOTE_ON_THE_REGIME,)
+            notes += (NOTE_ON_THE_REGIME,)
         stack = functools.cache(lambda: Stack(snapshot.original, conditions))
 
         def orders(states: Integers, days: Integers) -> Integers:
@@ -166,7 +171,7 @@ class Agent(Policy):
         return Actor(self.act, self.reset, self.batch)
 
     def _check_runs_on(self, problem: Problem) -> None:
-        check_fits(self.problem, problem, "the agent's environment")
+        interface_of(self.innermost).check_fits(problem, "the agent's environment", "fit it to this problem")
         if isinstance(self.innermost, SalesEnv):
             raise UnsupportedError(
                 "a SalesEnv makes its own observations, so its agent cannot be run on this problem: score an agent "
@@ -175,8 +180,13 @@ class Agent(Policy):
 
 
 def problems_of(env: Env) -> list[Problem]:
-    """The problem that each copy of ``env`` stands for: its own, or the one that its wrappers set at every reset."""
+    """The problem that each copy of ``env`` stands for: its own, or the one that its wrappers set at every reset.
+
+    For a family, it is all the members.
+    """
     cores = layers.cores_of(env)
+    if cores[0].family:
+        return list(cores[0].family)
     problems = list(map(_own_problem, cores))
     if layers.wrapper_names(env) and not isinstance(cores[0], SalesEnv):
         stack = Stack(Copier(env), RunConditions(problems[0]))
@@ -191,7 +201,7 @@ def problems_of(env: Env) -> list[Problem]:
 
 def _row_of(problem: Problem, env: Env) -> int:
     """The copy as which an agent is scored on ``problem``. Its wrappers may have been made for that problem."""
-    if not layers.wrapper_names(env) or isinstance(env, gymnasium.Env):
+    if not layers.wrapper_names(env) or isinstance(env, gymnasium.Env) or layers.cores_of(env)[0].family:
         return 0
     problems = problems_of(env)
     if problem in problems:

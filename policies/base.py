@@ -17,7 +17,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.problem import check_alike, grid_of
 from perish_env.spaces.interface import Interface
-from perish_env.unwrapped import interface_of
+from perish_env.unwrapped import copies_by_problem
 from policies.agents import actions as env_actions
 from policies.agents.layers import Env, cores_of
 from policies.engine import archive
@@ -118,9 +118,12 @@ class Policy(archive.Storable):
             states, days = self._grid.read_observations(np.atleast_2d(observation))
             actions = self._interfaces[bool(continuous)].to_actions(self._orders_in_steps(states, days))
             return actions if np.ndim(observation) == 2 else actions[0]
-        check_fits(self.problem, interface_of(cores_of(env)[0]).problem)
+        for core in cores_of(env):
+            for problem, _ in copies_by_problem(core):
+                check_runs_on(self._made_for, problem)
         states, days = env_actions.states_of(observation, env)
-        actions = env_actions.actions_for(self._orders_in_steps(states, days), states, days, env)
+        states = np.ascontiguousarray(states[:, : self._grid.size])
+        actions = env_actions.actions_for(self._orders_in_steps(states, days % self._grid.days), states, days, env)
         return actions[0] if isinstance(env, gymnasium.Env) and len(actions) == 1 else actions
 
     def _orders_in_steps(self, states: Integers, days: Integers) -> Integers:
@@ -140,6 +143,11 @@ class Policy(archive.Storable):
     def __repr__(self) -> str:
         figures = ", ".join(f"{key}={value!r}" for key, value in self._figures().items())
         return f"{type(self).__name__}({figures})"
+
+    @property
+    def _made_for(self) -> Problem:
+        """The problem whose states and days it goes by."""
+        return self.problem
 
     @cached_property
     def _interfaces(self) -> tuple[Interface, Interface]:
@@ -191,6 +199,16 @@ def is_built_in(policy: object) -> bool:
 def check_fits(fitted: Problem, problem: Problem, what: str = "the policy") -> None:
     """Refuse a problem whose states mean something else. Costs and demand may differ."""
     check_alike(fitted, problem, what, "fit it to this problem")
+
+
+def ignores_the_day(fitted: Problem, problem: Problem) -> bool:
+    """Whether a policy for steady demand meets a cycle or regimes, and so takes every day for day 0."""
+    return fitted.cycle_length == 1 < problem.cycle_length
+
+
+def check_runs_on(fitted: Problem, problem: Problem, what: str = "the policy") -> None:
+    """``check_fits``, for a policy that is only to be run there, and so may ignore the day."""
+    check_alike(fitted, problem, what, "fit it to this problem", with_days=not ignores_the_day(fitted, problem))
 
 
 class TrainingInterrupted(KeyboardInterrupt):

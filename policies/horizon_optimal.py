@@ -10,7 +10,7 @@ from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.formats import Content
 from perish_env.demand import MAX_GRID_POINTS
-from perish_env.engine.ordering import Disturbance, Ordering, OrdersInPeriod
+from perish_env.engine.ordering import Ordering, OrdersInPeriod
 from perish_env.errors import real_number, whole_number
 from perish_env.exact.horizon import MAX_HORIZON, SUPPORT, OrderTable, solve_within
 from perish_env.exact.solve import MEMORY_LIMIT
@@ -107,7 +107,7 @@ class HorizonOptimal(Policy):
     def _ordering(self) -> Ordering:
         return Ordering(
             functools.partial(self._in_period, 0),
-            begin=lambda seed: _Counting(self._in_period),
+            begin_many=lambda count: _Counting(self._in_period),
             call_effort=_LOOK_UP_FROM_PYTHON,
             in_period=self._in_period,
         )
@@ -152,13 +152,14 @@ def _look_up(tables: list[OrderTable], period: int, states: Integers, regimes: I
 
 
 class _Counting:
-    """One run of a rule that depends on the period."""
+    """Runs of a rule that depends on the period."""
 
     def __init__(self, in_period: OrdersInPeriod) -> None:
-        self.generators: list[object] = []
         self._in_period = in_period
-        self._period = -1
+        self._period = 0
 
-    def order(self, state: Integers, day: int, disturbance: Disturbance) -> int:
+    def orders(self, states: Integers, days: Integers) -> Integers:
+        return self._in_period(self._period, states, days)
+
+    def learn(self, sales: Integers, sold_out: np.ndarray) -> None:
         self._period += 1
-        return int(self._in_period(self._period, state[None], np.array([day], np.int64))[0])

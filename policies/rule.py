@@ -19,11 +19,11 @@ from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import Start
 from perish_env.errors import UnsupportedError
 from perish_env.exact.chain import explore
-from perish_env.problem import grid_of
-from policies.agent import Agent
+from perish_env.problem import grid_of, varied
+from policies.agent import NOTE_ON_THE_REGIME, Agent
 from policies.agents.actor import parameters_of
 from policies.agents.copying import Copier, Snapshot
-from policies.base import Policy, check_fits, is_built_in
+from policies.base import Policy, check_fits, ignores_the_day, is_built_in
 from policies.engine.compiled_rule import MAY_ROUND, CompiledRule, compile_rule
 from policies.horizon_optimal import HorizonOptimal
 
@@ -164,8 +164,11 @@ class _Caller:
         return steps
 
 
-def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) -> Ordering:
-    """How to run ``policy`` on ``problem``. ``declared`` treats it as a function of the state."""
+def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False, horizon: int | None = None) -> Ordering:
+    """How to run ``policy`` on ``problem``, in runs of a ``horizon`` or without end.
+
+    ``declared`` treats it as a function of the state.
+    """
     grid = grid_of(problem)
     batch = False
     insisted = declared
@@ -179,12 +182,17 @@ def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) ->
         policy = policy.function
     if isinstance(policy, type):
         raise TypeError(f"the policy is the class {policy.__name__}: pass {policy.__name__}.fit(problem)")
+    made_for = policy._made_for if isinstance(policy, Policy) and hasattr(policy, "problem") else problem
+    if isinstance(policy, Policy) and ignores_the_day(made_for, problem):
+        as_declared = Rule(policy, batch=batch) if declared else policy
+        return _without_the_day(grid, ordering_of(as_declared, _steady(problem), insisted, horizon))
     if isinstance(policy, Agent):
-        return policy.ordering_for(problem, declared, insisted)
-    if isinstance(policy, Policy) and hasattr(policy, "problem"):
-        check_fits(policy.problem, problem)
+        return policy.ordering_for(problem, declared, insisted, horizon)
+    check_fits(made_for, problem)
     if isinstance(policy, Policy) and (is_built_in(policy) or type(policy) is HorizonOptimal):
         ordering = policy._ordering()
+        if insisted and not ordering.is_function_of_state and not (horizon and ordering.in_period):
+            raise UnsupportedError(f'{type(policy).__name__} has memory: use method="simulate", or give regret values')
         # A compiled loop applies one set of limits, so a policy with others must answer from Python.
         same_limits = policy._grid.limits == grid.limits
         return ordering if same_limits else dataclasses.replace(ordering, kernel=None)
@@ -192,6 +200,21 @@ def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False) ->
     if not callable(function):
         raise TypeError(f"a policy is a function of the state or has an order method, and {policy!r:.60} is neither")
     return _users_ordering(grid, function, batch, declared, insisted)
+
+
+def _steady(problem: Problem) -> Problem:
+    """The problem with the long-run mixture of its days' demand on every day."""
+    grid = grid_of(problem)
+    fifo, lifo = (grid.chain.shares @ table.mass for table in (grid.fifo, grid.lifo))
+    demand = fifo if problem.issuing == "fifo" else lifo
+    return varied(problem, demand=demand, lifo_demand=None if problem.lifo_demand is None else lifo, order_days=None)
+
+
+def _without_the_day(grid: Grid, steady: Ordering) -> Ordering:
+    """An ordering for steady demand, on a grid with a cycle or regimes."""
+    note = "It was made for steady demand, and does not see the day." if grid.chain.is_cycle else NOTE_ON_THE_REGIME
+    blind = steady.on_day_zero()
+    return dataclasses.replace(blind, notes=(*steady.notes, note), misses_the_regime=not grid.chain.is_cycle)
 
 
 class _RoundingWarning:

@@ -14,9 +14,10 @@ from perish_env.common.files import PathLike
 from perish_env.common.formats import NewerFormatError
 from perish_env.errors import unknown
 from perish_env.problem import read_problem
+from policies.adaptive import AdaptiveExternality, KaplanMeier
 from policies.age_externality import AgeExternality
 from policies.balancing import ProportionalBalancing
-from policies.base import Policy, check_fits
+from policies.base import Policy, check_runs_on
 from policies.base_stock import BaseStock
 from policies.capped_base_stock import CappedBaseStock
 from policies.capped_optimal import CappedOptimal
@@ -24,6 +25,7 @@ from policies.engine.archive import FORMAT, HEADER, MAX_BYTES, NAME
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
 from policies.fitted.policy import FittedValues
+from policies.gradient_base_stock import GradientBaseStock
 from policies.horizon_optimal import HorizonOptimal
 from policies.learned.policy import Learned
 from policies.optimal import Optimal
@@ -48,6 +50,9 @@ _CLASSES = (
     CappedOptimal,
     AgeExternality,
     HorizonOptimal,
+    AdaptiveExternality,
+    KaplanMeier,
+    GradientBaseStock,
 )
 KINDS: dict[str, type[Policy]] = {policy._kind: policy for policy in _CLASSES}
 
@@ -138,5 +143,5 @@ def load(path: PathLike, problem: Problem | None = None) -> Policy:
         ) as error:
             raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}): save the policy again") from error
     if problem is not None:
-        check_fits(policy.problem, problem, str(path))
+        check_runs_on(policy._made_for, problem, str(path))
     return policy

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from evaluation import compare, evaluate, lower_bound
+from evaluation.naming.catalogue import LEARNERS
 from evaluation.study.task import Task
 from perish_env import PerishableEnv, Problem
 from perish_env.common.formats import StoredFormat
@@ -145,7 +146,8 @@ def horizon(model, problem):
     )
 
 
-KINDS = {name: kind for name, kind in storage.KINDS.items() if name != "horizon-optimal"}
+# The learners have memory, and test_learners.py tries their features.
+KINDS = {name: kind for name, kind in storage.KINDS.items() if name not in ("horizon-optimal", *LEARNERS)}
 METHODS = {name: scored_truly(kind) for name, kind in KINDS.items()} | {
     check.__name__: check
     for check in (

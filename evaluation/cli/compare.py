@@ -58,6 +58,9 @@ def command(
         float | None, typer.Option(help="Rank by discounted cost. [default: 1, or the instance's]")
     ] = None,
     horizon: Annotated[int | None, typer.Option(help="Rank by the cost of the first so many periods.")] = None,
+    means: Annotated[
+        tuple[float, float] | None, typer.Option(help="The range of mean demand that a learner is told.")
+    ] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds that the exact solver may take.")] = None,
     memory_limit: Annotated[float, typer.Option(help="GB that the exact solver may use.")] = MEMORY_LIMIT,
     precision: PrecisionFlag = None,
@@ -74,7 +77,11 @@ def command(
     added = [name for given in policy or [] for name in (catalogue.QUICK if given == "all" else [given])]
     names = [*catalogue.STANDARD, *added]
     settings = catalogue.FitOptions(
-        seed, optimal={"time_limit": time_limit, "memory_limit": memory_limit}, discount=discount, horizon=horizon
+        seed,
+        optimal={"time_limit": time_limit, "memory_limit": memory_limit},
+        discount=discount,
+        horizon=horizon,
+        means=means,
     )
     files = [name for name in [*added, values] if name and catalogue.is_file(name)]
     catalogue.check_values_name(values)

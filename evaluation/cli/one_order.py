@@ -24,6 +24,7 @@ from perish_env.errors import real_number, unknown
 from perish_env.problem import grid_of
 from policies import Policy
 from policies.heuristic import best_heuristic
+from policies.learner import Learner
 
 
 class Question(NamedTuple):
@@ -154,6 +155,8 @@ def answer_by_policy(
     question: Question, policy: Policy, notes: list[str], tomorrow: np.datetime64 | None = None
 ) -> Answer:
     """The answer of a fixed policy, for ``tomorrow`` unless a date was asked for."""
+    if isinstance(policy, Learner):
+        raise ValueError(f"{type(policy).__name__} learns as it runs, and has no fixed order: use --policy forecast")
     if question.keeps_policy and question.stock is None:
         return Answer(None, notes, policy=policy)
     problem = policy.problem

@@ -18,6 +18,7 @@ from perish_env.exact.solve import MEMORY_LIMIT
 from perish_env.problem import grid_of
 from policies import (
     EWA,
+    AdaptiveExternality,
     AgeExternality,
     BaseStock,
     BSPLowEW,
@@ -25,6 +26,8 @@ from policies import (
     CappedOptimal,
     Externality,
     FittedValues,
+    GradientBaseStock,
+    KaplanMeier,
     Learned,
     Myopic,
     Optimal,
@@ -41,6 +44,7 @@ from policies.engine import effective_demand
 from policies.externality import is_slow_to_score
 from policies.fitted.policy import can_be_fitted
 from policies.heuristic import best_heuristic, needs_prices_by_age
+from policies.learner import Means
 from policies.rule import PolicyLike, RuleFunction
 from policies.stand_ins import StandIn, is_fitted_unasked, quick_base_stock, quick_externality, stand_in_for_the_optimum
 from policies.storage import KINDS
@@ -64,6 +68,7 @@ class FitOptions:
     discount: float | None = None
     fills_any_keywords: bool = False  # Whether a user's ``**keywords`` get the seed and the steps.
     horizon: int | None = None
+    means: Means | None = None  # What a learner is told of demand.
 
     @property
     def memory_limit(self) -> float:
@@ -92,12 +97,16 @@ BUILT_IN: dict[str, Callable[[Problem, FitOptions], Policy]] = {
     "rollout": lambda problem, settings: Rollout.fit(problem, seed=settings.seed),
     "learned": lambda problem, settings: Learned.fit(problem, settings.steps, settings.seed),
     "fitted-values": lambda problem, settings: FittedValues.fit(problem, settings.seed),
+    "adaptive-externality": lambda problem, settings: AdaptiveExternality.fit(problem, settings.means),
+    "kaplan-meier": lambda problem, settings: KaplanMeier.fit(problem, settings.means),
+    "gradient-base-stock": lambda problem, settings: GradientBaseStock.fit(problem, settings.means),
 }
+LEARNERS = ("adaptive-externality", "kaplan-meier", "gradient-base-stock")
 STANDARD = ("optimal", "externality", "base-stock", "myopic")
 SEEDED = ("rollout", "learned", "fitted-values")  # These are also the slow ones.
 VALUED = ("optimal", "fitted-values", "optimal-capped")
 NO_VALUES = "none"
-QUICK = tuple(name for name in BUILT_IN if name not in (*SEEDED, "optimal-capped"))
+QUICK = tuple(name for name in BUILT_IN if name not in (*SEEDED, *LEARNERS, "optimal-capped"))
 
 
 def name_for(problem: Problem, name: str) -> str:
@@ -125,18 +134,20 @@ def maker(name: str) -> Maker:
 def made_for(problem: Problem, found: Any, settings: FitOptions) -> PolicyLike:
     """A user's Policy class fitted to ``problem``, what their function of ``problem`` makes, or their rule as it is."""
     if isinstance(found, type) and issubclass(found, Policy):
-        return found.fit(problem, **_settings_for(found.fit, settings))
+        return found.fit(problem, **settings_for(found.fit, settings))
     if next(iter(parameters_of(found)), None) != "problem":
         return found
-    return found(problem, **_settings_for(found, settings))
+    return found(problem, **settings_for(found, settings))
 
 
-def _settings_for(function: RuleFunction, settings: FitOptions) -> dict[str, int]:
-    """The seed and the steps, as far as ``function`` takes them."""
+def settings_for(function: RuleFunction, settings: FitOptions) -> dict[str, Any]:
+    """The seed, the steps and any means, as far as ``function`` takes them."""
     parameters = parameters_of(function)
     kinds = {parameter.kind for parameter in parameters.values()}
     takes_any = settings.fills_any_keywords and inspect.Parameter.VAR_KEYWORD in kinds
-    offered = {"seed": settings.seed, "steps": settings.steps}
+    offered: dict[str, Any] = {"seed": settings.seed, "steps": settings.steps}
+    if settings.means is not None and "means" in parameters:
+        offered["means"] = settings.means
     return {name: value for name, value in offered.items() if takes_any or name in parameters}
 
 

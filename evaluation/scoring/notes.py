@@ -11,6 +11,7 @@ from perish_env import TooLargeError
 from perish_env.engine.dynamics import CUT
 from perish_env.engine.features import LIMITS, ORDER_RULES
 from policies import BaseStock, CappedOptimal, Externality, FittedValues, Optimal, Policy
+from policies.learner import Learner
 from policies.rule import PolicyLike
 
 _WORTH_A_NOTE = 0.01  # Percent.
@@ -134,6 +135,8 @@ def on_one_policy(scorer: Scorer, name: str, policy: PolicyLike, scored: Scored)
         notes.append(f"{name}: {100 * cut_share:.3g}% of its orders were cut to max_order or max_position{rules}.")
     if isinstance(policy, Policy) and getattr(policy, "problem", scorer.problem) != scorer.problem:
         notes.append(f"{name} was fitted to another problem: {policy.problem}.")
+    if isinstance(policy, Learner) and not policy.means[0] <= round(scorer.problem.mean_demand, 6) <= policy.means[1]:
+        notes.append(f"{name} takes the mean demand to lie within {policy.means}, and it does not: give other means.")
     notes += [f"{name}: {note}" for note in scored.ordering.notes]
     if isinstance(policy, FittedValues) and policy.check.get("lost"):
         outcome = ", and orders by that rule" if policy.fallback else ""

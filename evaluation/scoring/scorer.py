@@ -161,7 +161,7 @@ class Scorer:
 
     def ordering(self, policy: PolicyLike) -> Ordering:
         """How ``policy`` will be run."""
-        return ordering_of(policy, self.problem, declared=self.method == "exact")
+        return ordering_of(policy, self.problem, self.method == "exact", self.horizon)
 
     def score(self, ordering: Ordering) -> Sample:
         """The exact figures, or else simulated ones."""

@@ -25,7 +25,7 @@ def states_of(observation: Observation, env: Env) -> tuple[Integers, Integers]:
     """The states and days that ``observation`` stands for. Where wrappers may have changed it, the present ones."""
     cores = layers.cores_of(env)
     interface = interface_of(cores[0])
-    if all(map(layers.leaves_observations_alone, layers.layers_of(env))):
+    if not interface.family and all(map(layers.leaves_observations_alone, layers.layers_of(env))):
         return interface.grid.read_observations(np.atleast_2d(observation))
     states, days = zip(*map(states_and_days, cores), strict=True)
     return np.concatenate(states), np.concatenate(days)

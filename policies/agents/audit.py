@@ -112,8 +112,10 @@ class AuditResult(NamedTuple):
     notes: tuple[str, ...]
 
 
-def audit(copier: Copier, problem: Problem, row: int, is_declared: bool) -> AuditResult:
+def audit(copier: Copier, problem: Problem, row: int, is_declared: bool, horizon: int | None) -> AuditResult:
     """Find how to run the agent on ``problem``, as copy ``row``. ``is_declared`` says that it claims to have no memory.
+
+    With a ``horizon``, each run has that many periods from an empty shelf.
 
     Raises:
         UnsupportedError: If it would not run as it does in its own environment. The message names the cause.
@@ -127,7 +129,7 @@ def audit(copier: Copier, problem: Problem, row: int, is_declared: bool) -> Audi
     if is_declared:
         notes += (f"It is simulated, since {obstacle}.",)
     length = next((time + 1 for time, period in enumerate(periods) if period.has_ended), None)
-    if length is None:
+    if length is None or (horizon is not None and horizon <= length):
         return AuditResult(conditions, obstacle, notes)
     if is_repeatable and needs_one_episode(copier, conditions, periods[:length]):
         notes += ("Its wrappers take each episode to start on an empty shelf on day 0, so it is run as one episode.",)

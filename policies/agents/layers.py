@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import gymnasium
 
 from perish_env import PerishableEnv
+from perish_env.hidden_demand import HiddenDemand, HiddenDemandVector
 from perish_env.recorded import SalesEnv
 from perish_env.unwrapped import Core
 from perish_env.vector import PerishableVectorEnv
@@ -71,7 +72,8 @@ def leaves_actions_alone(layer: Env) -> bool:
     vector = gymnasium.vector
     kinds = (gymnasium.ObservationWrapper, gymnasium.RewardWrapper, vector.VectorObservationWrapper)
     has_their_step = any(getattr(type(layer), "step", None) is kind.step for kind in kinds)
-    return has_their_step or is_neutral(layer) or type(layer) is SalesEnv or is_library_class(layer, *_OF_OBSERVATIONS)
+    is_our_own = type(layer) in (SalesEnv, HiddenDemand, HiddenDemandVector)
+    return has_their_step or is_neutral(layer) or is_our_own or is_library_class(layer, *_OF_OBSERVATIONS)
 
 
 def leaves_observations_alone(layer: Env) -> bool:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from perish_env import Problem, TooLargeError
@@ -44,6 +44,8 @@ class GapCallback(CostCallback[Policy]):
         agent: The ``Agent`` to score, or a function that makes one of the model. By default the model is exported, or
             where ``Learned.from_sb3`` refuses, run through its own environment.
         values: As for ``evaluate``. By default those of the reference, or of the fit that chose it.
+        problems: Those to score it on, such as some that it is not trained on. By default they are its environment's,
+            and of a ``Family``, up to eight members.
     """
 
     def __init__(
@@ -53,9 +55,10 @@ class GapCallback(CostCallback[Policy]):
         agent: Agent | Callable[[Model], Agent] | None = None,
         *,
         values: ValuesOption = None,
+        problems: Iterable[Problem] = (),
     ) -> None:
         snapshot: Callable[[Model], Policy] = (lambda _: agent) if isinstance(agent, Agent) else agent or _as_policy
-        super().__init__(every, snapshot)
+        super().__init__(every, snapshot, problems)
         self.reference = reference
         self._values = values
         self._yardsticks: dict[Problem, _Reference] = {}
@@ -79,7 +82,7 @@ class GapCallback(CostCallback[Policy]):
         given = None if self.reference is self._chosen else self.reference
         known = self._yardsticks.get(problem)
         if known is None or (given is not None and given is not known.reference):
-            if len(self._yardsticks) >= 2 * MOST_PROBLEMS:
+            if len(self._yardsticks) >= 2 * max(MOST_PROBLEMS, len(self._problems)):
                 self._yardsticks.clear()
             known = self._yardsticks[problem] = _yardstick(problem, given, self._values)
         if given is None:

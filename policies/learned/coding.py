@@ -20,9 +20,9 @@ from policies.base_stock import BaseStock
 from policies.heuristic import externality_policy
 
 _SAMPLED_PERIODS = 3_000
-_ORDER_DEVIATIONS = 4  # A scaled action reaches this many standard deviations of demand from the usual order.
-_CORRECTION_DEVIATIONS = 1
-_PROBLEMS_KEPT = 64  # With their fits, for an environment that changes among them.
+ORDER_DEVIATIONS = 4  # A scaled action reaches this many standard deviations of demand from the usual order.
+CORRECTION_DEVIATIONS = 1
+PROBLEMS_KEPT = 1_024  # With their fits, for an environment that changes among them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +81,9 @@ class Coding:
             }
             # A fixed cost makes orders lumpy, unlike base stock's.
             if continuous and not grid.fixed:
-                low, high = (float(orders.mean()) + sign * _ORDER_DEVIATIONS * deviation for sign in (-1, 1))
+                low, high = (float(orders.mean()) + sign * ORDER_DEVIATIONS * deviation for sign in (-1, 1))
         if base is not None:
-            high = max(float(np.ceil(_CORRECTION_DEVIATIONS * deviation)), 2.0)
+            high = max(float(np.ceil(CORRECTION_DEVIATIONS * deviation)), 2.0)
             low = -high
         return cls(problem, continuous, low, high, base, **scales)
 
@@ -101,7 +101,7 @@ class Coding:
                 "residual=True, which follows a change, or make another environment"
             )
         if self.is_for_one_problem:
-            base = _externality(problem) if refits_the_base else self.base
+            base = externality_for(problem) if refits_the_base else self.base
             changes["base"] = base
             if self.continuous:
                 changes["low"], changes["high"] = _range_of_actions(problem, self.centre is not None, base)
@@ -151,12 +151,13 @@ def _has_the_same_demand(problem: Problem, other: Problem) -> bool:
     return (problem.demand, problem.lifo_demand) == (other.demand, other.lifo_demand)
 
 
-@functools.lru_cache(maxsize=_PROBLEMS_KEPT)
-def _externality(problem: Problem) -> Policy:
+@functools.lru_cache(maxsize=PROBLEMS_KEPT)
+def externality_for(problem: Problem) -> Policy:
+    """The policy that the residual mode corrects."""
     return externality_policy(problem)
 
 
-@functools.lru_cache(maxsize=_PROBLEMS_KEPT)
+@functools.lru_cache(maxsize=PROBLEMS_KEPT)
 def _range_of_actions(problem: Problem, scale: bool, base: Policy | None) -> tuple[float, float]:
     fitted = Coding.make(problem, True, scale and base is None, base)
     return fitted.low, fitted.high

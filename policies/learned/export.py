@@ -105,7 +105,7 @@ def _read_environment(env: Env) -> tuple[Coding, list[vec_env.VecNormalize]]:
     for kind in _ALTERING_VECTORS if isinstance(env, SB3VecEnv) else _ALTERING:
         if any(env.env_is_wrapped(kind)):
             raise UnsupportedError(f"from_sb3 cannot reproduce the environment's {kind.__name__}: {_INSTEAD}")
-    if len(set(env.get_attr("problem"))) > 1:
+    if len(set(env.get_attr("problem"))) > 1 or any(env.get_attr("family")):
         raise UnsupportedError(f"from_sb3 exports for one problem, and the copies have several: {_INSTEAD}")
     if env.has_attr("item"):
         raise UnsupportedError(f"from_sb3 exports agents of Perishable-v0 itself: {_INSTEAD}")

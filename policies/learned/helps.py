@@ -12,21 +12,24 @@ from perish_env import PerishableEnv
 from perish_env.errors import UnsupportedError, truth
 from perish_env.spaces import interface
 from perish_env.spaces.interface import Options, Reset, Step, VectorStep
-from perish_env.unwrapped import Core, allowed, awaiting_reset, interfaces_of, states_and_days
+from perish_env.unwrapped import Core, allowed, awaiting_reset, copies_by_problem, states_and_days
 from perish_env.vector import PerishableVectorEnv
 from policies.agents.layers import Env
 from policies.base import Policy
 from policies.heuristic import externality_policy
 from policies.learned.coding import Coding, check_own_actions
+from policies.learned.family_helps import HelpedFamily, HelpedFamilyVector, sales_view_of
 
 
-def with_helps(env: Env, *, scale: bool = False, residual: bool | Policy = False) -> Env:
-    """Wrap a single or native vector ``Perishable-v0``.
+def with_helps(env: Env, *, scale: bool = False, residual: bool | Policy = False, memory: bool = False) -> Env:
+    """Wrap a single or native vector ``Perishable-v0``, which may have a ``Family``, or be under ``hide_demand``.
 
     Args:
         env: The environment, from ``gym.make`` or ``gym.make_vec``.
         scale: Centre and scale observations, rewards and continuous actions, and give the day as one-hot.
         residual: Make the action a correction to the externality policy's order, or to a given policy's.
+        memory: Under ``hide_demand``, add four figures of the episode's n periods that had stock: the mean and the
+            standard deviation of their sales, the share that sold out, and 1/√(n + 1).
 
     Returns:
         The wrapped environment, single or vector as ``env`` is. Its actions follow a change of problem.
@@ -34,6 +37,14 @@ def with_helps(env: Env, *, scale: bool = False, residual: bool | Policy = False
     inner = getattr(env, "unwrapped", None)
     if not isinstance(inner, PerishableEnv | PerishableVectorEnv):
         raise TypeError(f"with_helps takes a single or native vector Perishable-v0, not {env!r:.60}")
+    is_hidden = sales_view_of(env) is not None
+    if truth("memory", memory) and not is_hidden:
+        raise ValueError("memory is of hidden demand: wrap the environment in hide_demand first")
+    if is_hidden or inner.family:
+        if isinstance(residual, Policy):
+            raise UnsupportedError("a given policy is for one known demand: use residual=True with a Family")
+        helped = HelpedFamilyVector if isinstance(env, VectorEnv) else HelpedFamily
+        return helped(env, truth("scale", scale), truth("residual", residual), bool(memory))
     if (env.observation_space, env.action_space) != (inner.observation_space, inner.action_space):
         raise ValueError("with_helps must come before any wrapper that changes observations or actions")
     check_own_actions(inner.problem, inner.largest_order, "with_helps")
@@ -59,9 +70,8 @@ class _FollowsTheProblem:
     def coding(self) -> Coding:
         """That for the problem which the environment has now."""
         first = self._first
-        interfaces = interfaces_of(self._inner)
-        problem = interfaces[0].problem
-        if len(interfaces) > 1 and first.is_for_one_problem:
+        (problem, _), *others = copies_by_problem(self._inner)
+        if others and first.is_for_one_problem:
             raise UnsupportedError(
                 "with_helps fits these actions to one problem, and the copies now have several: wrap each copy "
                 "by itself, in a SyncVectorEnv or a DummyVecEnv"
@@ -86,9 +96,7 @@ def _masks(coding: Coding, inner: Core) -> np.ndarray:
     states, days = states_and_days(inner)
     count = round(coding.high - coding.low) + 1
     orders = coding.orders(np.tile(np.arange(count), len(states)), states.repeat(count, axis=0), days.repeat(count))
-    masks = allowed(inner, orders.reshape(len(states), count))
-    masks[~masks.any(axis=1), 0] = True  # Where no correction is allowed, the lowest is cut to an order that is.
-    return masks
+    return allowed(inner, orders.reshape(len(states), count))
 
 
 class HelpedEnv(

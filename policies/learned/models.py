@@ -16,7 +16,6 @@ import numpy as np
 
 from perish_env import Problem
 from perish_env.errors import require, truth
-from perish_env.problem import check_alike
 from perish_env.recorded import SalesEnv
 from perish_env.spaces.interface import Interface
 from perish_env.unwrapped import interface_of
@@ -220,7 +219,7 @@ def _is_in_this_process(env: Env) -> bool:
 def _one_of(trained: Env, given: Env) -> Env:
     """``given`` if the model would not tell the two apart, and ``trained`` if ``given`` only lacks something."""
     problem = problems_of(given)[0]
-    check_alike(problems_of(trained)[0], problem, "the model", "pass the one that it was trained on")
+    interface_of(layers.cores_of(trained)[0]).check_fits(problem, "the model", "pass the one that it was trained on")
     conditions = RunConditions(problem, overrules_problem=True)
     difference = _difference(trained, given, conditions)
     if difference is None:
@@ -322,7 +321,7 @@ def _only_the_unscaled_fits(model: Model, seen: Observation, unscaled: Observati
 
 def _could_be_raw(seen: Observation, env: Env) -> bool | None:
     """Whether a bare ``env`` could give these observations. None where there are none, or it is not bare."""
-    if seen is None or not _is_in_this_process(env) or layers.wrapper_names(env):
+    if seen is None or not _is_in_this_process(env) or layers.wrapper_names(env) or layers.cores_of(env)[0].family:
         return None
     try:
         interface_of(layers.cores_of(env)[0]).grid.read_observations(seen)

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import math
 import random
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from perish_env import Problem, TooLargeError
+from perish_env import Family, Problem, TooLargeError, hide_demand
 from perish_env.common import progress
 from perish_env.common.formats import Content
 from perish_env.engine import budgets
@@ -24,15 +25,18 @@ from perish_env.estimation.sampling import Sample, Sampler, exact_sample
 from perish_env.problem import grid_of
 from perish_env.vector import PerishableVectorEnv
 from policies.agent import Agent
+from policies.agents.layers import Env
 from policies.base import Policy
 from policies.engine.search import EXACT_TRIAL, FITTING_SEED, SIMULATED_TRIAL
 from policies.learned.adapter import SB3VecEnv
 from policies.learned.helps import with_helps
-from policies.learned.recipe import Recipe
+from policies.learned.models import sb3_agent
+from policies.learned.recipe import Recipe, first_log_std
 from policies.rule import ordering_of
 
 Checkpoint = TypeVar("Checkpoint", bound=Policy)
 MOST_PROBLEMS = 8  # Each needs a reference of its own.
+_WIDTHS_FOR_A_FAMILY = (64, 64)
 
 
 def plain_sampler(problem: Problem) -> Sampler:
@@ -51,7 +55,7 @@ def quick_sample(sampler: Sampler, ordering: Ordering) -> Sample:
 class CostCallback(BaseCallback, Generic[Checkpoint]):
     """Scores ``snapshot(model)`` at the start, every ``every`` steps and at the end, on the problem that it then has.
 
-    Where the copies of an environment have several problems, each figure is the mean over those.
+    With several problems, given or of the copies of an environment, each figure is the mean over those.
 
     Attributes:
         history: A row for each score, with ``steps`` and ``average_cost``.
@@ -59,10 +63,13 @@ class CostCallback(BaseCallback, Generic[Checkpoint]):
             kept.
     """
 
-    def __init__(self, every: int, snapshot: Callable[[BaseAlgorithm], Checkpoint]) -> None:
+    def __init__(
+        self, every: int, snapshot: Callable[[BaseAlgorithm], Checkpoint], problems: Iterable[Problem] = ()
+    ) -> None:
         super().__init__()
         self.every = whole_number("every", every, 1)
         self._snapshot = snapshot
+        self._problems = list(problems)
         self.history: list[dict[str, float]] = []
         self.best: Checkpoint | None = None
         self._least_cost = float("inf")
@@ -80,7 +87,7 @@ class CostCallback(BaseCallback, Generic[Checkpoint]):
 
     def _record(self) -> None:
         policy = self._snapshot(self.model)
-        problems = _distinct(policy._present_problems()) if isinstance(policy, Agent) else [policy.problem]
+        problems = self._problems or (_problems_of(policy) if isinstance(policy, Agent) else [policy.problem])
         each = [self._figures(problem, ordering_of(policy, problem)) for problem in problems]
         figures = {name: float(np.mean([scores[name] for scores in each])) for name in each[0]}
         if len(problems) > 1:
@@ -98,12 +105,15 @@ class CostCallback(BaseCallback, Generic[Checkpoint]):
         return {"average_cost": quick_sample(plain_sampler(problem), ordering).average.mean}
 
 
-def _distinct(problems: list[Problem]) -> list[Problem]:
-    distinct = list(dict.fromkeys(problems))
+def _problems_of(agent: Agent) -> list[Problem]:
+    """Of a large family, some that are evenly spread over its list."""
+    distinct = list(dict.fromkeys(agent._present_problems()))
+    if agent.innermost.family:
+        return distinct[:: math.ceil(len(distinct) / MOST_PROBLEMS)]
     if len(distinct) > MOST_PROBLEMS:
         warnings.warn(
             f"the copies have {len(distinct)} problems, and the scores are of the first {MOST_PROBLEMS} alone: to "
-            "choose them, pass an agent whose environment has those",
+            "choose them, give problems",
             stacklevel=2,
         )
     return distinct[:MOST_PROBLEMS]
@@ -141,9 +151,23 @@ def build_model(problem: Problem, seed: int, recipe: Recipe) -> PPO:
     """An untrained model on the native vector environment."""
     grid_of(problem)
     env = PerishableVectorEnv(recipe.environments, problem, continuous=True, expected_reward=recipe.expected_reward)
+    return _ppo(with_helps(env, scale=recipe.scale, residual=recipe.residual), seed, recipe)
+
+
+def agent_for_a_family(family: Family, steps: int, seed: int, hides_demand: bool, periods: int) -> Agent:
+    """PPO by the default recipe with wider networks, in episodes of so many periods."""
+    recipe = Recipe(hidden=_WIDTHS_FOR_A_FAMILY)
+    recipe = dataclasses.replace(recipe, log_std=first_log_std(recipe, steps))
+    env = PerishableVectorEnv(recipe.environments, family, continuous=True, max_episode_steps=periods)
+    helped = with_helps(hide_demand(env) if hides_demand else env, scale=True, memory=hides_demand)
+    with _isolated():
+        return sb3_agent(_ppo(helped, seed, recipe).learn(steps))
+
+
+def _ppo(env: Env, seed: int, recipe: Recipe) -> PPO:
     model = PPO(
         "MlpPolicy",
-        SB3VecEnv(with_helps(env, scale=recipe.scale, residual=recipe.residual), infos=False),
+        SB3VecEnv(env, infos=False),
         learning_rate=lambda remaining: recipe.learning_rate * max(remaining, 0),
         n_steps=recipe.rollout_steps,
         batch_size=recipe.batch_size,

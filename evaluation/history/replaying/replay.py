@@ -22,6 +22,7 @@ from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import COST_KINDS, PARTS
 from perish_env.engine.ordering import Disturbance
+from perish_env.errors import UnsupportedError
 from perish_env.estimation.sampling import Sample
 from perish_env.recorded import Mornings, Shelf, as_charged
 from policies.rule import PolicyLike, ordering_of
@@ -147,6 +148,8 @@ class FixedFollower(Follower):
         super().__init__(problem, policy)
         self._problem = problem
         self._ordering = ordering_of(policy, problem)
+        if self._ordering.begin_many is not None:
+            raise UnsupportedError(f"a backtest does not run {type(policy).__name__}: use run_episodes")
         self._run = None if self._ordering.begin is None else self._ordering.begin(0)
 
     def order(self, morning: ReplayedMorning) -> int:
