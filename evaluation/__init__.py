@@ -3,6 +3,7 @@
 import pkgutil
 
 from evaluation import shadowing  # noqa: F401
+from evaluation.aggregates import interquartile_mean, probability_of_improvement
 from evaluation.bound import lower_bound
 from evaluation.compare import Comparison, compare
 from evaluation.episodes import Episodes, run_episodes
@@ -31,8 +32,10 @@ __all__ = [
     "evaluate",
     "frontier",
     "hindsight_bound",
+    "interquartile_mean",
     "lower_bound",
     "meet_fill_rate",
+    "probability_of_improvement",
     "regret",
     "run_episodes",
     "run_study",

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from evaluation.benchmarks import challenge
-from evaluation.benchmarks.challenge import summary
 from evaluation.benchmarks.leaderboard import leaderboard as leaderboard_page
 from evaluation.benchmarks.paper import figure_1, format_table_2, table_2
+from evaluation.benchmarks.summary import plot_of_regret, summary
+from evaluation.benchmarks.tracks import UNKNOWN_DEMAND
 from evaluation.cli.options import (
     FormatFlag,
     OutputFormat,
@@ -27,6 +28,7 @@ from evaluation.report.pages import study_page
 from evaluation.scoring.scorer import checked_precision
 from evaluation.study.folder import SPARE_TABLE, TABLE, misses_its_precision
 from evaluation.study.run import run_study
+from evaluation.study.summary import robust_summary
 from evaluation.study.task import FAILED, OK
 from perish_env.common.files import check_writable, write_atomically
 from perish_env.errors import require, whole_number
@@ -54,8 +56,10 @@ def study_command(
     if any(row.get("is_corrected") for row in rows):
         notes.append("Simulated means are corrected by values in the rows that say is_corrected.")
     means = summarise(rows, "rows")
+    robust, robust_notes = robust_summary(rows)
     plain = [{key: value for key, value in row.items() if key != "order_map"} for row in rows]
-    emit(output, plain, "\n".join([tables.as_text(means), *notes]), notes, means)
+    second_table = ["", tables.as_text(robust), *robust_notes] if robust else []
+    emit(output, plain, "\n".join([tables.as_text(means), *notes, *second_table]), notes, means | robust)
     if missed := sum(map(misses_its_precision, rows)):
         say(f"warning: {missed:,} rows ran out of periods before they reached the precision")
     table = out / SPARE_TABLE if (out / SPARE_TABLE).exists() else out / TABLE
@@ -85,24 +89,42 @@ def leaderboard(
 
 def challenge_command(
     policy: Annotated[str, typer.Argument(help="A built-in name, or module:function for train(problem, seed).")],
+    track: Annotated[str, typer.Option(help=f"{', '.join(challenge.TRACKS)}.")] = challenge.KNOWN_DEMAND,
+    against: Annotated[
+        list[str] | None, typer.Option(help="Another policy to run, and the chance of beating it.")
+    ] = None,
+    figure: Annotated[
+        Path | None, typer.Option(help="Where unknown-demand draws regret. [default: regret.png]")
+    ] = None,
     seeds: Annotated[int, typer.Option(help="Training runs on each instance.")] = 3,
     steps: Annotated[int, typer.Option(help="Environment steps of a run.")] = catalogue.FitOptions.steps,
     instance: Annotated[
-        list[str] | None, typer.Option(help="Only this instance. [default: the 12 without regimes]")
+        list[str] | None, typer.Option(help="Only this instance. [default: all without regimes]")
     ] = None,
     precision: PrecisionFlag = None,
     out: Annotated[Path | None, typer.Option(help="A folder that keeps each run, so that the command resumes.")] = None,
     output: FormatFlag = OutputFormat.TABLE,
 ) -> int:
-    """Train and score an agent on each problem of the challenge suite."""
-    catalogue.maker(policy)
-    if policy == "learned":
+    """Train an agent, and score it on each problem of a track of the challenge."""
+    names = list(dict.fromkeys([policy, *(against or [])]))
+    for name in names:
+        catalogue.maker(name)
+    if "learned" in names:
         require("stable_baselines3", "rl")
-    entries = challenge.choose(instance or [])
+    entries = challenge.choose(instance or [], track)
+    if figure is not None and track != UNKNOWN_DEMAND:
+        raise ValueError(f"--figure draws regret over time, which only --track {UNKNOWN_DEMAND} has")
+    if precision is not None and track == UNKNOWN_DEMAND:
+        raise ValueError(f"--track {UNKNOWN_DEMAND} has a fixed number of episodes: leave out --precision")
+    picture = picture_path(figure, Path("regret.png")) if track == UNKNOWN_DEMAND else None
     seeds = whole_number("--seeds", seeds, 1, 1_000)
-    steps = whole_number("--steps", steps, 1)
-    rows = challenge.score(policy, entries, seeds, steps, checked_precision(precision), out)
-    columns, notes = summary(rows)
+    protocol = challenge.Protocol(track, seeds, whole_number("--steps", steps, 1), checked_precision(precision))
+    results = dict(zip(names, challenge.score(names, entries, protocol, out), strict=True))
+    rows = challenge.without_curves(results.values())
+    columns, notes = summary(results[policy], track, {name: results[name] for name in names[1:]})
+    if picture and any(row["status"] == OK for row in rows):
+        save(plot_of_regret(results), picture)
+        say(f"The plot of regret is in {picture}")
     emit(output, rows, "\n".join([tables.as_text(columns, 2), *map(tables.printable, notes)]), notes, columns)
     return 1 if any(row["status"] == FAILED for row in rows) else 0
 

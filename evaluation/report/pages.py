@@ -11,6 +11,7 @@ from evaluation.output import tables
 from evaluation.regret import Regret, regret_by
 from evaluation.report import html, plots
 from evaluation.scoring.scorer import Scorer
+from evaluation.study.summary import robust_summary
 from perish_env import Problem, TooLargeError
 from perish_env.engine.grid import COST_KINDS
 from perish_env.errors import NotConvergedError, UnsupportedError
@@ -121,6 +122,9 @@ def study_page(rows: tables.Rows, title: str = "Study") -> str:
     if len(problems) > MOST_SECTIONS:
         notes.append(f"The first {MOST_SECTIONS} problems are drawn below.")
     parts = [tables.as_paragraphs(notes), tables.as_html(summarise(rows, "rows"))]
+    robust, robust_notes = robust_summary(rows)
+    if robust:
+        parts += [tables.as_html(robust), tables.as_paragraphs(robust_notes)]
     by_keyword = {f"Mean gap by {keyword}": plots.plot_gaps_by(scored, keyword) for keyword in _varied(scored)}
     parts.append(html.figures({"Mean gap": plots.plot_ranking(means), **by_keyword}))
     for name, described in list(problems.items())[:MOST_SECTIONS]:

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from evaluation import evaluate
-from evaluation.benchmarks.challenge import best_policy, is_solved, median_with_interval
+from evaluation.aggregates import median_of_medians
+from evaluation.benchmarks.challenge import best_policy, is_solved
 from perish_env import TooLargeError, instance, suite
 from policies import BaseStock, Optimal
 
@@ -94,7 +95,7 @@ def test_equal_runs_get_no_interval(perish):
 
 
 def test_the_interval_of_the_median_comes_from_the_seeds():
-    assert median_with_interval([[0, 0, 0], [1, 2, 3], [9, 9, 9]]) == (2, 1, 3)
+    assert median_of_medians([[0, 0, 0], [1, 2, 3], [9, 9, 9]]) == (2, 1, 3)
 
 
 @pytest.mark.parametrize("entry", LARGE, ids=lambda entry: entry.name)

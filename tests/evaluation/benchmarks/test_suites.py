@@ -20,8 +20,8 @@ def gap(problem, policy):
 
 
 def test_sizes():
-    assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 14, 108, 56, 5]
-    assert (len(SOLVED), len(COMPUTED)) == (45, 199)
+    assert [len({entry.name for entry in suite(name)}) for name in SUITES] == [40, 81, 32, 3, 14, 108, 56, 5, 20]
+    assert (len(SOLVED), len(COMPUTED)) == (45, 219)
 
 
 @pytest.mark.parametrize("entry", SOLVED, ids=lambda entry: entry.name)
