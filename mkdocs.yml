@@ -32,6 +32,7 @@ nav:
   - Start:
       - Score an agent: tutorials/agent.md
       - Test a rule: tutorials/rule.md
+      - Learn demand: tutorials/unknown-demand.md
       - Order from a till export: tutorials/shop.md
       - Which policy should I use?: which-policy.md
       - Glossary: glossary.md
@@ -40,6 +41,7 @@ nav:
       - environment.md
       - policies.md
       - externality.md
+      - unknown-demand.md
       - solver.md
       - fitted-values.md
   - Scoring:

@@ -53,7 +53,7 @@ def random_problems(seed: int) -> Iterator[Problem]:
         yield Problem(lifetime=lifetime, lead_time=lead_time, demand=demand, max_order=35, **costs)
 
 
-def published(path: str, episodes: int = 200) -> None:
+def published(path: str, episodes: int = 1000) -> None:
     """Profit lost against capped base stock that knows demand. Ours is paired with our run of that rule."""
     losses: dict[int, list[tuple[float, float]]] = {200: [], 1000: []}
     rows = list(csv.DictReader(Path(path).read_text().splitlines()))

@@ -28,6 +28,7 @@ SLOW = {
     "docs/studies.md",
     "docs/tutorials/rule.md",
     "docs/fitted-values.md",
+    "docs/tutorials/unknown-demand.md",
 }
 
 

@@ -54,6 +54,9 @@ def summary(rows: tables.Rows, track: str, rivals: Mapping[str, tables.Rows]) ->
         notes.append(
             f"The interquartile mean gap is {aggregates.interquartile_mean(gaps).text(3, '%')}, and the mean {mean}."
         )
+        if track != KNOWN_DEMAND and any(len(set(seeds)) > 1 for seeds in gaps):
+            by_seed = ", ".join(_percent(statistics.mean(of_a_seed)) for of_a_seed in zip(*gaps, strict=False))
+            notes.append(f"A seed's agent serves every instance, so intervals are too narrow. Mean by seed: {by_seed}.")
         notes.append(_figure_to_report(gaps, _size_of_the_challenge([*counted, *reasons], track), rows[0]["policy"]))
     return columns, notes
 
