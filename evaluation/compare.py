@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evaluation import hindsight
-from evaluation.evaluate import Evaluation, evaluate
+from evaluation.evaluate import TALLY, Evaluation, evaluate
 from evaluation.hindsight import HindsightBound, hindsight_bound
 from evaluation.naming.catalogue import FitOptions, fit_with_standard
 from evaluation.output import tables
@@ -20,10 +20,11 @@ from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.engine import budgets
 from perish_env.engine.features import CLASSIC, CYCLE, LEAD_TIME, Support
-from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
+from perish_env.engine.process import process_of
 from perish_env.errors import UnsupportedError, truth
 from perish_env.exact.bounds import proved_bound, warn_if_below
+from perish_env.problem import AnyProblem, grid_of
 from policies import CappedOptimal, Optimal
 from policies.base import is_built_in
 from policies.fitted.policy import can_be_fitted
@@ -104,11 +105,21 @@ def ranking_columns(rows: tables.Rows) -> tables.Columns:
         "average cost": [tables.interval(row["average_cost"], row["half_width"], 4) for row in rows],
         "gap %": [tables.interval(row["gap_percent"], row.get("gap_half_width"), 3) for row in rows],
         **_range_column(rows),
+        **_other_columns(rows),
+        "method": [row["method"] for row in rows],
+    }
+
+
+def _other_columns(rows: tables.Rows) -> tables.Columns:
+    """A problem's figures of service, or a model's tallies."""
+    if "fill_rate" not in rows[0]:
+        keys = [key for key in rows[0] if key.startswith(TALLY)]
+        return {f"mean {key.removeprefix(TALLY)}": [tables.number(row[key], 3) for row in rows] for key in keys}
+    return {
         "MAD": [tables.number(row.get("mad"), 2) for row in rows],
         "fill %": [tables.number(100 * row["fill_rate"], 2) for row in rows],
         "waste %": [tables.number(100 * row["waste_share"], 2) for row in rows],
         "age": [tables.number(row["mean_age"], 2) for row in rows],
-        "method": [row["method"] for row in rows],
     }
 
 
@@ -143,7 +154,7 @@ def _range_column(rows: tables.Rows) -> tables.Columns:
 
 
 def compare(
-    problem: Problem,
+    problem: AnyProblem,
     policies: Mapping[str, PolicyLike] | None = None,
     method: str = "auto",
     *,
@@ -164,11 +175,12 @@ def compare(
     cost, and an optimum under another criterion is never their reference.
 
     Args:
-        problem: The problem.
-        policies: The policies by name. By default, the optimal, externality, base-stock and myopic ones that the
-            problem allows; ``optimal-capped`` where the full solve is refused or slow; the best simple rule where the
-            externality policy does not apply; capped base stock where nothing expires; and ``FittedValues`` where
-            nothing is proved close to the optimum and it is quick to fit.
+        problem: A ``Problem`` or a ``Model``.
+        policies: The policies by name. For a model they are by default the optimum and its simple rule. Otherwise, the
+            optimal, externality, base-stock and myopic ones that the problem allows; ``optimal-capped`` where the full
+            solve is refused or slow; the best simple rule where the externality policy does not apply; capped base
+            stock where nothing expires; and ``FittedValues`` where nothing is proved close to the optimum and it is
+            quick to fit.
         method, periods, seed, burn_in, discount, start, precision, horizon: As for ``evaluate``.
         values: As for ``evaluate``. By default it is the ``Optimal`` or the ``FittedValues`` among ``policies``.
         bound: Where there is no optimum, also find ``hindsight_bound``, and give each gap as a range.
@@ -213,16 +225,16 @@ def compare_with(
     scorer = scorer.with_values_from(policies.values())
     optimal = _name_of_the_optimum(scorer, policies)
     if with_bound and optimal is None:
-        hindsight.SUPPORT.check(scorer.grid.features, "the hindsight bound")
+        hindsight.SUPPORT.check(scorer.process.features, "the hindsight bound")
     scores = _score_all(scorer, policies)
     reference = _name_of_the_cheapest(scorer, policies, scores) if optimal is None else optimal
     to_the_reference = Gaps(scorer, scores[reference], is_optimum=optimal is not None)
     gaps = {}
     for name, scored in scores.items():
         gap = to_the_reference.of(scored)
-        mad = None if optimal is None else _mad(scorer.grid, scored.ordering, scores[optimal].ordering)
+        mad = None if optimal is None else _mad(scorer.problem, scored.ordering, scores[optimal].ordering)
         gaps[name] = {"gap_percent": gap.percent, "gap_half_width": gap.half_width, "mad": mad}
-    results = {name: Evaluation._from_sample(scorer.grid, scored.sample) for name, scored in scores.items()}
+    results = {name: Evaluation._from_sample(scorer.process, scored.sample) for name, scored in scores.items()}
 
     notes = [*notes, *notes_on.on_the_criterion(scorer)]
     proved = scorer.known_bound(policies.values())
@@ -292,10 +304,8 @@ def _score_all(scorer: Scorer, policies: dict[str, PolicyLike]) -> dict[str, Sco
 
 
 def _name_of_the_optimum(scorer: Scorer, policies: dict[str, PolicyLike]) -> str | None:
-    if scorer.horizon is not None:
-        return next((name for name, policy in policies.items() if scorer.is_optimum_of_the_horizon(policy)), None)
     for name, policy in policies.items():
-        if is_optimum(policy, scorer.problem, scorer.discount) and is_built_in(policy):
+        if is_optimum(policy, scorer.problem, scorer.discount, scorer.horizon) and is_built_in(policy):
             return name
     is_from_empty = scorer.discount is None or scorer.start is None
     proved = [name for name, policy in _capped_optima(scorer, policies).items() if not policy.distance]
@@ -340,13 +350,16 @@ def _gap_to_the_bound(result: Evaluation, bound: HindsightBound) -> dict[str, fl
     return figures | {"bound_is_proved": bound.is_proved}
 
 
-def _mad(grid: Grid, ordering: Ordering, optimal: Ordering) -> float | None:
+def _mad(problem: Problem, ordering: Ordering, optimal: Ordering) -> float | None:
     """The paper's mean absolute deviation from the optimal orders, for its own model only.
 
     It is a plain mean over newest stock from 0 to the optimal empty-shelf order, with no older stock.
     """
-    if not (ordering.is_function_of_state and optimal.is_function_of_state) or not _MAD_SUPPORT.covers(grid.features):
+    if not (ordering.is_function_of_state and optimal.is_function_of_state) or not _MAD_SUPPORT.covers(
+        process_of(problem).features
+    ):
         return None
+    grid = grid_of(problem)
     first = int(optimal.orders(np.zeros((1, grid.size), np.int64), np.zeros(1, np.int64))[0])
     states = np.zeros((first + 1 if grid.size else 1, grid.size), np.int64)
     states[:, -1:] = np.arange(len(states))[:, None]

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from evaluation.output import tables
-from perish_env import Problem, TooLargeError
+from perish_env import TooLargeError
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import simulation
-from perish_env.engine.dynamics import LOST, ORDERED, SOLD, WASTED
+from perish_env.engine.process import process_of
 from perish_env.errors import real_number, whole_number
-from perish_env.problem import grid_of
+from perish_env.problem import AnyProblem
 from policies.rule import PolicyLike, ordering_of
 
 MAX_ENTRIES = 400_000_000  # Of all the arrays together, at 8 bytes each.
-_BY_PERIOD = ("order", "demand", "sales", "waste", "cost")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,21 +22,28 @@ class Episodes(tables.Printable):
     """The result of ``run_episodes``, in real units and money.
 
     Attributes:
-        cost, order, demand, sales, waste: Of shape (episodes, periods). The order is the one placed, after any cut.
+        cost, order: Of shape (episodes, periods). The order is the one placed, after any cut. A model's several
+            decisions have a last axis.
+        tallies: More such arrays by name, each of which is an attribute too: ``demand``, ``sales`` and ``waste``, or
+            those that a model names.
         states: Where each period began, of shape (episodes, periods, lifetime + lead_time − 1).
         days: Each period's place in the cycle, or its regime.
         final_states, final_days: Where each episode ended.
     """
 
     cost: Reals
-    order: Reals
-    demand: Reals
-    sales: Reals
-    waste: Reals
-    states: Reals
+    order: np.ndarray
+    tallies: dict[str, Reals]
+    states: np.ndarray
     days: Integers
-    final_states: Reals
+    final_states: np.ndarray
     final_days: Integers
+
+    def __getattr__(self, name: str) -> Reals:
+        tallies: dict[str, Reals] = vars(self).get("tallies", {})
+        if name not in tallies:
+            raise AttributeError(f"these episodes have no {name!r}: their tallies are {list(tallies)}")
+        return tallies[name]
 
     @property
     def total_cost(self) -> Reals:
@@ -84,7 +90,11 @@ class Episodes(tables.Printable):
         places = np.indices(self.cost.shape)
         columns: dict[str, np.ndarray] = {"episode": places[0], "period": places[1], "day": self.days}
         columns |= {f"state_{entry}": self.states[..., entry] for entry in range(self.states.shape[2])}
-        columns |= {name: getattr(self, name) for name in _BY_PERIOD}
+        if self.order.ndim == 2:
+            columns["order"] = self.order
+        else:
+            columns |= {f"order_{decision}": self.order[..., decision] for decision in range(self.order.shape[2])}
+        columns |= self.tallies | {"cost": self.cost}
         cells = (column.ravel().tolist() for column in columns.values())
         return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
 
@@ -96,11 +106,13 @@ class Episodes(tables.Printable):
         return columns, [f"These are estimates from {episodes:,} episodes of {periods:,} periods."]
 
 
-def run_episodes(problem: Problem, policy: PolicyLike, periods: int, episodes: int = 100, *, seed: int = 0) -> Episodes:
-    """Run ``policy`` again and again from an empty shelf on day 0, each time with the memory that it came with.
+def run_episodes(
+    problem: AnyProblem, policy: PolicyLike, periods: int, episodes: int = 100, *, seed: int = 0
+) -> Episodes:
+    """Run ``policy`` again and again from the start, each time with the memory that it came with.
 
     Args:
-        problem: The problem.
+        problem: A ``Problem`` or a ``Model``.
         policy: A ``Policy``, a ``Rule``, an ``Agent``, or any function of the state.
         periods: The length of an episode.
         episodes: How many to run. More of them leave the first ones as they were.
@@ -119,31 +131,34 @@ def run_episodes(problem: Problem, policy: PolicyLike, periods: int, episodes: i
         >>> run_episodes(problem, lambda state: 2, periods=3, episodes=1).cost.tolist()
         [[1.0, 2.0, 8.0]]
     """
-    grid = grid_of(problem)
+    process = process_of(problem)
     periods = whole_number("periods", periods, 1)
     episodes = whole_number("episodes", episodes, 1)
     seed = whole_number("seed", seed, 0, 2**128)
-    if episodes * (periods + 1) * (grid.size + len(_BY_PERIOD) + 1) > MAX_ENTRIES:
+    first_order = process.shown_orders(np.zeros(1, np.int64))[0]
+    names = list(process.named_tallies(process.prices))
+    if episodes * (periods + 1) * (process.size + first_order.size + len(names) + 2) > MAX_ENTRIES:
         raise TooLargeError(
             f"the episodes would hold over {MAX_ENTRIES:,} numbers: run fewer at a time, by several seeds"
         )
+    kind = first_order.dtype
     result = Episodes(
-        **{name: np.empty((episodes, periods)) for name in _BY_PERIOD},
-        states=np.empty((episodes, periods, grid.size)),
+        cost=np.empty((episodes, periods)),
+        order=np.empty((episodes, periods, *first_order.shape), kind),
+        tallies={name: np.empty((episodes, periods)) for name in names},
+        states=np.empty((episodes, periods, process.size), kind),
         days=np.empty((episodes, periods), np.int64),
-        final_states=np.empty((episodes, grid.size)),
+        final_states=np.empty((episodes, process.size), kind),
         final_days=np.empty(episodes, np.int64),
     )
-    for piece in simulation.episodes(grid, ordering_of(policy, problem, horizon=periods), periods, episodes, seed):
-        place = piece.episodes, piece.periods
-        tallies = piece.tallies
-        result.cost[place] = tallies @ grid.prices
-        result.order[place] = grid.to_units(tallies[..., ORDERED])
-        result.demand[place] = grid.to_units(tallies[..., SOLD] + tallies[..., LOST])
-        result.sales[place] = grid.to_units(tallies[..., SOLD])
-        result.waste[place] = grid.to_units(tallies[..., WASTED])
-        result.states[place] = grid.to_units(piece.states)
-        result.days[place] = piece.days
-        result.final_states[piece.episodes] = grid.to_units(piece.last_states)
-        result.final_days[piece.episodes] = piece.last_days
+    ordering = ordering_of(policy, problem, horizon=periods)
+    for some, part, piece in simulation.episodes(process, ordering, periods, episodes, seed):
+        result.cost[some, part] = piece.tallies @ process.prices
+        result.order[some, part] = process.shown_orders(piece.tallies[..., 0])
+        for name, counted in process.named_tallies(piece.tallies).items():
+            result.tallies[name][some, part] = counted
+        result.states[some, part] = process.shown_states(piece.states)
+        result.days[some, part] = piece.days
+        result.final_states[some] = process.shown_states(piece.last_states)
+        result.final_days[some] = piece.last_days
     return result

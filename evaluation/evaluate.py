@@ -1,19 +1,27 @@
 """The long-run average cost of one policy, from an empty shelf, and its discounted cost if that is asked for."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 from evaluation.output import tables
 from evaluation.scoring.scorer import Scorer, StartOption
-from perish_env import Problem
 from perish_env.common.compiled import Reals
-from perish_env.engine.dynamics import AGE_SOLD, CUT, LOST, ORDERED, SOLD, WASTED
-from perish_env.engine.grid import COST_KINDS, Grid
+from perish_env.engine.process import Process
 from perish_env.estimation.sampling import Sample
 from perish_env.exact.bounds import warn_if_below
+from perish_env.problem import AnyProblem
 from policies.rule import PolicyLike
 from policies.valued import ValuesOption
+
+TALLY = "tally_"  # It starts the key of each in a row.
+_NOT_OF_A_MODEL: dict[str, Any] = {
+    "fill_rate": math.nan,
+    "waste_share": math.nan,
+    "mean_age": None,
+    "fill_rate_half_width": 0.0,
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,8 @@ class Evaluation:
         is_corrected: Whether a simulated mean was corrected by values.
         fill_rate_half_width: Half the 95% interval of ``fill_rate``; 0 if exact.
         notes: What a reader of the figures should know.
+        tallies: For a ``Model``, the mean of each tally that it names. It has no costs by kind, fill rate, waste or
+            age.
     """
 
     average_cost: float
@@ -52,37 +62,33 @@ class Evaluation:
     is_corrected: bool = False
     fill_rate_half_width: float = 0.0
     notes: tuple[str, ...] = field(default=(), compare=False)
+    tallies: dict[str, float] | None = None
 
     @classmethod
-    def _from_sample(cls, grid: Grid, sample: Sample) -> Self:
-        tallies = sample.tallies
-
-        def share(part: int, whole: float) -> float:
-            return float(tallies[part] / whole) if whole > 0 else 0.0
-
+    def _from_sample(cls, process: Process, sample: Sample) -> Self:
+        figures: dict[str, Any] = _NOT_OF_A_MODEL | {"costs": {}} | process.figures(sample.batches, sample.periods)
         return cls(
             average_cost=sample.average.mean,
             half_width=sample.average.half_width,
             method="simulate" if sample.periods else "exact",
-            costs=dict(zip(COST_KINDS, (tallies * grid.prices + 0.0).tolist(), strict=False)),
-            fill_rate=1 - share(LOST, tallies[SOLD] + tallies[LOST]),
-            waste_share=share(WASTED, tallies[ORDERED]),
-            mean_age=share(AGE_SOLD, tallies[SOLD]) if grid.life_law is None else None,
-            cut_share=float(tallies[CUT]),
+            cut_share=float(sample.tallies[-1]),
             periods=sample.periods,
             _batch_costs=sample.criterion.batches,
             discounted_cost=None if sample.discounted is None else sample.discounted.mean,
             discounted_half_width=None if sample.discounted is None else sample.discounted.half_width,
             is_corrected=sample.criterion.is_corrected,
-            fill_rate_half_width=sample.fill_rate_half_width,
+            **figures,
         )
 
     def to_dict(self) -> tables.Row:
         """The figures as one flat row."""
-        left_out = ["costs", "_batch_costs", "notes"]
+        left_out = ["costs", "_batch_costs", "notes", "tallies"]
+        if self.tallies is not None:
+            left_out += _NOT_OF_A_MODEL
         if self.discounted_cost is None:
             left_out += ["discounted_cost", "discounted_half_width"]
         row = {key: value for key, value in dataclasses.asdict(self).items() if key not in left_out}
+        row |= {f"{TALLY}{name}": mean for name, mean in (self.tallies or {}).items()}
         return row | {f"{kind}_cost": cost for kind, cost in self.costs.items()}
 
     def _repr_html_(self) -> str:
@@ -93,7 +99,7 @@ class Evaluation:
 
 
 def evaluate(
-    problem: Problem,
+    problem: AnyProblem,
     policy: PolicyLike,
     method: str = "auto",
     *,
@@ -109,7 +115,7 @@ def evaluate(
     """Score ``policy`` on ``problem``.
 
     Args:
-        problem: The problem. Its costs and demand may differ from those that the policy was fitted to.
+        problem: A ``Problem`` or a ``Model``. Its costs and demand may differ from those that the policy was fitted to.
         policy: A ``Policy``, a ``Rule``, or any function of the state.
         method: ``"exact"`` uses the Markov chain, and declares the policy a function of the state.
             ``"simulate"`` runs it. ``"auto"`` is exact where the policy is known to be such a function and its
@@ -119,7 +125,8 @@ def evaluate(
         seed: Fixes the simulated demand.
         burn_in: Periods run before counting: by default a tenth of ``periods``, up to 10,000.
         discount: Also find ``discounted_cost``, with weights 1, γ, γ², ... A discount of 1 means average cost alone.
-        start: Where that cost is from, as ``{"stock": [...], "day": 0}``. By default an empty shelf on day 0.
+        start: Where that cost is from, as ``{"stock": [...], "day": 0}``, or for a model
+            ``{"state": [...]}``. By default an empty shelf on day 0, or the model's start.
         values: A ``FittedValues`` or an ``Optimal``, whose values take the noise out of a simulated mean. Poor ones
             only leave more noise in. By default it is the policy itself, if it was fitted to this problem. False
             gives the plain mean.
@@ -145,4 +152,4 @@ def evaluate(
     scorer = scorer.with_values_from([policy])
     sample = scorer.score(scorer.ordering(policy))
     warn_if_below(scorer.known_bound([policy]), sample.criterion.mean, sample.criterion.half_width)
-    return dataclasses.replace(Evaluation._from_sample(scorer.grid, sample), notes=tuple(scorer.notes_on([sample])))
+    return dataclasses.replace(Evaluation._from_sample(scorer.process, sample), notes=tuple(scorer.notes_on([sample])))

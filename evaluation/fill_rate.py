@@ -21,7 +21,7 @@ from evaluation.scoring.shortage_costs import (
 from perish_env import Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError, UnsupportedError, checked_fill_rate
-from perish_env.problem import varied
+from perish_env.problem import grid_of, varied
 from policies.rule import PolicyLike
 
 Result = TypeVar("Result")
@@ -109,6 +109,7 @@ def meet_fill_rate(
         (14.0, 0.9813)
     """
     target = checked_fill_rate("target", target)
+    grid_of(problem, "meet_fill_rate")
     return ShortageCostSearch(Scorer(problem, method, periods, seed), fit).meet(target).policy
 
 
@@ -194,6 +195,7 @@ def compare_at_fill_rate(
         (1.0, 0.7, 0.57)
     """
     target = checked_fill_rate("target", target)
+    grid_of(problem, "compare_at_fill_rate")
     return ranked_at(PolicySearches.of(Scorer(problem, method, periods, seed), fits, target), target)
 
 

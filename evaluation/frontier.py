@@ -10,6 +10,7 @@ from evaluation.scoring.scorer import Scorer
 from evaluation.scoring.shortage_costs import Fit, FrontierPoint
 from perish_env import Problem
 from perish_env.errors import checked_fill_rate
+from perish_env.problem import grid_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,6 +91,7 @@ def frontier(
     rates = sorted(checked_fill_rate("each of fill_rates", rate) for rate in fill_rates)
     if not rates:
         raise ValueError("fill_rates must hold at least one rate, such as 0.98")
+    grid_of(problem, "frontier")
     return traced(PolicySearches.of(Scorer(problem, method, periods, seed), fits, rates[0]), rates)
 
 

@@ -28,6 +28,7 @@ from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets, caps, simulation
 from perish_env.engine.features import CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
+from perish_env.engine.process import process_of
 from perish_env.engine.simulation import half_width
 from perish_env.errors import whole_number
 from perish_env.estimation.beam import Beam, BeamResult
@@ -125,7 +126,7 @@ def hindsight_bound(problem: Problem, values: Valued | None = None, *, seed: int
     seed = whole_number("seed", seed, 0, 2**128)
     if isinstance(values, Optimal) and is_optimum(values, problem, None):
         return HindsightBound(values.bounds[0], 0.0, is_proved=True)  # Exact values leave hindsight nothing to gain.
-    SUPPORT.check(grid_of(problem).features, "hindsight_bound")
+    SUPPORT.check(process_of(problem).features, "hindsight_bound")
     values = _fit(problem, seed) if values is None else check_values(values, problem)
     with progress.task("finding the hindsight bound"), one_blas_thread():
         bound = _bound_by(values, problem, seed)
@@ -152,7 +153,9 @@ def _bound_by(values: Valued, problem: Problem, seed: int) -> HindsightBound:
     warm_up = 2 * grid.size + 10
     periods = grid.chain.lap * math.ceil(_PERIODS / grid.chain.lap)
     edges = np.array([0, warm_up + periods], np.int64)
-    path = simulation.joined(simulation.long_run(grid, ordering, edges, seed + 1, budgets.burn_in(0, grid.size)))
+    path = simulation.joined(
+        simulation.long_run(process_of(problem), ordering, edges, seed + 1, budgets.burn_in(0, grid.size))
+    )
     policy_terms = correction.terms(path.states, path.days, path.orders, path.demands)
 
     def gains(search: BeamResult) -> Reals:

@@ -9,7 +9,6 @@ far as the values are right, and the result sets them beside a corrected mean, w
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -19,23 +18,21 @@ import numpy as np
 from evaluation.output import tables
 from evaluation.scoring.gaps import gap_percent
 from evaluation.scoring.scorer import Scorer, StartOption
-from perish_env import Problem, TooLargeError
+from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets, simulation
-from perish_env.engine.grid import Grid
+from perish_env.engine.features import REGIMES
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import BATCHES, SamplePath, Start, batch_edges, batch_means, half_width
+from perish_env.engine.process import Process, process_of
+from perish_env.engine.simulation import BATCHES, SamplePath, batch_edges, batch_means, half_width
 from perish_env.errors import UnsupportedError
-from perish_env.estimation.correction import OptimalLosses, best_orders_and_losses
+from perish_env.estimation.correction import Losses
 from perish_env.estimation.lookahead import distinct
-from perish_env.exact.chain import explore
-from perish_env.exact.stationary import discounted_visits, occupancy
-from perish_env.exact.values import Values
-from perish_env.problem import grid_of
+from perish_env.problem import AnyProblem
 from policies import FittedValues
 from policies.rule import PolicyLike, ordering_of
-from policies.valued import Valued, cash_values, check_values, is_optimum
+from policies.valued import Valued, cash_values, check_values, losses_by, optimal_losses
 
 ROWS_SHOWN = 10
 
@@ -49,7 +46,7 @@ _REGRET = 6 * budgets.SECOND  # For a simulation that also finds the best order 
 
 
 class Visits(NamedTuple):
-    """A row for each state and order, in grid steps. In a group's row, those are means.
+    """A row for each state, in grid steps, and order, as users see it. In a group's row, those are means.
 
     Attributes:
         states, days, orders, best_orders: Where the policy was, what it ordered, and what is best there.
@@ -92,7 +89,7 @@ class Regret(tables.Printable):
         measured_gap: With fitted values, the policy's corrected mean cost less ``optimum``. Otherwise None.
     """
 
-    problem: Problem
+    problem: AnyProblem
     optimum: float
     states: Reals
     days: Integers
@@ -134,18 +131,22 @@ class Regret(tables.Printable):
     def summary(self) -> list[str]:
         """The gap, and its two kinds, in words."""
         rival = "the optimum" if self.measured_gap is None else "the fitted values' orders"
-        if self.total <= max(1e-9 * abs(self.optimum), grid_of(self.problem).round_off):
+        if self.total <= max(1e-9 * abs(self.optimum), process_of(self.problem).round_off):
             return [f"It loses nothing against {rival}, {self.optimum:.6g}.", *self._doubts]
         gap = tables.number(gap_percent(self.optimum + self.total, self.optimum), 3)
         noise = f" ± {self.half_width:.2g}" if self.periods else ""
         span = "in all" if self.discount else "a period"
-        too_much = 100 * self.losses[self.orders > self.optimal_orders].sum() / self.total
-        return [
+        lines = [
             f"It loses {self.total:.4g}{noise} {span} ({gap}%) against {rival}, {self.optimum:.6g}, "
-            f"in {self._counts[self.losses > 0].sum():,} of the {self._counts.sum():,} states that it visits.",
-            f"Of that, {too_much:.0f}% is from ordering too much, and {100 - too_much:.0f}% from ordering too little.",
-            *self._doubts,
+            f"in {self._counts[self.losses > 0].sum():,} of the {self._counts.sum():,} states that it visits."
         ]
+        if self.orders.ndim == 1:
+            too_much = 100 * self.losses[self.orders > self.optimal_orders].sum() / self.total
+            too_little = 100 - too_much
+            lines.append(
+                f"Of that, {too_much:.0f}% is from ordering too much, and {too_little:.0f}% from ordering too little."
+            )
+        return lines + self._doubts
 
     @property
     def _doubts(self) -> list[str]:
@@ -167,10 +168,9 @@ class Regret(tables.Printable):
         columns = {"state": [text or "empty" for text in map(units, self.states[shown], counts)]}
         if (counts > 1).any():
             columns["states"] = [f"{count:,}" for count in counts]
-        if self.problem.cycle_length > 1:
-            columns["day" if grid_of(self.problem).chain.is_cycle else "regime"] = [
-                str(day) for day in self.days[shown]
-            ]
+        process = process_of(self.problem)
+        if process.days > 1:
+            columns["regime" if REGIMES in process.features else "day"] = [str(day) for day in self.days[shown]]
         best = "optimal order" if self.measured_gap is None else "best order"
         return columns | {
             "share %": [tables.number(100 * share / self.shares.sum(), 2) for share in self.shares[shown]],
@@ -185,7 +185,7 @@ class Regret(tables.Printable):
 
 
 def regret(
-    problem: Problem,
+    problem: AnyProblem,
     policy: PolicyLike,
     *,
     discount: float | None = None,
@@ -197,7 +197,7 @@ def regret(
     """Split a policy's gap to the optimum among the states that it visits.
 
     Args:
-        problem: The problem.
+        problem: A ``Problem`` or a ``Model``.
         policy: Without ``values``, it is taken as a function of the state, as with ``method="exact"``.
         discount, start: As for ``evaluate``.
         values: This problem's ``FittedValues`` or ``Optimal``. With the first the policy is simulated, and with the
@@ -221,12 +221,9 @@ def regret(
     """
     scorer = Scorer(problem, periods=periods, seed=seed, discount=discount, start=start)
     if values is None:
-        solved = Values(scorer.grid, scorer.discount or 1.0)
-        try:
-            solved.check_size()
-        except TooLargeError as error:
-            raise TooLargeError(f"{error}; or give values=FittedValues.fit(problem)") from None
-        return _by_a_solve(problem, ordering_of(policy, problem, declared=True), solved, scorer.sampler.start)
+        ordering = ordering_of(policy, problem, declared=True)
+        losses = optimal_losses(problem, scorer.discount)
+        return _exact(scorer, ordering, losses)
     _check_suits(check_values(values, problem), scorer)
     return regret_by(dataclasses.replace(scorer, values=values), ordering_of(policy, problem))
 
@@ -236,16 +233,8 @@ def _check_suits(values: Valued, scorer: Scorer) -> None:
     if isinstance(values, FittedValues) and scorer.discount is not None:
         raise UnsupportedError("fitted values are of average cost: leave out the discount")
     is_fitted = isinstance(values, FittedValues) and values.problem == scorer.problem
-    if not is_fitted and not is_optimum(values, scorer.problem, scorer.discount):
+    if not is_fitted and losses_by(values, scorer.problem, scorer.discount) is None:
         raise ValueError("regret needs the values of this very problem and criterion, from a solve that converged")
-
-
-def _by_a_solve(problem: Problem, ordering: Ordering, values: Values, start: Start) -> Regret:
-    grid = grid_of(problem)
-    discount = None if values.discount == 1 else values.discount
-    visits = from_the_chain(grid, ordering, functools.partial(best_orders_and_losses, values), discount, start)
-    optimum = float(values.of_states(*start.as_rows(grid))[0]) if discount else values.average_cost
-    return _as_regret(problem, visits, optimum, discount)
 
 
 def regret_by(scorer: Scorer, ordering: Ordering) -> Regret:
@@ -255,13 +244,23 @@ def regret_by(scorer: Scorer, ordering: Ordering) -> Regret:
     if isinstance(values, FittedValues):
         return _by_fitted_values(scorer, ordering, values)
     sampler = scorer.sampler
-    losses = (sampler.corrections if scorer.discount is None else sampler.discounted_corrections)[0]
-    assert isinstance(losses, OptimalLosses)
+    losses = losses_by(values, scorer.problem, scorer.discount)
+    assert losses is not None
     start = sampler.start
     if scorer.exactly(ordering) is None:
         periods = scorer.periods or sampler.default_periods(ordering)
         return _simulated(scorer, ordering, losses.best_orders_and_losses, losses.base(start), periods)
-    visits = from_the_chain(scorer.grid, ordering, losses.best_orders_and_losses, scorer.discount, start)
+    return _exact(scorer, ordering, losses)
+
+
+def _exact(scorer: Scorer, ordering: Ordering, losses: Losses) -> Regret:
+    """That of a function of the state, by its Markov chain."""
+    start = scorer.sampler.start
+    states, days, orders, shares = scorer.process.occupancy(ordering, scorer.discount, start)
+    seen = shares > 0
+    visits = _visits(
+        scorer.process, losses.best_orders_and_losses, states[seen], days[seen], orders[seen], shares[seen]
+    )
     return _as_regret(scorer.problem, visits, losses.base(start), scorer.discount)
 
 
@@ -274,18 +273,18 @@ def _by_fitted_values(scorer: Scorer, ordering: Ordering, values: FittedValues) 
 
 
 def _simulated(scorer: Scorer, ordering: Ordering, judge: LossFunction, optimum: float, periods: int) -> Regret:
-    grid = scorer.grid
-    edges = batch_edges(grid, periods)
+    process = scorer.process
+    edges = batch_edges(process, periods)
     with one_blas_thread():
         if scorer.discount is None:
-            pieces = simulation.long_run(grid, ordering, edges, scorer.seed, budgets.burn_in(periods, grid.size))
-            run = from_a_run(pieces, judge, 1 / periods)
+            pieces = simulation.long_run(process, ordering, edges, scorer.seed, budgets.burn_in(periods, process.size))
+            run = from_a_run(process, pieces, judge, 1 / periods)
             batches = batch_means(run.batch_losses[:, None], edges)[:, 0]
         else:
             pieces = simulation.from_the_start(
-                grid, ordering, scorer.discount, scorer.sampler.start, periods, scorer.seed
+                process, ordering, scorer.discount, scorer.sampler.start, periods, scorer.seed
             )
-            run = from_a_run(pieces, judge, 1 / BATCHES)
+            run = from_a_run(process, pieces, judge, 1 / BATCHES)
             batches = run.batch_losses
     grouped = _as_regret(scorer.problem, with_rare_states_grouped(run), optimum, scorer.discount)
     ungrouped = _as_regret(scorer.problem, run.visits, optimum, scorer.discount)
@@ -293,16 +292,15 @@ def _simulated(scorer: Scorer, ordering: Ordering, judge: LossFunction, optimum:
 
 
 def _as_regret(problem: Problem, visits: Visits, optimum: float, discount: float | None) -> Regret:
-    grid = grid_of(problem)
     ranked = visits.rows(np.lexsort((-visits.shares, -visits.losses)))
     return Regret(
         problem=problem,
         optimum=optimum,
-        states=grid.to_units(ranked.states),
+        states=process_of(problem).shown_states(ranked.states),
         days=ranked.days,
         shares=ranked.shares,
-        orders=grid.to_units(ranked.orders),
-        optimal_orders=grid.to_units(ranked.best_orders),
+        orders=ranked.orders,
+        optimal_orders=ranked.best_orders,
         losses=ranked.losses,
         discount=discount,
         counts=ranked.counts,
@@ -317,38 +315,31 @@ class Simulated(NamedTuple):
     batch_losses: Reals
 
 
-def from_the_chain(grid: Grid, ordering: Ordering, judge: LossFunction, discount: float | None, start: Start) -> Visits:
-    """The exact visits of a function of the state."""
-    chain = explore(grid, ordering, start=start if discount else Start())
-    shares = discounted_visits(grid, chain, discount, start) if discount else occupancy(chain)
-    states = chain.states.astype(np.int64)
-    is_visited = shares > 0
-    states = states[is_visited]
-    days = chain.days[is_visited]
-    orders = chain.orders[is_visited]
-    shares = shares[is_visited]
+def _visits(
+    process: Process, judge: LossFunction, states: Integers, days: Integers, orders: Integers, shares: Reals
+) -> Visits:
     best, losses = judge(states, days, orders)
-    return Visits(states, days, orders, best, shares, shares * losses, np.ones(len(states), np.int64))
+    shown = process.shown_orders(orders), process.shown_orders(best)
+    return Visits(states, days, *shown, shares, shares * losses, np.ones(len(states), np.int64))
 
 
-def from_a_run(pieces: Iterable[SamplePath], judge: LossFunction, scale: float) -> Simulated:
+def from_a_run(process: Process, pieces: Iterable[SamplePath], judge: LossFunction, scale: float) -> Simulated:
     """The visits along simulated paths. A period's share is its weight times ``scale``."""
     parts = []
     periods = []
+    numbers = []
     batch_losses = np.zeros(BATCHES)
     for path in pieces:
         orders = path.orders
         firsts, places = distinct(np.column_stack([path.states, path.days, orders]))
-        best, losses = judge(path.states[firsts], path.days[firsts], orders[firsts])
-        batch_losses += np.bincount(path.batches, path.weights * losses[places], BATCHES)
         shares = scale * _sums(places, path.weights)
-        ones = np.ones(firsts.size, np.int64)
-        parts.append(
-            Visits(path.states[firsts], path.days[firsts], orders[firsts], best, shares, shares * losses, ones)
-        )
+        parts.append(_visits(process, judge, path.states[firsts], path.days[firsts], orders[firsts], shares))
+        losses = parts[-1].losses / shares
+        batch_losses += np.bincount(path.batches, path.weights * losses[places], BATCHES)
+        numbers.append(orders[firsts])
         periods.append(np.bincount(places))
     visits = _joined(parts)
-    firsts, places = distinct(np.column_stack([visits.states, visits.days, visits.orders]))
+    firsts, places = distinct(np.column_stack([visits.states, visits.days, np.concatenate(numbers)]))
     merged = visits.rows(firsts)._replace(shares=_sums(places, visits.shares), losses=_sums(places, visits.losses))
     return Simulated(merged, np.bincount(places, np.concatenate(periods)).astype(np.int64), batch_losses)
 
@@ -360,18 +351,20 @@ def with_rare_states_grouped(run: Simulated) -> Visits:
     if not is_rare.any():
         return run.visits
     positions = rare.states.sum(axis=1)
+    positions -= min(positions.min(), 0)
     width = int(np.ptp(positions)) // _GROUPS_BY_POSITION + 1
     days_together = int(rare.days.max()) // _MOST_DAYS_APART + 1
-    directions = np.sign(rare.orders - rare.best_orders) + 1
+    directions = np.sign(rare.orders - rare.best_orders).astype(np.int64) + 1
     firsts, places = distinct(np.column_stack([rare.days // days_together, positions // width, directions]))
     shares = _sums(places, rare.shares)
 
     def means(figures: np.ndarray) -> Reals:
-        totals = np.zeros((firsts.size, figures.shape[1]))
-        np.add.at(totals, places, figures * rare.shares[:, None])
-        return np.asarray(totals / shares[:, None])
+        totals = np.zeros((firsts.size, *figures.shape[1:]))
+        np.add.at(totals, places, (figures.T * rare.shares).T)
+        return np.asarray((totals.T / shares).T)
 
-    orders, best_orders = means(np.column_stack([rare.orders, rare.best_orders])).T
+    orders = means(rare.orders)
+    best_orders = means(rare.best_orders)
     losses = _sums(places, rare.losses)
     groups = Visits(means(rare.states), rare.days[firsts], orders, best_orders, shares, losses, np.bincount(places))
     return _joined([run.visits.rows(~is_rare), groups])

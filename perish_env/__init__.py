@@ -12,6 +12,7 @@ from perish_env.family import Family
 from perish_env.hidden_demand import hide_demand
 from perish_env.hidden_regime import hide_regime
 from perish_env.instances import instance, suite
+from perish_env.model import Model
 from perish_env.problem import Problem
 
 __version__ = "0.1.0"
@@ -20,6 +21,7 @@ __all__ = [
     "Cycle",
     "Family",
     "MissingExtraError",
+    "Model",
     "NewerFormatError",
     "NotConvergedError",
     "PerishableEnv",

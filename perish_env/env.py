@@ -13,6 +13,7 @@ from perish_env.arrival import SideStream
 from perish_env.common.compiled import Integers
 from perish_env.engine import dynamics
 from perish_env.family import Family
+from perish_env.model_env import ModelEnv, model_in
 from perish_env.problem import Problem
 from perish_env.spaces import rendering
 from perish_env.spaces.interface import (
@@ -67,6 +68,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
     ``problem``, or ``Problem``'s keywords as changes to it or to the default problem; ``continuous``;
     ``expected_reward``; ``render_mode``. ``problem`` may be the name of a published instance, a ``Family``, or a
     dictionary of any of these arguments.
+    A ``Model`` gives an environment of its own, which docs/models.md describes.
     ``history`` replays recorded demand in place of drawing it: a quantity a period, in multiples of ``step``, or
     a pair (``demand``, ``lifo_demand``) where the problem has both.
 
@@ -80,6 +82,10 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012 - Gymnasium's own declaration
+
+    def __new__(cls, problem: Any = None, *others: Any, **keywords: Any) -> Any:
+        model = model_in(problem) if cls is PerishableEnv else None
+        return ModelEnv(model, **keywords) if model else super().__new__(cls)
 
     def __init__(
         self,

@@ -106,7 +106,7 @@ class Family:
             raise ValueError("with lifetime=None, stock can pass the family's observation space: add such a member")
 
     def _check_kind(self, problem: Problem) -> None:
-        grid = grid_of(problem)
+        grid = grid_of(problem, "Family")
         SUPPORT.check(grid.features, "Family")
         first = self.problems[0]
         for name in ("step", "cycle_length"):

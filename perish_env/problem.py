@@ -5,7 +5,7 @@ import json
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 from perish_env.arrival import ArrivalLife
 from perish_env.common.compiled import Reals
@@ -14,10 +14,13 @@ from perish_env.demand import Cycle, Regimes, to_plain
 from perish_env.engine.distributions import is_distribution, name_of
 from perish_env.engine.grid import Grid
 from perish_env.engine.keywords import FIRST_KEYWORDS, Keywords, KeywordValues, later_keywords
-from perish_env.errors import unknown
+from perish_env.engine.process import Process, process_of
+from perish_env.errors import UnsupportedError, unknown
+from perish_env.problem_process import ProblemProcess
 
 FORMAT = StoredFormat()
 _WIDEST_COST_RATIO = 1e9
+AnyProblem: TypeAlias = Any  # A Problem or a Model. What takes both goes by `process_of`.
 Kind = TypeVar("Kind", bound="Problem")
 
 
@@ -152,6 +155,10 @@ class Problem(Keywords):
         version = values.pop("version", 1)
         return read_problem(FORMAT.upgrade(values, version, "the problem"), cls)
 
+    @property
+    def _process(self) -> Process:
+        return ProblemProcess(grid_of(self))
+
     def _keywords(self) -> KeywordValues:
         return {name: getattr(self, name) for name in FIRST_KEYWORDS} | later_keywords(self)
 
@@ -205,20 +212,27 @@ def varied(problem: Problem, **changes: Any) -> Problem:
         return problem.replace(**changes)
 
 
-def check_alike(made_for: Problem, problem: Problem, what: str, advice: str, with_days: bool = True) -> None:
+def check_alike(made_for: AnyProblem, problem: AnyProblem, what: str, advice: str, with_days: bool = True) -> None:
     """Refuse a problem whose states mean something else. Costs and demand may differ."""
-    grid_of(problem)
-    for name in ("lifetime", "lead_time", "step", *(["cycle_length"] if with_days else [])):
-        if getattr(made_for, name) != getattr(problem, name):
+    ours, theirs = (
+        {**each.shape, "cycle_length": each.days * with_days} for each in map(process_of, (made_for, problem))
+    )
+    if ours.keys() != theirs.keys():
+        raise UnsupportedError(
+            f"{what} was made for a {type(made_for).__name__}, and this is a {type(problem).__name__}"
+        )
+    for name in ours:
+        if ours[name] != theirs[name]:
             raise ValueError(
-                f"{what} was made for {name} {_brief(getattr(made_for, name))}, and this problem has "
-                f"{_brief(getattr(problem, name))}: {advice}"
+                f"{what} was made for {name} {_brief(ours[name])}, and this problem has {_brief(theirs[name])}: "
+                f"{advice}"
             )
 
 
-def grid_of(problem: Problem) -> Grid:
-    """The problem in whole grid steps, which is how all of the library computes."""
+def grid_of(problem: AnyProblem, method: str = "this") -> Grid:
+    """The problem in whole grid steps, which is how the library computes. It refuses a model for ``method``."""
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a perish_env.Problem, not {problem!r:.60}")
+        process_of(problem)
+        raise UnsupportedError(f"{method} does not support a Model: it needs a Problem")
     grid: Grid = problem.__dict__["_grid"]
     return grid

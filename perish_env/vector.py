@@ -4,46 +4,39 @@ import collections
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium
 import numpy as np
-from gymnasium.utils import seeding
-from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import AutoresetMode
 from numpy.typing import ArrayLike
 
 from perish_env.arrival import SideStream
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.caps import largest_action
-from perish_env.engine.grid import UNLIMITED
-from perish_env.errors import TooLargeError, unknown, whole_number
+from perish_env.errors import whole_number
 from perish_env.family import Family
+from perish_env.model_env import ModelVectorEnv, model_in
 from perish_env.problem import Problem, grid_of
 from perish_env.spaces import rendering
+from perish_env.spaces.copies import Copies
 from perish_env.spaces.interface import (
     NO_PROBLEM_OF_ITS_OWN,
     RENDER_MODES,
-    Info,
     Interface,
     Options,
     ProblemLike,
     Reset,
-    VectorStep,
     WritableSpec,
-    batched_actions,
     check_padding,
     check_render_mode,
     family_of,
     resolve,
 )
-from perish_env.spaces.members import MAX_ENTRIES, Members
+from perish_env.spaces.members import Members
 
-_MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP, "disabled": AutoresetMode.DISABLED}
-_MASKS = tuple(f"_{key}" for key in dynamics.REPORT)
 Problems = ProblemLike | Sequence[ProblemLike]
 
 
-class PerishableVectorEnv(WritableSpec, VectorEnv):
+class PerishableVectorEnv(WritableSpec, Copies):
     """``PerishableEnv`` in ``num_envs`` copies, for ``gym.make_vec``. It takes the same arguments, and:
 
     Args:
@@ -55,6 +48,10 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
             it has no reward and no ``info``, so leave it out of averages. ``"same_step"`` resets at once, and puts
             the last observations and ``info`` in ``final_obs`` and ``final_info``. ``"disabled"`` waits for ``reset``.
     """
+
+    def __new__(cls, num_envs: Any = 1, problem: Any = None, *others: Any, **keywords: Any) -> Any:
+        model = model_in(problem) if cls is PerishableVectorEnv else None
+        return ModelVectorEnv(num_envs, model, **keywords) if model else super().__new__(cls)
 
     def __init__(
         self,
@@ -74,35 +71,15 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         self.continuous = continuous
         family = family_of(problem, keywords)
         problems = list(family or (resolve(given, keywords) for given in self._listed(problem, "problem")))
-        if self.num_envs * ((family or problems[0]).state_size + len(dynamics.REPORT)) > MAX_ENTRIES:
-            raise TooLargeError(f"{num_envs:,} copies would hold over {MAX_ENTRIES:,} numbers: lower num_envs")
-        # Gymnasium writes "no limit" as -1.
-        unlimited = max_episode_steps in (None, -1)
-        self.max_episode_steps = None if unlimited else whole_number("max_episode_steps", max_episode_steps, 1)
-        mode = _MODES.get(str(getattr(autoreset_mode, "value", autoreset_mode)).lower().replace("_", ""))
-        if mode is None:
-            raise ValueError(unknown("autoreset_mode", autoreset_mode, ["next_step", "same_step", "disabled"]))
-        self.autoreset_mode = mode
-        self.metadata = {"autoreset_mode": mode, "render_modes": RENDER_MODES, "render_fps": 4}
+        start = np.zeros((family or problems[0]).state_size, np.int64)
+        super().__init__(num_envs, max_episode_steps, autoreset_mode, start, dynamics.REPORT)
+        self.metadata |= {"render_modes": RENDER_MODES, "render_fps": 4}
         self.render_mode = check_render_mode(render_mode)
 
         largest_order = None if family else max(largest_action(grid_of(distinct)) for distinct in set(problems))
         first = Interface(problems[0], continuous, expected_reward, largest_order, family)
         self._step = first.grid.step
-        self.single_observation_space = first.observation_space
-        self.single_action_space = first.action_space
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batched_actions(self.single_action_space, self.num_envs)
-
-        self._everywhere = np.ones(self.num_envs, bool)
-        self._everywhere.flags.writeable = False  # Every step shares it.
-        self._masks = dict.fromkeys(_MASKS, self._everywhere)
-        self._stock = np.zeros((self.num_envs, first.state_size + 1), np.int64)
-        self._days = np.zeros(self.num_envs, np.int64)
-        self._clock = 0  # Steps so far.
-        self._ends = np.zeros(self.num_envs, np.int64)  # The clock at which each copy is truncated.
-        self._ended: np.ndarray | None = None  # The copies that await their reset, if any do.
-        self._generators: dict[int, np.random.Generator] = {}  # Of the copies that have a seed of their own.
+        self._set_spaces(first.observation_space, first.action_space)
         self._for_lives = collections.defaultdict[int | None, SideStream](SideStream)
         self._for_members = collections.defaultdict[int | None, SideStream](SideStream)
         self._no_lives = np.zeros((self.num_envs, 0))
@@ -111,14 +88,6 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         if not family and len(problems) > 1:
             self._assign(problems, self._everywhere)
         self._restart(self._everywhere)
-
-    def _listed(self, values: Any, name: str) -> list[Any]:
-        """A list with a value for each copy, or with the one value for all."""
-        if not isinstance(values, list | tuple | np.ndarray):
-            return [values]
-        if len(values) != self.num_envs:
-            raise ValueError(f"a list of {name}s must have one for each of {self.num_envs} copies, not {len(values)}")
-        return list(values)
 
     @property
     def family(self) -> Family | None:
@@ -175,7 +144,7 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
     def _note_whether_alike(self) -> None:
         # The days of a cycle can differ in their order rules, which regimes share.
         same_rules = not self._grid.chain.is_cycle or bool((self._days == self._days[0]).all())
-        self._are_alike = same_rules and len(self._members.interfaces) == 1 and self._ended is None
+        self._are_alike = same_rules and len(self._members.interfaces) == 1
 
     def _observe(self) -> np.ndarray:
         return self._interface.observe(self._stock, self._days, self._blanks)
@@ -194,22 +163,8 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         self._stock[where] = 0
 
     def _restart(self, where: np.ndarray, start: tuple[Integers, Integers] | None = None) -> None:
-        stock, days = start or (0, 0)
-        np.copyto(self._stock, stock, where=where[:, None])
-        np.copyto(self._days, days, where=where)
-        self._ends[where] = self._clock + (self.max_episode_steps or UNLIMITED)
-        self._first_end = int(self._ends.min())
-        if self._ended is not None:
-            waiting = self._ended & ~where
-            self._ended = waiting if waiting.any() else None
+        super()._restart(where, start)
         self._note_whether_alike()
-
-    def _info(self, reports: Reals, where: np.ndarray) -> Info:
-        masks = self._masks if where is self._everywhere else dict.fromkeys(_MASKS, where.copy())
-        return dict(zip(dynamics.REPORT, reports, strict=True), **masks)
-
-    def _no_reports(self) -> Reals:
-        return np.zeros((len(dynamics.REPORT), self.num_envs))
 
     def reset(self, *, seed: Any = None, options: Options | None = None) -> Reset:
         """Restart all copies, or those of the option ``reset_mask``.
@@ -218,17 +173,12 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         would with its seed. So it does with one seed and a mask, where copy i takes seed + i. The options ``stock``
         and ``day`` are one for all, or have a row for each copy.
         """
-        options = dict(options or {})
-        where = np.asarray(options.pop("reset_mask", self._everywhere))
-        if where.shape != (self.num_envs,) or where.dtype != bool:
-            raise ValueError(f"reset_mask must hold True or False for each of {self.num_envs} copies")
+        options, where = self._with_a_mask(options)
         stock, days = self._interface.start(options, self.num_envs)
         generators = self._own_generators(seed, where)
         if self._drawn_from is None and "problem" in options:
             self._assign(options["problem"], where)
-        if generators is None:
-            super().reset(seed=seed)
-        self._generators = {} if generators is None else self._generators | generators
+        self._seed(seed, generators)
         self._draw_members(where)
         if self._drawn_from and "problem" in options:
             self._assign(options["problem"], where)
@@ -236,16 +186,6 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
             check_padding(stock[where], self._members.sizes[self._kinds[where]])
         self._restart(where, (stock[:, : self._stock.shape[1]], days))
         return self._observe(), self._info(self._no_reports(), where)
-
-    def _own_generators(self, seed: Any, where: np.ndarray) -> dict[int, np.random.Generator] | None:
-        """The new generators of single copies, or None where one seed is for all."""
-        if seed is None:
-            return {}
-        if np.ndim(seed) == 0 and where.all():
-            return None
-        seeds = self._listed(seed, "seed") if np.ndim(seed) else range(seed, seed + self.num_envs)
-        rows = [row for row in np.flatnonzero(where).tolist() if seeds[row] is not None]
-        return {row: seeding.np_random(whole_number("seed", seeds[row]))[0] for row in rows}
 
     def action_masks(self) -> np.ndarray:
         """For each copy and action, whether the order is allowed now. ``action_space.sample`` takes it as it is."""
@@ -285,13 +225,12 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
         return uniforms
 
     def _advance(self, actions: ArrayLike, running: np.ndarray) -> tuple[np.ndarray, Reals, Reals]:
-        """Move the ``running`` copies on. Returns observations, rewards and reports."""
         grid = self._grid
         orders = self._interface.to_orders(actions, self.num_envs)
         expected = self._expected_rewards(orders) * running if self._interface.expected_reward else None
         demands, for_lives = self._disturbance(running)
         observations = self._blanks.copy()
-        if self._are_alike:
+        if self._are_alike and self._ended is None:
             lives = None if grid.life_law is None else dynamics.Lives(grid.life_law, for_lives)
             settings = grid.settings_by_day[self._days[0]]
             reports = dynamics.step_all(self._stock, orders, demands, settings, observations, lives)
@@ -304,49 +243,6 @@ class PerishableVectorEnv(WritableSpec, VectorEnv):
             np.copyto(self._days, demands[:, dynamics.TOMORROW], where=running)
             observations[:, self._interface.state_size] = self._days
         return observations, -reports[-1] if expected is None else expected, reports
-
-    def _advance_or_restart(self, actions: ArrayLike, ended: np.ndarray) -> tuple[np.ndarray, Reals, Reals]:
-        """``_advance``, where some copies spend the step on their reset."""
-        if self.autoreset_mode == AutoresetMode.DISABLED:
-            raise gymnasium.error.ResetNeeded("a copy was truncated: reset it, with the option reset_mask")
-        rewards = np.zeros(self.num_envs)
-        reports = self._no_reports()
-        if not ended.all():
-            _, rewards, reports = self._advance(actions, ~ended)
-        self._clock += 1
-        self._draw_members(ended)
-        self._restart(ended)
-        return self._observe(), rewards, reports
-
-    def step(self, actions: ArrayLike) -> VectorStep:
-        if self._ended is None:
-            running = self._everywhere
-            observations, rewards, reports = self._advance(actions, running)
-            self._clock += 1
-        else:
-            running = ~self._ended
-            observations, rewards, reports = self._advance_or_restart(actions, self._ended)
-        terminated = np.zeros(self.num_envs, bool)
-        info = self._info(reports, running) if running is self._everywhere or running.any() else {}
-        if self._clock < self._first_end:
-            return observations, rewards, terminated, np.zeros(self.num_envs, bool), info
-        truncated = self._ends <= self._clock
-        if self.autoreset_mode != AutoresetMode.SAME_STEP:
-            self._ended = truncated.copy()
-            self._are_alike = False
-            return observations, rewards, terminated, truncated, info
-        final = np.full(self.num_envs, None, object)
-        for row in np.flatnonzero(truncated).tolist():
-            final[row] = observations[row]
-        info = self._info(np.where(truncated, 0.0, reports), self._everywhere) | {
-            "final_obs": final,
-            "_final_obs": truncated.copy(),
-            "final_info": self._info(np.where(truncated, reports, 0.0), truncated),
-            "_final_info": truncated.copy(),
-        }
-        self._draw_members(truncated)
-        self._restart(truncated)
-        return self._observe(), rewards, terminated, truncated, info
 
     def render(self) -> Any:
         if self.render_mode is None:

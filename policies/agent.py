@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
+from perish_env.engine.features import REGIMES
 from perish_env.engine.ordering import Ordering
+from perish_env.engine.process import process_of
 from perish_env.errors import UnsupportedError, truth
 from perish_env.hidden_demand import HiddenDemand, HiddenDemandVector
 from perish_env.hidden_regime import HiddenRegime, HiddenRegimeVector
@@ -51,7 +53,8 @@ class Agent(Policy):
     Args:
         act: Gives the action of ``env`` for one of its observations. With a parameter named ``action_masks``, it
             gets those too.
-        env: ``Perishable-v0`` in any wrappers, single or vector, of Gymnasium or of Stable-Baselines3.
+        env: ``Perishable-v0`` of a problem or a model, in any wrappers, single or vector, of Gymnasium or of
+            Stable-Baselines3.
         batch: Whether ``act`` takes rows of observations, and gives an action for each.
         memoryless: Declares the action a function of the observation, as ``method="exact"`` does. The agent is then
             scored exactly where its wrappers allow it.
@@ -103,7 +106,8 @@ class Agent(Policy):
         Returns:
             The order, in real units.
         """
-        return float(self.orders(np.asarray(state)[None], day)[0])
+        order: float = self.orders(np.asarray(state)[None], day)[0].tolist()
+        return order
 
     def orders(self, states: ArrayLike, days: ArrayLike = 0) -> Reals:
         """The same for each row of ``states``.
@@ -115,14 +119,13 @@ class Agent(Policy):
         Returns:
             An array of shape (n,), in real units.
         """
-        grid = self._grid
-        steps = grid.to_states(states)
-        each_day = grid.to_days(days, len(steps))
+        process = self._own_process
+        steps, each_day = process.read_states(states, days)
         self._check_runs_on(self.problem)
         copier = Copier(self.env, self._actor())
         conditions, _ = audit.conditions_for_drawn_problems(copier, RunConditions(self.problem))
         orders = first_orders(Stack(copier, conditions), steps, each_day)
-        return np.asarray(grid.to_units(grid.clip_orders(steps, orders, each_day)))
+        return process.shown_orders(process.allowed_orders(steps, orders, each_day))
 
     def ordering_for(self, problem: Problem, declared: bool, insisted: bool, horizon: int | None = None) -> Ordering:
         """How the evaluator runs it on ``problem``. Where it is ``insisted`` to have no memory and has, it refuses."""
@@ -140,7 +143,7 @@ class Agent(Policy):
             may_follow_it=bool(obstacle and layers.wrapper_names(self.env)),
         )
         hiding: tuple[type, ...] = (HiddenRegime, HiddenRegimeVector)
-        if not grid_of(problem).chain.is_cycle:
+        if REGIMES in process_of(problem).features:
             hiding += (HiddenDemand, HiddenDemandVector)
         is_hidden = any(isinstance(layer, hiding) for layer in layers.layers_of(self.env))
         if is_hidden:
@@ -217,7 +220,7 @@ def _row_of(problem: Problem, env: Env) -> int:
 
 def _own_problem(core: Core) -> Problem:
     """The environment's problem. Where it was given a history and no demand, demand is drawn from that history."""
-    problem = interface_of(core).problem
+    problem: Problem = interface_of(core).problem
     history = history_of(core)
     if history is None or history.has_its_own_demand:
         return problem

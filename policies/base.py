@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeAlias, cast
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
 import gymnasium
 import numpy as np
@@ -15,14 +15,22 @@ from perish_env.common.formats import Content
 from perish_env.engine.features import Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.problem import check_alike, grid_of
-from perish_env.spaces.interface import Interface
-from perish_env.unwrapped import copies_by_problem
+from perish_env.engine.process import process_of
+from perish_env.problem import AnyProblem, check_alike, grid_of
+from perish_env.unwrapped import copies_by_problem, interface_for
 from policies.agents import actions as env_actions
 from policies.agents.layers import Env, cores_of
 from policies.engine import archive
 
 Figures: TypeAlias = Mapping[str, object]  # They are only printed and stored.
+Method = TypeVar("Method", bound=Callable[..., Any])
+_built_in_methods: set[object] = set()
+
+
+def built_in(method: Method) -> Method:
+    """Marks an ``order`` or ``orders`` that only asks the policy's ``_ordering``."""
+    _built_in_methods.add(method)
+    return method
 
 
 class Policy(archive.Storable):
@@ -35,14 +43,20 @@ class Policy(archive.Storable):
 
     _support: ClassVar[Support | None] = None  # Every built-in policy declares it.
 
-    def __init__(self, problem: Problem) -> None:
-        self._grid = self._supported_grid(problem)
+    def __init__(self, problem: AnyProblem) -> None:
+        self._own_process = process_of(problem)
+        if self._support is not None:
+            self._supported_grid(problem)
         self.problem = problem
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return grid_of(self.problem, type(self).__name__)
 
     @classmethod
     def _supported_grid(cls, problem: Problem) -> Grid:
         """The problem's grid, unless it has a feature that this kind of policy does not declare."""
-        grid = grid_of(problem)
+        grid = grid_of(problem, cls.__name__)
         if cls._support is not None:
             cls._support.check(grid.features, cls.__name__)
         return grid
@@ -62,6 +76,7 @@ class Policy(archive.Storable):
         """
         return cls(problem)
 
+    @built_in
     def order(self, state: ArrayLike, day: int = 0) -> float:
         """The order, in real units, for stock from oldest to newest followed by orders under way.
 
@@ -79,6 +94,7 @@ class Policy(archive.Storable):
             return float(np.asarray(self.orders(np.array([state], float), np.array([day])))[0])
         return float(self._own_orders(cast(ArrayLike, [state]), day)[0])
 
+    @built_in
     def orders(self, states: ArrayLike, days: ArrayLike = 0) -> Reals:
         """The order for each row of ``states``, on one day or a day each.
 
@@ -95,7 +111,7 @@ class Policy(archive.Storable):
         if not _overrides(self, "order"):
             return self._own_orders(states, days)
         rows = np.asarray(states, float)
-        each_day = self._grid.to_days(days, len(rows)).tolist()
+        each_day = self._own_process.read_states(np.tile(self._own_process.start, (len(rows), 1)), days)[1].tolist()
         return np.array([self.order(row, day) for row, day in zip(rows, each_day, strict=True)], float)
 
     def action(self, observation: ArrayLike, continuous: bool = False, *, env: Env = None) -> Any:
@@ -115,19 +131,24 @@ class Policy(archive.Storable):
             ValueError: If no action places that order.
         """
         if env is None:
-            states, days = self._grid.read_observations(np.atleast_2d(observation))
-            actions = self._interfaces[bool(continuous)].to_actions(self._orders_in_steps(states, days))
+            interface = self._interfaces[bool(continuous)]
+            actions = interface.to_actions(
+                self._orders_in_steps(*interface.read_observations(np.atleast_2d(observation)))
+            )
             return actions if np.ndim(observation) == 2 else actions[0]
         for core in cores_of(env):
             for problem, _ in copies_by_problem(core):
                 check_runs_on(self._made_for, problem)
         states, days = env_actions.states_of(observation, env)
-        states = np.ascontiguousarray(states[:, : self._grid.size])
-        actions = env_actions.actions_for(self._orders_in_steps(states, days % self._grid.days), states, days, env)
+        states = np.ascontiguousarray(states[:, : self._own_process.size])
+        actions = env_actions.actions_for(
+            self._orders_in_steps(states, days % self._own_process.days), states, days, env
+        )
         return actions[0] if isinstance(env, gymnasium.Env) and len(actions) == 1 else actions
 
     def _orders_in_steps(self, states: Integers, days: Integers) -> Integers:
-        return self._grid.to_steps(self.orders(self._grid.to_units(states), days), "the order")
+        orders = self.orders(self._own_process.shown_states(states), days)
+        return np.asarray(self._interfaces[False].read_orders(orders))
 
     def save(self, path: PathLike) -> None:
         """Write the policy and its problem to one file, which ``policies.load`` reads.
@@ -150,13 +171,12 @@ class Policy(archive.Storable):
         return self.problem
 
     @cached_property
-    def _interfaces(self) -> tuple[Interface, Interface]:
-        return Interface(self.problem, False), Interface(self.problem, True)
+    def _interfaces(self) -> tuple[Any, Any]:
+        return interface_for(self.problem, False), interface_for(self.problem, True)
 
     def _own_orders(self, states: ArrayLike, days: ArrayLike) -> Reals:
-        steps = self._grid.to_states(states)
-        orders: Integers = self._ordering().orders(steps, self._grid.to_days(days, len(steps)))
-        return np.asarray(self._grid.to_units(orders))
+        process = self._own_process
+        return process.shown_orders(self._ordering().orders(*process.read_states(states, days)))
 
     def _for_each_action(
         self, of_orders: Callable[[Integers, Integers, Integers], Reals], state: ArrayLike, day: int
@@ -188,7 +208,7 @@ class Policy(archive.Storable):
 
 
 def _overrides(policy: Policy, method: str) -> bool:
-    return getattr(getattr(policy, method), "__func__", None) is not getattr(Policy, method)
+    return getattr(getattr(policy, method), "__func__", None) not in _built_in_methods
 
 
 def is_built_in(policy: object) -> bool:
@@ -203,7 +223,7 @@ def check_fits(fitted: Problem, problem: Problem, what: str = "the policy") -> N
 
 def ignores_the_day(fitted: Problem, problem: Problem) -> bool:
     """Whether a policy for steady demand meets a cycle or regimes, and so takes every day for day 0."""
-    return fitted.cycle_length == 1 < problem.cycle_length
+    return process_of(fitted).days == 1 < process_of(problem).days
 
 
 def check_runs_on(fitted: Problem, problem: Problem, what: str = "the policy") -> None:

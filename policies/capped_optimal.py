@@ -18,10 +18,11 @@ from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, check_size, solve, spa
 from perish_env.exact.space import Space
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of, varied
-from policies.base import Figures, Policy, check_fits
+from policies.base import Figures, check_fits
 from policies.base_stock import best_levels, level_family
 from policies.engine.search import ROUGH
 from policies.optimal import Optimal
+from policies.solved import Solved
 
 _CLOSE = 5e-4  # Of the cost. Within this of the optimum, no other policy or solve is worth waiting for.
 _NIL = 1e-7  # Of the cost. It is what the tolerances of the two solves leave open.
@@ -38,7 +39,7 @@ _FIRST_CAPPED_SHARE = 0.6  # Of that, for the first solve.
 TUNING_BESIDE_CAPS = 0.1  # Of the usual work for tuning a rule, where a capped optimum is proved close.
 
 
-class CappedOptimal(Policy):
+class CappedOptimal(Solved):
     """The best policy among those that keep within ``max_order`` and ``max_position``, which ``fit`` chooses.
 
     Examples:

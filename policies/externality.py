@@ -31,6 +31,7 @@ from perish_env.engine.ordering import Ordering
 from perish_env.engine.simulation import scoring_periods
 from perish_env.errors import real_number, truth
 from perish_env.problem import grid_of
+from perish_env.problem_process import ProblemProcess
 from policies.base import Figures, Policy
 from policies.engine.condition import MarginalCondition, order_effort, unit_of_w_ex
 from policies.engine.effective_demand import SUPPORT
@@ -244,7 +245,10 @@ def is_slow_to_score(grid: Grid) -> bool:
     if grid.days * order_effort(grid, caps.likely_order(grid)) > _FIRST_ORDERS:
         return True
     ordering = MarginalCondition(grid, 0.0).ordering()
-    return budgets.simulation(scoring_periods(grid, ordering), ordering.effort, grid.size) > budgets.DEFAULT_ROW
+    return (
+        budgets.simulation(scoring_periods(ProblemProcess(grid), ordering), ordering.effort, grid.size)
+        > budgets.DEFAULT_ROW
+    )
 
 
 def tuned(problem: Problem, start: float, share: float = 1.0) -> float:

@@ -5,6 +5,7 @@ import functools
 import math
 
 from perish_env import Problem
+from perish_env.engine.process import process_of
 from perish_env.errors import UnsupportedError
 from perish_env.problem import grid_of
 from policies import age_externality
@@ -22,7 +23,7 @@ from policies.rule import ordering_of
 
 def needs_prices_by_age(problem: Problem) -> bool:
     """Whether ``Externality`` refuses the problem, and ``AgeExternality`` takes its place."""
-    features = grid_of(problem).features
+    features = process_of(problem).features
     return age_externality.SUPPORT.covers(features) and not effective_demand.SUPPORT.covers(features)
 
 

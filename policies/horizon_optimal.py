@@ -1,91 +1,56 @@
 """The policy of least cost over the first so many periods."""
 
-import functools
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from perish_env import Problem
-from perish_env.common.compiled import Integers, Reals
+from perish_env.common.compiled import Integers
 from perish_env.common.formats import Content
 from perish_env.demand import MAX_GRID_POINTS
-from perish_env.engine.ordering import Ordering, OrdersInPeriod
 from perish_env.errors import real_number, whole_number
-from perish_env.exact.horizon import MAX_HORIZON, SUPPORT, OrderTable, solve_within
+from perish_env.exact.horizon import SUPPORT, OrderTable, solve_within
 from perish_env.exact.solve import MEMORY_LIMIT
 from perish_env.exact.space import kind_of_space
 from perish_env.problem import grid_of
-from policies.base import Figures, Policy
+from policies.base import Figures
+from policies.solved import SolvedByPeriod
 
-_LOOK_UP_FROM_PYTHON = 15_000  # Work, as `budgets` counts it.
 _ROUND_OFF = 1e-12
 
 
-class HorizonOptimal(Policy):
-    """What ``Optimal.fit`` gives with a ``horizon``. Its order depends on the period, which is counted from 0.
-
-    Attributes:
-        horizon: The number of periods.
-        bounds: The optimal cost a period, from an empty shelf on day 0, lies between these.
-    """
+class HorizonOptimal(SolvedByPeriod):
+    """What ``Optimal.fit`` gives with a ``horizon``. Its order depends on the period, which is counted from 0."""
 
     _kind = "horizon-optimal"
     _support = SUPPORT
     converged = True
+    horizon: int
 
     def __init__(self, problem: Problem, tables: list[OrderTable], cost: float) -> None:
         super().__init__(problem)
         self._tables = self._wider = tables
         self._cost = cost
         self.horizon = sum(len(table.orders) for table in tables)
-        margin = _ROUND_OFF * abs(cost) + self._grid.round_off
-        self.bounds = (cost - margin, cost + margin)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The optimal cost a period, from an empty shelf on day 0, lies between these."""
+        margin = _ROUND_OFF * abs(self._cost) + self._grid.round_off
+        return self._cost - margin, self._cost + margin
+
+    @property
+    def _is_optimal(self) -> bool:
+        return True
 
     @classmethod
     def _fit(cls, problem: Problem, horizon: int, memory_limit: float, threads: int | None) -> Self:
-        horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
         SUPPORT.check(grid_of(problem).features, "the optimum over a horizon")
         tables, total = solve_within(grid_of(problem), horizon, memory_limit, threads)
         return cls(problem, tables, total / horizon)
 
-    def order(self, state: ArrayLike, day: int | None = None, *, period: int = 0) -> float:
-        """The order, in real units.
-
-        Args:
-            state: Stock from oldest to newest, then orders under way, in real units.
-            day: The regime. In a cycle, the day follows from the period.
-            period: How many periods have passed.
-
-        Returns:
-            The order, a multiple of ``step``.
-
-        Raises:
-            ValueError: If the period is past the horizon, or falls on another day of the cycle.
-        """
-        return float(self.orders([np.asarray(state)], day, period=period)[0])
-
-    def orders(self, states: ArrayLike, days: ArrayLike | None = None, *, period: int = 0) -> Reals:
-        """``order`` for each row of ``states``.
-
-        Args:
-            states: An array of shape (n, lifetime + lead_time − 1), in real units.
-            days: The regime, for all rows or for each.
-            period: How many periods have passed.
-
-        Returns:
-            An array of shape (n,), in real units.
-        """
-        grid = self._grid
-        period = whole_number("period", period, 0, self.horizon - 1)
-        steps = grid.to_states(states)
-        each_day = grid.to_days(period % grid.chain.lap if days is None else days, len(steps))
-        return np.asarray(grid.to_units(self._in_period(period, steps, each_day)))
-
     def _in_period(self, period: int, states: Integers, days: Integers) -> Integers:
         grid = self._grid
-        if period >= self.horizon:
-            raise ValueError(f"this optimum is for {self.horizon} periods: score it with horizon={self.horizon}")
         regimes = days
         if grid.chain.is_cycle:
             regimes = days - period % grid.days
@@ -103,14 +68,6 @@ class HorizonOptimal(Policy):
         if largest > space.largest_entry and (_look_up(self._wider, period, states, regimes) < 0).any():
             self._wider, _ = solve_within(self._grid, self.horizon, MEMORY_LIMIT, largest_entry=largest)
         return np.maximum(_look_up(self._wider, period, states, regimes), 0)
-
-    def _ordering(self) -> Ordering:
-        return Ordering(
-            functools.partial(self._in_period, 0),
-            begin_many=lambda count: _Counting(self._in_period),
-            call_effort=_LOOK_UP_FROM_PYTHON,
-            in_period=self._in_period,
-        )
 
     def _figures(self) -> Figures:
         return {"horizon": self.horizon, "bounds": self.bounds}
@@ -149,17 +106,3 @@ def _look_up(tables: list[OrderTable], period: int, states: Integers, regimes: I
             return np.where(ranks < 0, -1, orders[period, regimes, ranks].astype(np.int64))
         period -= len(orders)
     raise IndexError(period)
-
-
-class _Counting:
-    """Runs of a rule that depends on the period."""
-
-    def __init__(self, in_period: OrdersInPeriod) -> None:
-        self._in_period = in_period
-        self._period = 0
-
-    def orders(self, states: Integers, days: Integers) -> Integers:
-        return self._in_period(self._period, states, days)
-
-    def learn(self, sales: Integers, sold_out: np.ndarray) -> None:
-        self._period += 1

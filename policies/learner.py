@@ -51,7 +51,7 @@ class Learner(Policy):
 
     @classmethod
     def _supported_grid(cls, problem: Problem) -> Grid:
-        grid_of(problem)
+        grid_of(problem, cls.__name__)
         if problem.lifo_demand is not None:
             raise UnsupportedError(
                 f"{cls.__name__} does not support {MIXED_ISSUING}, since total sales do not tell the streams apart"

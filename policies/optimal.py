@@ -6,7 +6,7 @@ from typing import Self, TypedDict, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from perish_env import Problem, TooLargeError
+from perish_env import Model, Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.common.formats import Content
@@ -15,12 +15,16 @@ from perish_env.engine import caps, dynamics
 from perish_env.engine.grid import UNLIMITED
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import checked_discount, real_number, truth, whole_number
+from perish_env.estimation.correction import Losses, OptimalLosses
+from perish_env.exact.horizon import MAX_HORIZON
 from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, Solution, check_size, solve, space_for
 from perish_env.exact.space import kind_of_space
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of
-from policies.base import Figures, Policy
+from policies.base import Figures
 from policies.horizon_optimal import HorizonOptimal
+from policies.model_optimal import ModelOptimal, SolveOptions
+from policies.solved import Solved
 
 _TOLERANCE = 1e-8
 _WIDER_SOLVE_PAIRS = 1_000_000_000  # Of state and order, for a solve that nobody asked for.
@@ -34,7 +38,7 @@ class _SolveOptions(TypedDict, total=False):
     discount: float | None
 
 
-class Optimal(Policy):
+class Optimal(Solved):
     """Dynamic programming, as a table of orders. ``discount`` is its criterion: None for average cost.
 
     The table holds every state that an optimal policy can reach. For more stock than that, the policy solves
@@ -69,10 +73,14 @@ class Optimal(Policy):
     @classmethod
     def fit(cls, problem: Problem, *, horizon: int, **options: Unpack[_SolveOptions]) -> HorizonOptimal: ...
 
+    @overload
+    @classmethod
+    def fit(cls, problem: Model, *, horizon: int | None = None, **options: Unpack[_SolveOptions]) -> ModelOptimal: ...
+
     @classmethod
     def fit(
         cls,
-        problem: Problem,
+        problem: Problem | Model,
         *,
         tolerance: float = _TOLERANCE,
         time_limit: float | None = None,
@@ -80,32 +88,38 @@ class Optimal(Policy):
         threads: int | None = None,
         discount: float | None = None,
         horizon: int | None = None,
-    ) -> Self | HorizonOptimal:
+    ) -> Self | HorizonOptimal | ModelOptimal:
         """Solve ``problem``, or raise ``TooLargeError`` at once if it would not fit.
 
         Args:
-            problem: The problem.
+            problem: A ``Problem``, or a ``Model``, which is refused as soon as the states found so far do not fit.
             tolerance: How close the bounds must come, relative to the cost.
             time_limit: Seconds after which to return the best policy so far, with ``converged`` False.
             memory_limit: The most GB to use.
             threads: Threads to use; by default one a core, or ``NUMBA_NUM_THREADS``.
             discount: Minimise the expected sum of cash costs with weights 1, γ, γ², ... None or 1 means average cost.
             horizon: Minimise the cost of the first so many periods, from an empty shelf on day 0. The policy's
-                ``order`` and ``orders`` then take ``period=``, its ``bounds`` are per period, and it has no values.
+                ``order`` and ``orders`` then take ``period=``, its ``bounds`` are per period, and a problem's has no
+                values.
 
         Returns:
             The policy, with ``bounds`` on the optimal cost.
         """
-        grid = cls._supported_grid(problem)
         tolerance = real_number("tolerance", tolerance, 0, 1)
         time_limit = None if time_limit is None else real_number("time_limit", time_limit, 0)
         threads = None if threads is None else whole_number("threads", threads, 1, 1024)
         memory_limit = real_number("memory_limit", memory_limit, 0)
+        discount = checked_discount(discount)
         if horizon is not None:
-            if checked_discount(discount) is not None or time_limit is not None:
+            horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
+            if discount is not None or time_limit is not None:
                 raise ValueError("a horizon goes with neither a discount nor a time_limit")
+        if isinstance(problem, Model):
+            return ModelOptimal(problem, SolveOptions(tolerance, time_limit, memory_limit, discount, horizon))
+        grid = cls._supported_grid(problem)
+        if horizon is not None:
             return HorizonOptimal._fit(problem, horizon, memory_limit, threads)
-        weight = checked_discount(discount) or 1.0
+        weight = discount or 1.0
         space = space_for(grid, discount=weight)
         check_size(grid, space, memory_limit, discount=weight)
         policy = cls(problem, solve(grid, space, tolerance, time_limit, threads, discount=weight), discount)
@@ -159,6 +173,13 @@ class Optimal(Policy):
         """Values that start from this solve, and never take long to widen. No earlier call bears on them."""
         memory_limit = self._values.memory_limit
         return Values(self._grid, self.discount or 1.0, memory_limit, _WIDER_SOLVE_PAIRS, self._solution)
+
+    @property
+    def _is_optimal(self) -> bool:
+        return self.converged
+
+    def _losses(self) -> Losses:
+        return OptimalLosses(self._solution, self._values_for_scoring())
 
     def _figures(self) -> Figures:
         if self.discount:

@@ -40,7 +40,7 @@ class Preprocessing:
     """
 
     def __init__(self, problem: Problem) -> None:
-        SUPPORT.check(grid_of(problem).features, "Preprocessing")
+        SUPPORT.check(grid_of(problem, "Preprocessing").features, "Preprocessing")
         self.problem = _without_limits(problem)
         self._grid = grid_of(self.problem)
         self._family = level_family(self._grid)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
@@ -14,18 +13,17 @@ from numpy.typing import ArrayLike
 from perish_env import Problem
 from perish_env.common.compiled import IS_COMPILED, Integers, Reals
 from perish_env.engine import dynamics
-from perish_env.engine.grid import MAX_QUANTITY, Grid
+from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import Start
+from perish_env.engine.process import Process, Start, process_of
 from perish_env.errors import UnsupportedError
-from perish_env.exact.chain import explore
-from perish_env.problem import grid_of, varied
+from perish_env.problem import AnyProblem, grid_of, varied
+from perish_env.problem_process import ProblemProcess
 from policies.agent import NOTE_ON_THE_REGIME, Agent
 from policies.agents.actor import parameters_of
 from policies.agents.copying import Copier, Snapshot
 from policies.base import Policy, check_fits, ignores_the_day, is_built_in
 from policies.engine.compiled_rule import MAY_ROUND, CompiledRule, compile_rule
-from policies.horizon_optimal import HorizonOptimal
 
 _USERS_RULE = 4_000  # The work of its order, as `budgets` counts it.
 _COMPILED_RULE = 400
@@ -121,14 +119,14 @@ class _Caller:
 
     def __init__(
         self,
-        grid: Grid,
+        process: Process,
         function: RuleFunction,
         is_batch: bool,
         on_rounding: Callable[[object], None],
         generators: Sequence[object] = (),
     ) -> None:
         self.generators = list(generators)
-        self._grid = grid
+        self._process = process
         self._call = _with_day(function)
         self._is_batch = is_batch
         self._on_rounding = on_rounding
@@ -136,70 +134,76 @@ class _Caller:
     def order(self, state: Integers, day: int, disturbance: object = None) -> int:
         if self._is_batch:
             return int(self.orders(state[None], np.array([day], np.int64))[0])
-        return self._checked(self._call(self._grid.to_units(state), day), state)
+        return self._process.read_order(self._call(self._process.shown_states(state), day), state, self._on_rounding)
 
     def orders(self, states: Integers, days: Integers) -> Integers:
         if not self._is_batch:
             return np.array([self.order(*pair) for pair in zip(states, days.tolist(), strict=True)], np.int64)
-        answers = np.ravel(self._call(self._grid.to_units(states), days)).tolist()
+        answers = np.atleast_1d(self._call(self._process.shown_states(states), days))
         if len(answers) != len(states):
             raise ValueError(f"the policy returned {len(answers)} orders for {len(states)} states: return one each")
-        return np.array([self._checked(*pair) for pair in zip(answers, states, strict=True)], np.int64)
-
-    def _checked(self, answer: Any, state: Integers) -> int:
-        if isinstance(answer, np.ndarray) and answer.size == 1:
-            answer = answer.item()
-        try:
-            exact = math.nan if isinstance(answer, str | bytes) else float(answer) / self._grid.step
-        except (TypeError, ValueError, OverflowError):
-            exact = math.nan
-        if not -1e-6 <= exact <= MAX_QUANTITY:
-            raise ValueError(
-                f"the policy returned {answer!r:.60} for state {self._grid.to_units(state).tolist()}: an order must "
-                f"be a number from 0 to {MAX_QUANTITY * self._grid.step:g}; max(order, 0) removes negative ones"
-            )
-        steps = math.floor(exact + 0.5)
-        if abs(exact - steps) > 1e-6 + 2e-7 * steps:
-            self._on_rounding(answer)
-        return steps
+        pairs = zip(answers.tolist() if answers.ndim == 1 else answers, states, strict=True)
+        return np.array([self._process.read_order(*pair, self._on_rounding) for pair in pairs], np.int64)
 
 
-def ordering_of(policy: PolicyLike, problem: Problem, declared: bool = False, horizon: int | None = None) -> Ordering:
+def ordering_of(
+    policy: PolicyLike, problem: AnyProblem, declared: bool = False, horizon: int | None = None
+) -> Ordering:
     """How to run ``policy`` on ``problem``, in runs of a ``horizon`` or without end.
 
     ``declared`` treats it as a function of the state.
     """
-    grid = grid_of(problem)
+    ordering = _ordering_of(policy, problem, declared, horizon)
+    return dataclasses.replace(ordering, call_effort=ordering.call_effort + process_of(problem).period_effort)
+
+
+def _ordering_of(policy: PolicyLike, problem: AnyProblem, declared: bool, horizon: int | None) -> Ordering:
+    process = process_of(problem)
     batch = False
     insisted = declared
     if isinstance(policy, PolicyHolder):
         policy = policy.policy
     while isinstance(policy, Rule):
-        if compiled := _compiled_form(policy):
-            return _compiled_ordering(grid, compiled)
+        if (compiled := _compiled_form(policy)) and isinstance(process, ProblemProcess):
+            return _compiled_ordering(process, compiled)
         batch = policy.batch
         declared = True
         policy = policy.function
     if isinstance(policy, type):
         raise TypeError(f"the policy is the class {policy.__name__}: pass {policy.__name__}.fit(problem)")
     made_for = policy._made_for if isinstance(policy, Policy) and hasattr(policy, "problem") else problem
+    if process.based_on is not None and isinstance(made_for, Problem):
+        return _on_a_model(process.based_on, ordering_of(policy, process.based_on, declared))
     if isinstance(policy, Policy) and ignores_the_day(made_for, problem):
         as_declared = Rule(policy, batch=batch) if declared else policy
-        return _without_the_day(grid, ordering_of(as_declared, _steady(problem), insisted, horizon))
+        return _without_the_day(grid_of(problem), ordering_of(as_declared, _steady(problem), insisted, horizon))
     if isinstance(policy, Agent):
         return policy.ordering_for(problem, declared, insisted, horizon)
     check_fits(made_for, problem)
-    if isinstance(policy, Policy) and (is_built_in(policy) or type(policy) is HorizonOptimal):
+    if isinstance(policy, Policy) and is_built_in(policy):
         ordering = policy._ordering()
         if insisted and not ordering.is_function_of_state and not (horizon and ordering.in_period):
             raise UnsupportedError(f'{type(policy).__name__} has memory: use method="simulate", or give regret values')
         # A compiled loop applies one set of limits, so a policy with others must answer from Python.
-        same_limits = policy._grid.limits == grid.limits
+        same_limits = ordering.kernel is None or policy._grid.limits == grid_of(problem).limits
         return ordering if same_limits else dataclasses.replace(ordering, kernel=None)
     function = policy if callable(policy) else getattr(policy, "order", None)
     if not callable(function):
         raise TypeError(f"a policy is a function of the state or has an order method, and {policy!r:.60} is neither")
-    return _users_ordering(grid, function, batch, declared, insisted)
+    return _users_ordering(process, function, batch, declared, insisted)
+
+
+def _on_a_model(problem: Problem, own: Ordering) -> Ordering:
+    """An ordering for a problem, on a model that was made of it."""
+    if not own.is_function_of_state:
+        raise UnsupportedError("only a Problem's policy that is a function of the state can be scored on a Model of it")
+    size = problem.state_size
+
+    def orders(states: Integers, days: Integers) -> Integers:
+        own_days = states[:, size + 1].copy() if problem.cycle_length > 1 else days
+        return own.orders(states[:, :size].copy(), own_days)
+
+    return Ordering(orders, effort=own.effort, notes=own.notes)
 
 
 def _steady(problem: Problem) -> Problem:
@@ -220,8 +224,8 @@ def _without_the_day(grid: Grid, steady: Ordering) -> Ordering:
 class _RoundingWarning:
     """It warns the first time that it is called."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._step = grid.step
+    def __init__(self, process: Process) -> None:
+        self._step = process.step
         self.was_given = False
 
     def __call__(self, answer: object) -> None:
@@ -234,10 +238,11 @@ class _RoundingWarning:
             )
 
 
-def _compiled_ordering(grid: Grid, compiled: CompiledRule) -> Ordering:
+def _compiled_ordering(process: ProblemProcess, compiled: CompiledRule) -> Ordering:
+    grid = process.grid
     kernel = compiled.kernel(grid)
-    warning = _RoundingWarning(grid)
-    caller = _Caller(grid, compiled.function, False, warning)
+    warning = _RoundingWarning(process)
+    caller = _Caller(process, compiled.function, False, warning)
 
     def orders(states: Integers, days: Integers) -> Integers:
         answers = dynamics.decide(*kernel.arguments(), states, days)
@@ -248,18 +253,20 @@ def _compiled_ordering(grid: Grid, compiled: CompiledRule) -> Ordering:
 
     quiet = compiled.kernel(grid)
     quiet.integers[MAY_ROUND] = True
-    if _gives_two_orders(grid, lambda *rows: np.maximum(dynamics.decide(*quiet.arguments(), *rows), 0)):
+    if _gives_two_orders(process, lambda *rows: np.maximum(dynamics.decide(*quiet.arguments(), *rows), 0)):
         raise UnsupportedError(f"the compiled rule {_TWO_ORDERS}: leave out compiled=True")
     return Ordering(orders, kernel, effort=_COMPILED_RULE, counts_cuts=True)
 
 
-def _users_ordering(grid: Grid, function: RuleFunction, is_batch: bool, declared: bool, insisted: bool) -> Ordering:
+def _users_ordering(
+    process: Process, function: RuleFunction, is_batch: bool, declared: bool, insisted: bool
+) -> Ordering:
     snapshot = Snapshot(None, function)
-    warning = _RoundingWarning(grid)
+    warning = _RoundingWarning(process)
 
     def caller(copier: Copier, on_rounding: Callable[[object], None] = warning) -> _Caller:
         _, copy, generators = copier.copy()
-        return _Caller(grid, copy, is_batch, on_rounding, generators)
+        return _Caller(process, copy, is_batch, on_rounding, generators)
 
     def begin(seed: int) -> _Caller:
         return caller(snapshot.for_a_run())
@@ -267,7 +274,7 @@ def _users_ordering(grid: Grid, function: RuleFunction, is_batch: bool, declared
     ordering = Ordering(caller(snapshot.original).orders, effort=_USERS_RULE)
     if not declared:
         return dataclasses.replace(ordering, begin=begin)
-    if not _gives_two_orders(grid, caller(snapshot.unaged, lambda _: None).orders):
+    if not _gives_two_orders(process, caller(snapshot.unaged, lambda _: None).orders):
         return ordering
     if insisted:
         raise UnsupportedError(f'the policy {_TWO_ORDERS}: use method="simulate", or give regret values')
@@ -275,7 +282,7 @@ def _users_ordering(grid: Grid, function: RuleFunction, is_batch: bool, declared
     return dataclasses.replace(ordering, begin=begin, notes=(f"It is simulated, since it {_TWO_ORDERS}.",))
 
 
-def _gives_two_orders(grid: Grid, ask: Callable[[Integers, Integers], Integers]) -> bool:
+def _gives_two_orders(process: Process, ask: Callable[[Integers, Integers], Integers]) -> bool:
     """Whether it does so when the first states that it reaches are asked again, out of turn."""
     asked = []
 
@@ -286,8 +293,8 @@ def _gives_two_orders(grid: Grid, ask: Callable[[Integers, Integers], Integers])
 
     # If the rule fails, it will do so again where the score needs its order.
     with contextlib.suppress(Exception):
-        noted(*Start().as_rows(grid))
-        explore(grid, Ordering(noted), _STATES_CHECKED)
+        noted(*process.rows_of(Start()))
+        process.explore(Ordering(noted), _STATES_CHECKED)
     with contextlib.suppress(Exception):
         states, days, orders = map(np.concatenate, zip(*asked, strict=True))
         questions = min(max(_QUESTIONS, len(states)), _QUESTIONS_A_STATE * len(states))

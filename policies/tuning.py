@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from perish_env import Problem
 from perish_env.common import progress
 from perish_env.engine.ordering import Ordering
+from perish_env.engine.process import process_of
 from perish_env.engine.simulation import half_width, scoring_periods, simulate
 from perish_env.errors import real_number
-from perish_env.problem import grid_of
-from policies.engine.search import EXACT, FITTING_SEED, ROUGH, Point, RuleFamily, SearchBudget, by_best_method, descend
+from perish_env.problem import AnyProblem
+from policies.engine.search import EXACT, FITTING_SEED, ROUGH, Point, SearchBudget, Trials, by_best_method, descend
 from policies.rule import PolicyHolder, PolicyLike, Rule, ordering_of
 
 Values = tuple[float, ...]  # One for each range.
@@ -106,14 +106,14 @@ def _read_range(name: str, given: object) -> tuple[float, float]:
     return (int(low), int(high)) if all(isinstance(end, numbers.Integral) for end in given) else (low, high)
 
 
-def tune(problem: Problem, make: Callable[..., PolicyLike], **ranges: tuple[float, float]) -> Tuned:
+def tune(problem: AnyProblem, make: Callable[..., PolicyLike], **ranges: tuple[float, float]) -> Tuned:
     """The parameters of least average cost that a scan and local searches find.
 
     Costs are exact if the policy is a ``Rule`` or a built-in one, and its Markov chain is small. Otherwise all trials
     meet the same simulated demand, and the best few are compared again on fresh demand.
 
     Args:
-        problem: The problem.
+        problem: A ``Problem`` or a ``Model``.
         make: A function that takes the parameters by name, and returns a policy.
         **ranges: ``(low, high)`` for each parameter. Two integers mean whole numbers. Real ones are tried in steps
             of 1/256 of their range, or finer.
@@ -131,7 +131,7 @@ def tune(problem: Problem, make: Callable[..., PolicyLike], **ranges: tuple[floa
         >>> tune(problem, lambda level: Rule(lambda state: max(level - state.sum(), 0)), level=(0, 40)).parameters
         {'level': 17}
     """
-    grid = grid_of(problem)
+    process = process_of(problem)
     lattice = _Ranges(ranges)
 
     def named(values: Values) -> dict[str, float]:
@@ -141,7 +141,7 @@ def tune(problem: Problem, make: Callable[..., PolicyLike], **ranges: tuple[floa
     def ordering_at(values: Values) -> Ordering:
         return ordering_of(make(**named(values)), problem)
 
-    family = RuleFamily[Values](grid, ordering_at)
+    family = Trials[Values](process, ordering_at)
     rough = family.cost(ROUGH)
     points = {lattice.values_at(point): point for point in lattice.scan()}
     scanned = {values: rough(values) for values in progress.each("scanning the ranges", points, len(points))}
@@ -151,10 +151,10 @@ def tune(problem: Problem, make: Callable[..., PolicyLike], **ranges: tuple[floa
         best = ranked[0]
         costs = np.array([family.cost(EXACT)(best)])
     else:
-        periods = scoring_periods(grid, ordering_at(ranked[0]))
+        periods = scoring_periods(process, ordering_at(ranked[0]))
 
         def on_fresh_demand(values: Values, seed: int) -> np.ndarray:
-            return simulate(grid, ordering_at(values), periods, FITTING_SEED + seed) @ grid.prices
+            return simulate(process, ordering_at(values), periods, FITTING_SEED + seed) @ process.prices
 
         best = min(ranked[:_FINALISTS], key=lambda values: on_fresh_demand(values, 1).mean())
         costs = on_fresh_demand(best, 2)
@@ -169,7 +169,7 @@ def tune(problem: Problem, make: Callable[..., PolicyLike], **ranges: tuple[floa
     )
 
 
-def _searched(family: RuleFamily[Values], lattice: _Ranges, starts: list[Point], method: str) -> list[Values]:
+def _searched(family: Trials[Values], lattice: _Ranges, starts: list[Point], method: str) -> list[Values]:
     """All that was tried, from the cheapest. A descent is repeated, since a fine step may open up a long one."""
     budget = SearchBudget(_SEARCHES)
     cost = family.cost(method, budget=budget)

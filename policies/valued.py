@@ -1,18 +1,23 @@
 """Policies that know the value of a state, and how their values correct a simulation."""
 
+import math
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
-from perish_env import Problem
+from perish_env import Model, Problem, TooLargeError, UnsupportedError
 from perish_env.engine import budgets, dynamics
-from perish_env.estimation.correction import Correction, OptimalLosses, ValueCorrection
-from perish_env.problem import check_alike, grid_of
+from perish_env.engine.process import process_of
+from perish_env.estimation.correction import Correction, Losses, LossesOfValues, ValueCorrection
+from perish_env.exact.values import Values
+from perish_env.problem import AnyProblem, check_alike, grid_of
 from policies.capped_optimal import CappedOptimal
 from policies.fitted.cash import CashValues
 from policies.fitted.policy import FittedValues
+from policies.model_optimal import ModelOptimal
 from policies.optimal import Optimal
+from policies.solved import Solved
 
-Valued: TypeAlias = FittedValues | Optimal | CappedOptimal
+Valued: TypeAlias = FittedValues | Optimal | CappedOptimal | ModelOptimal
 ValuesOption: TypeAlias = Valued | Literal[False] | None  # False is the plain mean, and None the default.
 
 
@@ -24,18 +29,27 @@ def check_values(values: object, problem: Problem) -> Valued:
     return values
 
 
-def is_optimum(policy: object, problem: Problem, discount: float | None) -> bool:
+def is_optimum(policy: object, problem: Problem, discount: float | None, horizon: int | None = None) -> bool:
     """Whether ``policy`` holds the solution of this very problem, by this criterion."""
-    if not isinstance(policy, Optimal):
-        return False
-    return policy.converged and policy.problem == problem and policy.discount == discount
+    return isinstance(policy, Solved) and policy._is_optimal and policy._is_for(problem, discount, horizon)
+
+
+def proved_bound_of(policy: object, problem: Problem, discount: float | None, horizon: int | None) -> float:
+    """The lower bound on this problem's cost by this criterion that ``policy`` holds, or else minus infinity."""
+    is_for_it = isinstance(policy, Solved) and policy._is_for(problem, discount, horizon)
+    return policy.bounds[0] if isinstance(policy, Solved) and is_for_it else -math.inf
+
+
+def losses_by(values: object, problem: Problem, discount: float | None) -> Losses | None:
+    """What each order loses, if ``values`` is the optimum of this very problem and criterion, and can tell."""
+    return values._losses() if isinstance(values, Solved) and is_optimum(values, problem, discount) else None
 
 
 def best_values(policies: Iterable[object], problem: Problem, discount: float | None) -> Valued | None:
     """Of ``policies``, the one whose values suit ``problem`` best, if any was fitted to it."""
     valued = [policy for policy in policies if isinstance(policy, Valued) and policy.problem == problem]
     for policy in valued:
-        if is_optimum(policy, problem, discount):
+        if losses_by(policy, problem, discount):
             return policy
     fitted = [policy for policy in valued if isinstance(policy, FittedValues)]
     capped = next((policy for policy in valued if isinstance(policy, CappedOptimal)), None)
@@ -45,9 +59,9 @@ def best_values(policies: Iterable[object], problem: Problem, discount: float | 
 def corrections(values: Valued, problem: Problem, discount: float | None) -> list[Correction]:
     """The ways in which ``values`` can correct a cost on ``problem``, best first."""
     found: list[Correction] = []
-    if isinstance(values, Optimal) and is_optimum(values, problem, discount):
-        found.append(OptimalLosses(values._solution, values._values_for_scoring()))
-    if dynamics.EXPECTATION_SUPPORT.covers(grid_of(problem).features):
+    if losses := losses_by(values, problem, discount):
+        found.append(losses)
+    if dynamics.EXPECTATION_SUPPORT.covers(process_of(problem).features):
         found.append(value_correction(values, problem, discount))
     return found
 
@@ -62,4 +76,20 @@ def value_correction(values: Valued, problem: Problem, discount: float | None = 
     grid = grid_of(problem)
     if isinstance(values, Optimal | CappedOptimal):
         return ValueCorrection(grid, values._values_for_scoring().of_nearest, budgets.TABLE_VALUE, discount or 1.0)
+    assert isinstance(values, FittedValues)
     return ValueCorrection(grid, cash_values(values).of_network, budgets.NETWORK_VALUE, discount or 1.0)
+
+
+def optimal_losses(problem: AnyProblem, discount: float | None) -> Losses:
+    """What each order loses, by a solve. One that is too large is refused at once."""
+    if not isinstance(problem, Model):
+        values = Values(grid_of(problem), discount or 1.0)
+        try:
+            values.check_size()
+        except TooLargeError as error:
+            raise TooLargeError(f"{error}; or give values=FittedValues.fit(problem)") from None
+        return LossesOfValues(values)
+    losses = Optimal.fit(problem, discount=discount)._losses()
+    if losses is None:
+        raise UnsupportedError("this model's optimum depends on the start, so its gap cannot be split: give a discount")
+    return losses

@@ -28,6 +28,7 @@ SLOW = {
     "docs/studies.md",
     "docs/tutorials/rule.md",
     "docs/fitted-values.md",
+    "docs/tutorials/model.md",
     "docs/tutorials/unknown-demand.md",
 }
 
@@ -65,7 +66,7 @@ def test_the_manuals_code_prints_what_it_shows_and_its_links_lead_somewhere(page
         *("perish_env:Problem", "perish_env:PerishableEnv", "perish_env:instance", "perish_env:model_arrays"),
         *("perish_env:Regimes", "perish_env:hide_regime", "policies:CappedBaseStock", "policies:CappedOptimal"),
         *("policies:Optimal", "policies:BaseStock", "policies:Externality", "policies:FittedValues", "policies:load"),
-        *("perish_env:Family", "perish_env:hide_demand", "policies:AdaptiveExternality"),
+        *("perish_env:Family", "perish_env:Model", "perish_env:hide_demand", "policies:AdaptiveExternality"),
         *("evaluation:interquartile_mean", "evaluation:probability_of_improvement"),
         *("policies:Rule", "policies:Agent", "policies:ScenarioPolicy"),
         *("evaluation:evaluate", "evaluation:compare", "evaluation:regret", "evaluation:lower_bound"),

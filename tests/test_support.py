@@ -198,7 +198,7 @@ def test_a_refusal_advises_only_policies_that_support_the_problem(name, feature)
 
 def test_every_feature_has_a_case():
     named = {value for name, value in vars(features).items() if name.isupper() and isinstance(value, str)}
-    assert named == CHANGES.keys() - {"none"}
+    assert named - {features.MODEL} == CHANGES.keys() - {"none"}
 
 
 def test_a_later_keyword_is_written_and_digested_only_where_it_is_set():

@@ -180,7 +180,7 @@ def _train_and_score(run: TrainingRun) -> Evaluation:
     sample = scorer.exactly(ordering)
     if sample is None:
         (sample,) = dataclasses.replace(scorer, values=best_policy(run.entry)).simulated([ordering])
-    return Evaluation._from_sample(scorer.grid, sample)
+    return Evaluation._from_sample(scorer.process, sample)
 
 
 def _row(run: TrainingRun, result: Row) -> Row:

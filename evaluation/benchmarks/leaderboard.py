@@ -43,7 +43,11 @@ _SUBSETS: dict[str, tuple[str, Callable[[Instance], bool]]] = {
 def _is_listed(entry: Instance) -> bool:
     """The others have a section or a page of their own."""
     name, _, details = entry.name.partition("/")
-    return entry.discount is None and name not in ("lost-sales", "tracks") and details not in challenge.WITH_REGIMES
+    return (
+        entry.discount is None
+        and name not in ("lost-sales", "tracks", "models")
+        and details not in challenge.WITH_REGIMES
+    )
 
 
 def _section(entry: Instance) -> str:

@@ -114,4 +114,4 @@ def _long_run(problem: Problem, policy: PolicyLike, precision: float | None) -> 
         scorer = dataclasses.replace(scorer, values=Optimal.fit(problem))
     else:
         scorer = dataclasses.replace(scorer, method="exact")
-    return Evaluation._from_sample(scorer.grid, scorer.score(ordering))
+    return Evaluation._from_sample(scorer.process, scorer.score(ordering))

@@ -26,12 +26,12 @@ from evaluation.naming import catalogue, references
 from evaluation.output import tables
 from evaluation.report.pages import comparison_page, service_page, study_page
 from evaluation.scoring.scorer import Scorer
-from perish_env import Problem
 from perish_env import suite as suite_by_name
 from perish_env.common.files import write_atomically
 from perish_env.engine.keywords import KeywordValues
 from perish_env.exact.solve import MEMORY_LIMIT
 from perish_env.instances import SUITES, Instance, entry_named
+from perish_env.problem import AnyProblem, grid_of
 from perish_env.spaces.interface import resolve
 from policies import Agent, load
 
@@ -49,6 +49,7 @@ _FILL_RATE_HELP = "Rank by other costs at this share of demand met, such as 0.98
 def command(
     keywords: KeywordValues,
     instance: InstanceFlag = None,
+    model: Annotated[str | None, typer.Option(help="A Model of your own, as file.py:name.")] = None,
     suite: Annotated[str | None, typer.Option(help="Score across a whole suite.")] = None,
     policy: Annotated[list[str] | None, typer.Option(help=_POLICY_HELP)] = None,
     method: Annotated[str, typer.Option(help="auto, exact or simulate.")] = "auto",
@@ -75,7 +76,6 @@ def command(
 ) -> None:
     """Score policies side by side, on one problem or across a suite."""
     added = [name for given in policy or [] for name in (catalogue.QUICK if given == "all" else [given])]
-    names = [*catalogue.STANDARD, *added]
     settings = catalogue.FitOptions(
         seed,
         optimal={"time_limit": time_limit, "memory_limit": memory_limit},
@@ -92,7 +92,10 @@ def command(
             "--fill-rate and --frontier are of one problem's long-run averages: leave out --suite, --bound, --values, "
             "--discount and --horizon"
         )
+    if model is not None and (keywords or instance or suite):
+        raise ValueError("--model is the whole problem: leave out --instance, --suite and the problem's flags")
     if suite is not None:
+        names = [*catalogue.standard_names(suite_by_name(suite)[0].problem), *added]
         if keywords or instance:
             raise ValueError("--suite fixes its problems: leave out --instance and the problem's flags")
         if bound:
@@ -106,8 +109,9 @@ def command(
         summary = summarise(rows)
         emit(output, rows, "\n".join([tables.as_text(summary), *map(tables.printable, notes)]), notes, summary)
         return
-    problem = resolve(instance, keywords) if keywords or instance else _own_problem(added)
+    problem = _problem_of(model, instance, keywords, added)
     if by_fill_rate:
+        grid_of(problem, "--fill-rate or --frontier")
         scorer = Scorer(problem, method, periods, seed, precision=precision)
         searches = PolicySearches.with_standard(scorer, fill_rate or FILL_RATES[0], added, settings)
         _compare_by_fill_rate(searches, fill_rate, frontier, report, output)
@@ -139,8 +143,14 @@ def _compare_by_fill_rate(
         write_atomically(report, service_page(trace(), ranking))
 
 
-def _own_problem(names: list[str]) -> Problem:
-    """That of the first saved policy, or else of the first agent, or else the default one."""
+def _problem_of(model: str | None, instance: str | None, keywords: KeywordValues, names: list[str]) -> AnyProblem:
+    """That of the flags, or else of the first saved policy, or else of the first agent, or else the default one."""
+    if model is not None:
+        return references.load_model(model)
+    if keywords:
+        return resolve(instance, keywords)
+    if instance:
+        return entry_named(instance).problem
     for name in filter(catalogue.is_file, names):
         return load(name).problem
     for name in filter(references.is_reference, names):

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
 from evaluation.naming import references
-from perish_env import Problem, TooLargeError
+from perish_env import Model, Problem, TooLargeError
 from perish_env.common import progress
 from perish_env.errors import NotConvergedError, UnsupportedError, unknown
 from perish_env.exact.solve import MEMORY_LIMIT
-from perish_env.problem import grid_of
+from perish_env.problem import AnyProblem, grid_of
 from policies import (
     EWA,
     AdaptiveExternality,
@@ -45,7 +45,7 @@ from policies.externality import is_slow_to_score
 from policies.fitted.policy import can_be_fitted
 from policies.heuristic import best_heuristic, needs_prices_by_age
 from policies.learner import Means
-from policies.rule import PolicyLike, RuleFunction
+from policies.rule import PolicyLike, Rule, RuleFunction
 from policies.stand_ins import StandIn, is_fitted_unasked, quick_base_stock, quick_externality, stand_in_for_the_optimum
 from policies.storage import KINDS
 from policies.valued import ValuesOption, check_values
@@ -77,7 +77,7 @@ class FitOptions:
 
 
 Maker = Callable[[Problem, FitOptions], PolicyLike]
-BUILT_IN: dict[str, Callable[[Problem, FitOptions], Policy]] = {
+BUILT_IN: dict[str, Callable[[Problem, FitOptions], Any]] = {
     "optimal": lambda problem, settings: Optimal.fit(
         problem, discount=settings.discount, horizon=settings.horizon, **settings.optimal
     ),
@@ -100,13 +100,28 @@ BUILT_IN: dict[str, Callable[[Problem, FitOptions], Policy]] = {
     "adaptive-externality": lambda problem, settings: AdaptiveExternality.fit(problem, settings.means),
     "kaplan-meier": lambda problem, settings: KaplanMeier.fit(problem, settings.means),
     "gradient-base-stock": lambda problem, settings: GradientBaseStock.fit(problem, settings.means),
+    "simple-rule": lambda problem, _: _simple_rule(problem),
 }
 LEARNERS = ("adaptive-externality", "kaplan-meier", "gradient-base-stock")
 STANDARD = ("optimal", "externality", "base-stock", "myopic")
 SEEDED = ("rollout", "learned", "fitted-values")  # These are also the slow ones.
 VALUED = ("optimal", "fitted-values", "optimal-capped")
 NO_VALUES = "none"
-QUICK = tuple(name for name in BUILT_IN if name not in (*SEEDED, *LEARNERS, "optimal-capped"))
+QUICK = tuple(name for name in BUILT_IN if name not in (*SEEDED, *LEARNERS, "optimal-capped", "simple-rule"))
+
+
+def _simple_rule(problem: AnyProblem) -> Rule:
+    rule = getattr(problem, "rule", None)
+    if rule is None:
+        raise UnsupportedError("simple-rule is the rule that a Model comes with, and this has none")
+    return Rule(rule)
+
+
+def standard_names(problem: AnyProblem) -> tuple[str, ...]:
+    """The policies that a comparison starts with."""
+    if not isinstance(problem, Model):
+        return STANDARD
+    return ("optimal",) if problem.rule is None else ("optimal", "simple-rule")
 
 
 def name_for(problem: Problem, name: str) -> str:
@@ -135,7 +150,7 @@ def made_for(problem: Problem, found: Any, settings: FitOptions) -> PolicyLike:
     """A user's Policy class fitted to ``problem``, what their function of ``problem`` makes, or their rule as it is."""
     if isinstance(found, type) and issubclass(found, Policy):
         return found.fit(problem, **settings_for(found.fit, settings))
-    if next(iter(parameters_of(found)), None) != "problem":
+    if next(iter(parameters_of(found)), None) not in ("problem", "model"):
         return found
     return found(problem, **settings_for(found, settings))
 
@@ -216,6 +231,8 @@ def fit_with_standard(
     """
     added = list(added)
     settings = settings or FitOptions()
+    if standard_names(problem) != STANDARD:
+        return fit_all(problem, [*standard_names(problem), *added], settings)
     may_be_slow = "optimal" in added or settings.optimal.get("time_limit") is not None
     stand_in = None
     if settings.horizon is None:

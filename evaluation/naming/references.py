@@ -1,4 +1,4 @@
-"""A user's policy, named as ``module:name`` or ``path/to/file.py:name``."""
+"""A user's policy or model, named as ``module:name`` or ``path/to/file.py:name``."""
 
 import functools
 import hashlib
@@ -10,8 +10,9 @@ import re
 import sys
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from policies.rule import RuleFunction
+from perish_env import Model
 
 _DOTTED = r"[^\W\d][\w.]*"
 _REFERENCE = re.compile(rf"({_DOTTED}|.+\.py):({_DOTTED})")
@@ -24,7 +25,7 @@ def is_reference(name: str) -> bool:
     return _REFERENCE.fullmatch(name) is not None
 
 
-def load(name: str) -> tuple[ModuleType, RuleFunction]:
+def load(name: str, what: str = "policy") -> tuple[ModuleType, Any]:
     """The module and the object that a reference names. The current folder comes first, as with ``python -m``."""
     place, _, attributes = name.rpartition(":")
     imported.add(place)
@@ -32,10 +33,25 @@ def load(name: str) -> tuple[ModuleType, RuleFunction]:
         module = _import(place, attributes.partition(".")[0])
         found = functools.reduce(getattr, attributes.split("."), module)
     except Exception as error:  # Importing runs the user's code, which may raise anything.
-        raise ValueError(f"policy {name!r} cannot be imported ({type(error).__name__}: {error})") from error
-    if not callable(found):
+        raise ValueError(f"{what} {name!r} cannot be imported ({type(error).__name__}: {error})") from error
+    if what == "policy" and not callable(found):
         raise TypeError(f"policy {name!r} must be a function of the state or a Policy class, not {found!r:.60}")
     return module, found
+
+
+def load_model(name: str) -> Model:
+    """The model that a reference names, or that the function which it names returns."""
+    if not is_reference(name):
+        raise ValueError(f"a model is named as file.py:name or module:name, and not as {name!r}")
+    return as_model(load(name, "model")[1], name)
+
+
+def as_model(found: Any, name: str) -> Model:
+    """``load_model``, for what the reference gave."""
+    model = found() if callable(found) and found is not Model else found
+    if not isinstance(model, Model):
+        raise TypeError(f"model {name!r} must be a perish_env.Model, or a function that returns one, not {model!r:.60}")
+    return model
 
 
 def _import(place: str, wanted: str) -> ModuleType:

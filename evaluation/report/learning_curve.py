@@ -106,7 +106,8 @@ def plot_regret_over_time(runs: Mapping[str, Episodes], reference: Episodes) -> 
         ValueError: If a run met other demand than the reference.
     """
     for name, episodes in runs.items():
-        if not np.array_equal(episodes.demand, reference.demand):
+        is_as_long = episodes.cost.shape == reference.cost.shape
+        if not is_as_long or np.any(episodes.tallies.get("demand", 0) != reference.tallies.get("demand", 0)):
             raise ValueError(f"{name} met other demand: give each run the same problem, periods, episodes and seed")
     curves = {name: (episodes.cost - reference.cost).cumsum(axis=1) for name, episodes in runs.items()}
     return regret_figure(curves, "cost so far, less the reference's")

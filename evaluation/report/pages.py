@@ -3,6 +3,7 @@
 import dataclasses
 import statistics
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from evaluation.compare import Comparison, ranking_columns, summarise
 from evaluation.fill_rate import FillRateComparison
@@ -18,6 +19,9 @@ from perish_env.errors import NotConvergedError, UnsupportedError
 from policies import CappedOptimal, FittedValues
 from policies.rule import ordering_of
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 MOST_SECTIONS = 12  # Each adds about a second and 200 kB.
 _FIELDS = [field.name for field in dataclasses.fields(Problem)]
 
@@ -29,11 +33,10 @@ def _ranked(rows: tables.Rows) -> list[tables.Row]:
 def comparison_page(result: Comparison) -> str:
     """The report of one ``compare``."""
     rows = _ranked(result.to_rows())
-    figures = {
-        f"Gap to {result.reference}": plots.plot_ranking(rows),
-        "Cost by kind": plots.plot_costs(rows),
-        "Orders, with no other stock": plots.plot_orders(result.problem, result.policies),
-    }
+    figures = {f"Gap to {result.reference}": plots.plot_ranking(rows)}
+    if isinstance(result.problem, Problem):
+        figures["Cost by kind"] = plots.plot_costs(rows)
+        figures["Orders, with no other stock"] = plots.plot_orders(result.problem, result.policies)
     parts = [
         tables.as_paragraphs([result.problem]),
         tables.as_html(ranking_columns(rows)),
@@ -109,7 +112,7 @@ def study_page(rows: tables.Rows, title: str = "Study") -> str:
     """The report of a study's or a suite's rows: a summary, then the first problems, each for its first seed."""
     problems: dict[str, list[tables.Row]] = {}
     for row in rows:
-        name = row["instance"] or repr(Problem(**{key: row[key] for key in _FIELDS if key in row}))
+        name = row["instance"] or row.get("model") or repr(Problem(**{key: row[key] for key in _FIELDS if key in row}))
         problems.setdefault(name, []).append(dict(row))
     scored = [row for row in rows if row["gap_percent"] is not None]
     means = []
@@ -132,17 +135,23 @@ def study_page(rows: tables.Rows, title: str = "Study") -> str:
         shown = _ranked([row for row in of_first_seed if row["average_cost"] is not None])
         if not shown:
             continue
-        paid = [
-            row | {f"{kind}_cost": row.get(f"average_{kind}_cost", row[f"{kind}_cost"]) for kind in COST_KINDS}
-            for row in shown
-        ]
-        maps = {row["policy"]: row["order_map"] for row in shown}
-        figures = {"Cost by kind": plots.plot_costs(paid), "Orders, with no other stock": plots.draw_order_maps(maps)}
         seed = [f"Seed {described[0]['seed']}."] if "seed" in described[0] else []
         parts += [
             html.heading(name),
             tables.as_paragraphs(seed),
             tables.as_html(ranking_columns(shown)),
-            html.figures(figures),
+            html.figures(_figures_of_a_problem(shown)),
         ]
     return html.page(title, parts)
+
+
+def _figures_of_a_problem(rows: tables.Rows) -> dict[str, "Figure"]:
+    """A model has neither kinds of cost nor a map of its orders."""
+    if "fill_rate" not in rows[0]:
+        return {}
+    paid = [
+        dict(row) | {f"{kind}_cost": row.get(f"average_{kind}_cost", row[f"{kind}_cost"]) for kind in COST_KINDS}
+        for row in rows
+    ]
+    maps = {row["policy"]: row["order_map"] for row in rows}
+    return {"Cost by kind": plots.plot_costs(paid), "Orders, with no other stock": plots.draw_order_maps(maps)}

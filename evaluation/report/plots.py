@@ -12,6 +12,7 @@ from evaluation.scoring.order_map import OrderMap, order_map
 from perish_env import Problem
 from perish_env.common.compiled import Reals
 from perish_env.engine.grid import COST_KINDS
+from perish_env.engine.process import process_of
 from perish_env.problem import grid_of
 from policies.rule import PolicyLike
 
@@ -130,7 +131,7 @@ def plot_costs(rows: Rows) -> "Figure":
 
 
 def plot_regret(result: Regret) -> "Figure":
-    """Where the losses of ``regret`` fall: by the state's two newest entries, and by how far the order is off.
+    """Where the losses of ``regret`` fall: by the state's last two entries that vary, and by how far the order is off.
 
     Args:
         result: What ``regret`` returned.
@@ -141,12 +142,14 @@ def plot_regret(result: Regret) -> "Figure":
     best = "optimal" if result.measured_gap is None else "best"
     result = result._ungrouped or result
     figure = new_figure(WIDTH, 5.4)
-    step = result.problem.step
+    process = process_of(result.problem)
+    step = process.step
     loss = "discounted loss" if result.discount else "loss a period"
     by_state, by_error = figure.subplots(2, height_ratios=[3, 2])
-    names = grid_of(result.problem).entry_names[-2:]
     counted = result.shares > _NEGLIGIBLE_SHARE
-    entries = result.states[counted][:, -2:].T
+    shown = np.sort(np.argsort(np.ptp(result.states[counted], axis=0) > 0, kind="stable")[-2:])
+    names = [process.entry_names[entry] for entry in shown]
+    entries = result.states[counted][:, shown].T
     losses = result.losses[counted]
 
     def edges(values: Reals) -> Reals:
@@ -169,7 +172,12 @@ def plot_regret(result: Regret) -> "Figure":
         by_state.bar(result.days, result.losses, color=colour(1))
         by_state.set(xlabel="day", ylabel=loss)
     errors = (result.orders - result.optimal_orders)[counted]
-    by_error.hist(errors, edges(np.append(errors, [-step, step])), weights=losses, color=colour(0), rwidth=0.9)
+    by_decision = list(errors.reshape(losses.size, -1).T)
+    labels = [f"decision {decision}" for decision in range(len(by_decision))]
+    style: dict[str, Any] = {"color": list(map(colour, range(len(labels)))), "label": labels, "rwidth": 0.9}
+    by_error.hist(by_decision, edges(np.append(errors, [-step, step])), weights=[losses] * len(labels), **style)
+    if len(labels) > 1:
+        by_error.legend(frameon=False)
     by_error.set(xlabel=f"order less the {best} order", ylabel=loss)
     tidy(by_error)
     return figure
@@ -185,6 +193,7 @@ def plot_orders(problem: Problem, policies: Mapping[str, PolicyLike]) -> "Figure
     Returns:
         A Matplotlib figure.
     """
+    grid_of(problem, "plot_orders")
     return draw_order_maps({name: order_map(problem, policy) for name, policy in policies.items()})
 
 

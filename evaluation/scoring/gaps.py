@@ -28,18 +28,20 @@ class Scored(NamedTuple):
 
 
 def gap_percent(cost: float, reference: float) -> float | None:
-    """How far ``cost`` is above ``reference``; None where that is zero and ``cost`` is not."""
+    """How far ``cost`` is above ``reference``, which may be a profit; None where that is zero and ``cost`` is not."""
     if abs(reference) <= _NO_COST:
         return 0.0 if abs(cost) <= _NO_COST else None
-    return round(100 * (cost / reference - 1), 7) + 0.0  # Further digits are the iteration's, and of either sign.
+    return (
+        round(100 * (cost / reference - 1) * math.copysign(1, reference), 7) + 0.0
+    )  # Further digits are the iteration's, and of either sign.
 
 
 def independent_gap(cost: float, cost_half_width: float, base: float, base_half_width: float) -> Gap:
     """The gap between two figures that do not share their demand."""
     percent = gap_percent(cost, base)
-    if percent is None or base <= _NO_COST:
+    if percent is None or abs(base) <= _NO_COST:
         return Gap(percent, None if percent is None else 0.0)
-    return Gap(percent, 100 * math.hypot(cost_half_width, cost / base * base_half_width) / base)
+    return Gap(percent, 100 * math.hypot(cost_half_width, cost / base * base_half_width) / abs(base))
 
 
 def gap_of_batches(costs: Reals, base: Reals) -> Gap:
@@ -84,7 +86,7 @@ class Gaps:
         """Whether a rule that was scored exactly should meet the same demand too, to narrow a gap."""
         if simulated.criterion.is_clearly_narrower:
             return False
-        work = budgets.simulation(simulated.periods, exactly_scored.effort, self._scorer.grid.size)
+        work = budgets.simulation(simulated.periods, exactly_scored.effort, self._scorer.process.size)
         return exactly_scored.kernel is None or work <= budgets.DEFAULT_ROW
 
 
@@ -101,8 +103,8 @@ def _gap(differences: Reals, base: float, base_batches: Reals | None = None) -> 
     percent = gap_percent(base + float(differences.mean()), base)
     if percent is None:
         return Gap(None, None)
-    if not differences.any() or base <= _NO_COST:
+    if not differences.any() or abs(base) <= _NO_COST:
         return Gap(percent, 0.0)
     if base_batches is not None:  # A simulated base has noise of its own, which the delta method carries over.
-        differences = differences - percent / 100 * base_batches
-    return Gap(percent, 100 * half_width(differences) / base)
+        differences = differences - differences.mean() / base * base_batches
+    return Gap(percent, 100 * half_width(differences) / abs(base))

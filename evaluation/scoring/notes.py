@@ -8,11 +8,11 @@ from evaluation.output import tables
 from evaluation.scoring.gaps import Gaps, Scored
 from evaluation.scoring.scorer import Scorer
 from perish_env import TooLargeError
-from perish_env.engine.dynamics import CUT
-from perish_env.engine.features import LIMITS, ORDER_RULES
-from policies import BaseStock, CappedOptimal, Externality, FittedValues, Optimal, Policy
+from perish_env.engine.features import LIMITS
+from policies import BaseStock, CappedOptimal, Externality, FittedValues, Policy
 from policies.learner import Learner
 from policies.rule import PolicyLike
+from policies.solved import Solved
 
 _WORTH_A_NOTE = 0.01  # Percent.
 _CLOSE_TO_A_BOUND = 10  # Percent.
@@ -21,20 +21,18 @@ _ADD_THE_BOUND = "For an estimate of how far the optimum lies below, add --bound
 
 
 def has_another_criterion(policy: PolicyLike, scorer: Scorer) -> bool:
-    """Whether ``policy`` is the optimum of another discount or of none, or of an endless run beside a horizon."""
-    if not isinstance(policy, Optimal | CappedOptimal):
-        return False
-    return policy.discount != scorer.discount or scorer.horizon is not None
+    """Whether ``policy`` was solved for another discount or horizon."""
+    return isinstance(policy, Solved) and (policy.discount, policy.horizon) != (scorer.discount, scorer.horizon)
 
 
 def on_the_criterion(scorer: Scorer) -> list[str]:
     """Where it is not average cost."""
     if scorer.horizon is not None:
-        first = f"Costs are per period, over the first {scorer.horizon:,} from an empty shelf."
+        first = f"Costs are per period, over the first {scorer.horizon:,} from {scorer.process.origin}."
         return [f"{first} The simple rules are fitted to the long run."]
     if scorer.discount is None:
         return []
-    start = "an empty shelf on day 0" if scorer.start is None else scorer.start
+    start = scorer.process.origin if scorer.start is None else scorer.start
     return [
         f"Gaps are of the cost from {start} at a discount of {scorer.discount:g}. "
         "The simple rules are fitted by average cost."
@@ -94,7 +92,7 @@ def on_the_papers_constant(
     levels = [name for name, policy in policies.items() if type(policy) is BaseStock]
     if len(rules) != 1 or not levels:
         return []
-    if not scorer.is_of_the_long_run or not scorer.grid.features <= LIMITS:
+    if not scorer.is_of_the_long_run or not scorer.process.features <= LIMITS:
         return []
     gap = Gaps(scorer, scores[levels[0]], is_optimum=False).of(scores[rules[0]])
     if gap.percent is not None and gap.percent - (gap.half_width or 0) <= _WORTH_A_NOTE:
@@ -130,9 +128,8 @@ def on_the_simulation(scorer: Scorer, policies: Mapping[str, PolicyLike], scores
 def on_one_policy(scorer: Scorer, name: str, policy: PolicyLike, scored: Scored) -> list[str]:
     """What is unusual about one row."""
     notes = []
-    if (cut_share := scored.sample.tallies[CUT]) > 0:
-        rules = ", or to the order rules" if scorer.grid.features & ORDER_RULES else ""
-        notes.append(f"{name}: {100 * cut_share:.3g}% of its orders were cut to max_order or max_position{rules}.")
+    if (cut_share := scored.sample.tallies[-1]) > 0:
+        notes.append(f"{name}: {100 * cut_share:.3g}% of its {scorer.process.cuts}.")
     if isinstance(policy, Policy) and getattr(policy, "problem", scorer.problem) != scorer.problem:
         notes.append(f"{name} was fitted to another problem: {policy.problem}.")
     if isinstance(policy, Learner) and not policy.means[0] <= round(scorer.problem.mean_demand, 6) <= policy.means[1]:
@@ -141,11 +138,16 @@ def on_one_policy(scorer: Scorer, name: str, policy: PolicyLike, scored: Scored)
     if isinstance(policy, FittedValues) and policy.check.get("lost"):
         outcome = ", and orders by that rule" if policy.fallback else ""
         notes.append(f"{name} lost to {policy.check['rule']} in its own check{outcome}.")
-    if isinstance(policy, Optimal | CappedOptimal) and has_another_criterion(policy, scorer):
-        what = "optimal" if isinstance(policy, Optimal) else "solved"
+    if not isinstance(policy, Solved):
+        return notes
+    notes += [f"{name}: {note}" for note in policy.notes]
+    if has_another_criterion(policy, scorer):
+        what = "solved" if isinstance(policy, CappedOptimal) else "optimal"
         criterion = "average cost" if policy.discount is None else f"a discount of {policy.discount:g}"
+        if policy.horizon is not None:
+            criterion = f"{policy.horizon:,} periods"
         notes.append(f"{name} is {what} for {criterion}, so it is not the reference here.")
-    if isinstance(policy, Optimal) and not policy.converged:
+    if not getattr(policy, "converged", True):
         low, high = policy.bounds
         notes.append(f"{name} did not converge: the optimum is between {low:.6g} and {high:.6g}.")
     return notes

@@ -7,7 +7,7 @@ import numpy as np
 
 from perish_env import Problem
 from perish_env.engine import caps
-from perish_env.problem import grid_of
+from perish_env.problem import AnyProblem, grid_of
 from policies.rule import PolicyLike, ordering_of
 
 _POINTS = 15
@@ -21,11 +21,13 @@ class OrderMap(TypedDict):
     orders: list[float]
 
 
-def order_map(problem: Problem, policy: PolicyLike) -> OrderMap | None:
+def order_map(problem: AnyProblem, policy: PolicyLike) -> OrderMap | None:
     """Orders on the first order day against the state's two newest entries, with the others at zero.
 
-    It is None if a user's rule fails in one of these states, which it may never reach by itself.
+    It is None for a model, and if a user's rule fails in one of these states, which it may never reach by itself.
     """
+    if not isinstance(problem, Problem):
+        return None
     grid = grid_of(problem)
     largest = min(caps.searched_order(grid), grid.round_up(int(2.5 * grid.mean_demand.max()) + 2))
     axis = np.arange(0, largest + 1, -(-(largest + 1) // _POINTS), dtype=np.int64)

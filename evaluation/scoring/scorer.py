@@ -6,26 +6,25 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias, TypeGuard
+from typing import Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from perish_env import Problem, TooLargeError
+from perish_env import TooLargeError
 from perish_env.common.threads import side_by_side
 from perish_env.engine import budgets
-from perish_env.engine.grid import Grid
+from perish_env.engine.features import ARRIVAL_LIFE
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import BATCHES, Start, half_width, scoring_periods
+from perish_env.engine.process import Process, Start, process_of
+from perish_env.engine.simulation import BATCHES, half_width, scoring_periods
 from perish_env.errors import UnsupportedError, checked_discount, real_number, unknown, whole_number
 from perish_env.estimation.sampling import BatchCosts, Sample, Sampler, exact_sample
-from perish_env.exact.horizon import MAX_HORIZON, mean_tallies
-from perish_env.exact.stationary import discounted_cost
-from perish_env.problem import grid_of
-from policies import CappedOptimal, Optimal
-from policies.horizon_optimal import HorizonOptimal
+from perish_env.exact.horizon import MAX_HORIZON
+from perish_env.problem import AnyProblem
+from policies import CappedOptimal
 from policies.rule import PolicyLike, ordering_of
-from policies.valued import ValuesOption, best_values, check_values, corrections
+from policies.valued import ValuesOption, best_values, check_values, corrections, proved_bound_of
 
 METHODS = ("auto", "exact", "simulate")
 MAX_PERIODS = 10**10
@@ -35,14 +34,14 @@ _MOST_GROWTH = 50
 _MOST_CHAINS_AT_ONCE = 2
 _LARGEST_STATE_ON_A_THREAD = 12
 
-StartOption: TypeAlias = Mapping[str, ArrayLike]  # The "stock" and the "day" that a discounted cost is from.
+StartOption: TypeAlias = Mapping[str, ArrayLike]  # What a discounted cost is from: "stock" and "day", or "state".
 _EXACT_SCORE = 2 * budgets.SECOND
 _PRECISE_SCORE = 120 * budgets.SECOND  # The most for reaching a precision, unless the periods are given.
 _FIRST_PRECISE_RUN = 10_000  # Periods.
 _SCORING_BESIDE_CAPS = 0.05  # Of the usual work, where a capped optimum is proved close.
 
 
-def read_start(grid: Grid, start: StartOption | None, discount: float | None) -> Start:
+def read_start(process: Process, start: StartOption | None, discount: float | None) -> Start:
     """A user's start, in grid steps."""
     if start is None:
         return Start()
@@ -51,10 +50,12 @@ def read_start(grid: Grid, start: StartOption | None, discount: float | None) ->
     if not isinstance(start, Mapping):
         raise TypeError(f'start must be a dictionary such as {{"stock": [2, 4], "day": 0}}, not {start!r:.60}')
     for key in start:
-        if key not in ("stock", "day"):
-            raise ValueError(unknown("key of start", key, ["stock", "day"]))
-    state = grid.to_state(start["stock"], "start's stock") if "stock" in start else None
-    return Start(state, int(grid.to_days(start.get("day", 0), 1)[0]))
+        if key not in ("stock", "state", "day"):
+            raise ValueError(unknown("key of start", key, ["stock", "day", "state"]))
+    state = start.get("stock", start.get("state"))
+    given = process.shown_states(process.start) if state is None else state
+    states, days = process.read_states(cast(ArrayLike, [given]), start.get("day", 0), "start's stock")
+    return Start(None if state is None else states[0], int(days[0]))
 
 
 def checked_precision(precision: object) -> float | None:
@@ -71,7 +72,7 @@ def checked_precision(precision: object) -> float | None:
 class Scorer:
     """The options of ``evaluate``, checked once. ``share`` is of the usual work."""
 
-    problem: Problem
+    problem: AnyProblem
     method: str = "auto"
     periods: int | None = None
     seed: int = 0
@@ -84,7 +85,7 @@ class Scorer:
     share: float = 1.0
 
     def __post_init__(self) -> None:
-        read_start(self.grid, self.start, self.discount)
+        read_start(self.process, self.start, self.discount)
         object.__setattr__(self, "discount", checked_discount(self.discount))
         object.__setattr__(self, "precision", checked_precision(self.precision))
         if self.method not in METHODS:
@@ -101,9 +102,9 @@ class Scorer:
                     "a horizon is a plain cost from an empty shelf: leave out discount, burn_in and values"
                 )
 
-    @property
-    def grid(self) -> Grid:
-        return grid_of(self.problem)
+    @functools.cached_property
+    def process(self) -> Process:
+        return process_of(self.problem)
 
     @property
     def is_of_the_long_run(self) -> bool:
@@ -117,7 +118,7 @@ class Scorer:
         values = best_values(policies, self.problem, self.discount)
         if not isinstance(values, CappedOptimal):
             return dataclasses.replace(self, values=values)
-        if self.grid.life_law is not None:  # There, only exact values can correct a mean.
+        if ARRIVAL_LIFE in self.process.features:  # There, only exact values can correct a mean.
             return self
         share = _SCORING_BESIDE_CAPS if values.is_close else 1.0
         return dataclasses.replace(self, values=values, share=share * self.share)
@@ -125,32 +126,26 @@ class Scorer:
     @functools.cached_property
     def sampler(self) -> Sampler:
         """What runs the simulations."""
-        start = read_start(self.grid, self.start, self.discount)
+        start = read_start(self.process, self.start, self.discount)
         plain = Sampler(
-            self.grid, self.seed, self.burn_in, self.discount, start, share=self.share, horizon=self.horizon
+            self.process, self.seed, self.burn_in, self.discount, start, share=self.share, horizon=self.horizon
         )
         if not self.values:
             return plain
         average = corrections(self.values, self.problem, None)
         discounted = [] if self.discount is None else corrections(self.values, self.problem, self.discount)
         if not average and not discounted:
-            raise UnsupportedError("with arrival_life, values must be the optimum of this very problem and criterion")
+            raise UnsupportedError(
+                "with arrival_life or a Model, values must be the optimum of this very problem and criterion"
+            )
         return dataclasses.replace(plain, corrections=average, discounted_corrections=discounted)
 
     def known_bound(self, policies: Iterable[object]) -> float:
         """The highest bound on this cost that a solve has proved, of those of ``policies`` and the values."""
         if self.discount is not None and self.start is not None:
             return -math.inf
-        if self.horizon is not None:
-            optima = filter(self.is_optimum_of_the_horizon, policies)
-            return max((policy.bounds[0] for policy in optima), default=-math.inf)
-        solved = [policy for policy in (*policies, self.values) if isinstance(policy, Optimal | CappedOptimal)]
-        alike = [policy for policy in solved if (policy.problem, policy.discount) == (self.problem, self.discount)]
-        return max((policy.bounds[0] for policy in alike), default=-math.inf)
-
-    def is_optimum_of_the_horizon(self, policy: object) -> TypeGuard[HorizonOptimal]:
-        """Whether ``policy`` is that of this very problem and horizon."""
-        return type(policy) is HorizonOptimal and (policy.problem, policy.horizon) == (self.problem, self.horizon)
+        criterion = self.problem, self.discount, self.horizon
+        return max(proved_bound_of(policy, *criterion) for policy in (*policies, self.values))
 
     def notes_on(self, samples: Iterable[Sample]) -> list[str]:
         """Where the ``periods`` that were given played no part."""
@@ -176,13 +171,13 @@ class Scorer:
         budget = math.inf if is_insisted or counts_periods else self.share * _EXACT_SCORE
         try:
             if self.horizon is not None:
-                return Sample.of_tallies(self.grid, mean_tallies(self.grid, ordering, self.horizon, budget))
-            sample = exact_sample(self.grid, ordering, budget)
+                return Sample.of_tallies(self.process, self.process.over_a_horizon(ordering, self.horizon, budget))
+            sample = exact_sample(self.process, ordering, budget)
             if self.discount is None:
                 return sample
-            start = read_start(self.grid, self.start, self.discount)
-            cost = discounted_cost(self.grid, ordering, self.discount, start, budget)
-            return sample._replace(discounted=BatchCosts.uncorrected(np.array([cost])).without_round_off(self.grid))
+            start = read_start(self.process, self.start, self.discount)
+            cost = self.process.discounted_cost(ordering, self.discount, start, budget)
+            return sample._replace(discounted=BatchCosts.uncorrected(np.array([cost])).without_round_off(self.process))
         except (TooLargeError, UnsupportedError):
             if is_insisted:
                 raise
@@ -190,7 +185,7 @@ class Scorer:
 
     def exactly_side_by_side(self, orderings: Mapping[str, Ordering]) -> dict[str, Sample | None]:
         """``exactly``, for those that are safe on a thread: compiled rules whose chains have a budget."""
-        if self.method != "auto" or self.grid.size > _LARGEST_STATE_ON_A_THREAD:
+        if self.method != "auto" or self.process.size > _LARGEST_STATE_ON_A_THREAD:
             return {}
         names = [name for name, ordering in orderings.items() if ordering.kernel is not None and not ordering.states]
         samples = side_by_side(lambda name: self.exactly(orderings[name]), names, _MOST_CHAINS_AT_ONCE)
@@ -215,7 +210,7 @@ class Scorer:
     def _or_a_longer_plain_run(self, ordering: Ordering, sample: Sample) -> Sample:
         """Poor values may gain less than the periods that their work took from the run."""
         costs = sample.criterion
-        periods = scoring_periods(self.grid, ordering, self.share)
+        periods = scoring_periods(self.process, ordering, self.share)
         expected_half_width = half_width(costs.plain) * math.sqrt(sample.periods / periods)
         if costs.losses is not None or periods == sample.periods or not 0 < expected_half_width < costs.half_width:
             return sample

@@ -29,6 +29,7 @@ from perish_env.engine.simulation import half_width
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.sampling import BatchCosts, Sample
 from perish_env.problem import grid_of, varied
+from perish_env.problem_process import ProblemProcess
 from policies import CappedOptimal, Optimal, Policy
 from policies.rule import PolicyLike, Rule, ordering_of
 
@@ -69,7 +70,7 @@ class FrontierPoint:
 
     @cached_property
     def figures(self) -> Evaluation:
-        return Evaluation._from_sample(self.grid, self.sample)
+        return Evaluation._from_sample(ProblemProcess(self.grid), self.sample)
 
     @property
     def fill_rate(self) -> float:
@@ -85,7 +86,7 @@ class FrontierPoint:
         """Each batch's cost a period, but for shortage."""
         prices = self.grid.prices.copy()
         prices[LOST] = 0
-        return BatchCosts.uncorrected(self.sample.batches @ prices).without_round_off(self.grid).batches
+        return BatchCosts.uncorrected(self.sample.batches @ prices).without_round_off(ProblemProcess(self.grid)).batches
 
     @property
     def other_cost(self) -> float:
@@ -289,7 +290,7 @@ class ShortageCostSearch:
         if scorer.values is None:  # A policy's own values suit the cost that it was fitted at.
             problem = varied(scorer.problem, shortage_cost=shortage_cost)
             scorer = dataclasses.replace(scorer, problem=problem).with_values_from([policy])
-        return FrontierPoint(shortage_cost, scorer.grid, scorer.score(scorer.ordering(policy)))
+        return FrontierPoint(shortage_cost, grid_of(scorer.problem), scorer.score(scorer.ordering(policy)))
 
     def _meets(self, trial: FrontierPoint, target: float) -> bool:
         return trial.sure_fill_rate >= target - ROUND_OFF and trial not in self._refuted

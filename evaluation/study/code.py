@@ -80,9 +80,9 @@ def digest_of(reference: str) -> str:
     return _digest(reference, _survey(references.load(reference)[0]))
 
 
-def pack(reference: str) -> Code:
-    """Import a user's policy here, and gather what a worker needs to run it."""
-    module, policy = references.load(reference)
+def pack(reference: str, what: str = "policy") -> Code:
+    """Import a user's policy or model here, and gather what a worker needs to run it."""
+    module, policy = references.load(reference, what)
     survey = _survey(module)
     digest = _digest(reference, survey)
     modules = sources.reached_from(survey.modules, lambda path: not sources.is_installed(path))
@@ -90,7 +90,7 @@ def pack(reference: str) -> Code:
     try:
         pickled = _pickle(policy, [loaded for name, loaded in survey.modules.items() if name in modules])
     except Exception as error:
-        raise ValueError(f"policy {reference!r} cannot be sent to workers: {error}") from error
+        raise ValueError(f"{what} {reference!r} cannot be sent to workers: {error}") from error
     return Code(pickled, modules, digest)
 
 

@@ -11,19 +11,20 @@ from typing import Any, Self, TypeVar
 from evaluation.naming import catalogue, references
 from evaluation.output import text
 from evaluation.scoring.scorer import Scorer, checked_precision
-from perish_env import Problem, TooLargeError, instance, suite
+from perish_env import Problem, TooLargeError, suite
 from perish_env.common import progress
 from perish_env.common.files import PathLike
 from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import checked_discount, unknown, whole_number
-from perish_env.instances import entry_named
+from perish_env.instances import Instance, entry_named
+from perish_env.spaces.interface import resolve
 from policies.learned.policy import MAX_STEPS
 
 PlanValues = Mapping[str, Any]  # As the user wrote them, before any check.
 Value = TypeVar("Value")
 MAX_BYTES = 10_000_000
 MAX_TASKS = 1_000_000
-_SOURCES = ("problem", "suite", "instances")
+_SOURCES = ("problem", "suite", "instances", "model")
 _KEYS = (*_SOURCES, "policies", "seeds", "method", "periods", "steps", "discount", "values", "precision")
 _FIELDS = {field.name: field for field in dataclasses.fields(Problem)}
 
@@ -74,7 +75,9 @@ class StudyPlan:
                     f"{key} belongs above [problem]" if key in _KEYS else unknown("[problem] key", key, _FIELDS)
                 )
         if sum(key in values for key in _SOURCES) != 1:
-            raise ValueError('a plan needs exactly one of a [problem] table, suite = "NAME" and instances = [...]')
+            raise ValueError(
+                'a plan needs exactly one of [problem], suite = "NAME", instances = [...] and model = "..."'
+            )
         if "policies" not in values:
             raise ValueError('a plan needs policies, as in policies = ["optimal", "externality"]')
         policies = _distinct("policies", [_policy_name(name) for name in _as_list(values["policies"])])
@@ -84,8 +87,8 @@ class StudyPlan:
         count, problems = _problems(values)
         if (tasks := count * len(policies) * len(seeds)) > MAX_TASKS:
             raise TooLargeError(f"the plan has {tasks:,} tasks, and the limit is {MAX_TASKS:,}: split it")
-        listed = [(name, problem.to_dict()) for name, problem in progress.each("checking the plan", problems, count)]
-        options = Scorer(Problem(**listed[0][1]), values.get("method", "auto"), values.get("periods"))
+        listed = list(progress.each("checking the plan", problems, count))
+        options = Scorer(resolve(None, {}), values.get("method", "auto"), values.get("periods"))
         steps = whole_number("steps", values.get("steps", catalogue.FitOptions.steps), 1, MAX_STEPS)
         checked_discount(values.get("discount"))
         return cls(
@@ -143,14 +146,24 @@ def _policy_name(name: object) -> str:
     return name
 
 
-def _problems(values: PlanValues) -> tuple[int, Iterator[tuple[str | None, Problem]]]:
+def _described(entry: Instance) -> tuple[str, KeywordValues]:
+    """An instance's name, and its keywords. A model has only its name."""
+    return entry.name, entry.problem.to_dict() if entry.make is Problem else {"model": entry.name}
+
+
+def _problems(values: PlanValues) -> tuple[int, Iterator[tuple[str | None, KeywordValues]]]:
     """How many problems there are, and each with its name. None is made before it is asked for."""
     if "suite" in values:
         entries = [entry for name in _distinct("suite", _as_list(values["suite"])) for entry in suite(str(name))]
-        return len(entries), ((entry.name, entry.problem) for entry in entries)
+        return len(entries), map(_described, entries)
     if "instances" in values:
         names = _distinct("instances", _as_list(values["instances"]))
-        return len(names), ((name, instance(str(name))) for name in names)
+        return len(names), (_described(entry_named(str(name))) for name in names)
+    if "model" in values:
+        names = _distinct("model", [str(name).strip() for name in _as_list(values["model"])])
+        for name in names:
+            references.load_model(name)
+        return len(names), ((None, {"model": name}) for name in names)
     axes = {key: _distinct(key, _axis(key, axis)) for key, axis in values["problem"].items()}
     missing = [name for name, field in _FIELDS.items() if field.default is dataclasses.MISSING and name not in axes]
     if missing:
@@ -161,4 +174,4 @@ def _problems(values: PlanValues) -> tuple[int, Iterator[tuple[str | None, Probl
                 f'a list is an axis of the grid: write {key} = "poisson(10)" or {{ probabilities = [...] }}'
             )
     grid = (dict(zip(axes, combination, strict=True)) for combination in itertools.product(*axes.values()))
-    return math.prod(map(len, axes.values())), ((None, Problem(**keywords)) for keywords in grid)
+    return math.prod(map(len, axes.values())), ((None, Problem(**keywords).to_dict()) for keywords in grid)

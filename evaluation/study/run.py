@@ -78,6 +78,8 @@ def run_study(
 def _groups(plan: plans.StudyPlan) -> list[list[Task]]:
     """The tasks of each problem and seed."""
     codes = {name: pack(name) for name in plan.policies if name not in catalogue.BUILT_IN}
+    own_models = [problem["model"] for name, problem in plan.problems if name is None and "model" in problem]
+    models = {reference: pack(reference, "model") for reference in own_models}
     return [
         [
             Task(
@@ -92,6 +94,7 @@ def _groups(plan: plans.StudyPlan) -> list[list[Task]]:
                 plan.discount_of(name),
                 plan.values,
                 plan.precision,
+                models.get(problem.get("model")),
             )
             for policy in plan.policies
         ]

@@ -8,7 +8,7 @@ from evaluation.output import tables
 from evaluation.study.task import FAILED
 from perish_env import Problem
 
-_OF_A_PROBLEM = ("instance", "discount", *(field.name for field in dataclasses.fields(Problem)))
+_OF_A_PROBLEM = ("instance", "model", "discount", *(field.name for field in dataclasses.fields(Problem)))
 _MOST_RIVALS = 12
 _NOTE = (
     'IQM is the interquartile mean gap. "beats" gives the probability that a run costs less than one of that policy, '

@@ -11,17 +11,18 @@ import time
 from dataclasses import dataclass
 
 from evaluation.evaluate import Evaluation
-from evaluation.naming import catalogue
+from evaluation.naming import catalogue, references
 from evaluation.scoring.order_map import order_map
 from evaluation.scoring.scorer import Scorer
 from evaluation.study import sources
 from evaluation.study.code import Code
-from perish_env import Problem, TooLargeError
+from perish_env import Problem, TooLargeError, instance
 from perish_env.common import progress
 from perish_env.common.formats import Content
 from perish_env.common.threads import single_threaded
 from perish_env.engine.keywords import FIRST_KEYWORDS, KeywordValues
 from perish_env.errors import UnsupportedError
+from perish_env.problem import AnyProblem
 from policies.rule import PolicyLike
 from policies.valued import ValuesOption, check_values
 
@@ -47,15 +48,23 @@ class Task:
     discount: float | None = None
     values: str | None = None
     precision: float | None = None
+    model: Code | None = None  # Of a user's own, which `problem` only names.
 
     @functools.cached_property
     def key(self) -> str:
         """A digest of the inputs. It names the stored result, and so is part of the folder's format."""
         given = {key: value for key, value in self.problem.items() if value or key not in FIRST_KEYWORDS}
-        inputs = [given, self.problem["max_order"], self.problem["max_position"], self.policy, self.seed, self.method]
+        inputs = [
+            given,
+            self.problem.get("max_order"),
+            self.problem.get("max_position"),
+            self.policy,
+            self.seed,
+            self.method,
+        ]
         inputs += [self.periods, self.code and self.code.digest, self.steps if self.policy == "learned" else None]
         inputs += [] if self.discount is None else [self.discount]
-        later = {"values": self.values, "precision": self.precision}
+        later = {"values": self.values, "precision": self.precision, "model": self.model and self.model.digest}
         inputs += [[name, value] for name, value in later.items() if value is not None]
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:32]
 
@@ -81,17 +90,24 @@ def run(task: Task) -> Result:
     started = time.perf_counter()
     try:
         with single_threaded(), progress.shown(False), contextlib.ExitStack() as stack:
-            if task.code is not None or task.policy == "learned":
+            runs_users_code = task.code is not None or task.model is not None
+            if runs_users_code or task.policy == "learned":
                 stack.enter_context(_GLOBAL_STATE)
-            files = {} if task.code is None else stack.enter_context(sources.reads())
+            files = stack.enter_context(sources.reads()) if runs_users_code else {}
             result = _score(task) | {"files": files}
     except (Exception, SystemExit) as error:
         result = failure(error)
     return result | {"seconds": time.perf_counter() - started, "perish_version": _VERSION}
 
 
+def _problem_of(task: Task) -> AnyProblem:
+    if task.model is not None:
+        return references.as_model(task.model.unpack(task.seed), task.problem["model"])
+    return instance(task.problem["model"]) if "model" in task.problem else Problem(**task.problem)
+
+
 def _score(task: Task) -> Result:
-    problem = Problem(**task.problem)
+    problem = _problem_of(task)
     started = time.perf_counter()
     policy: PolicyLike
     if task.code is None:
@@ -110,7 +126,7 @@ def _score(task: Task) -> Result:
         else:
             values = _shared_values(task.values, problem, task.discount)
         (sample,) = dataclasses.replace(scorer, values=values).with_values_from([policy]).simulated([ordering])
-    figures = Evaluation._from_sample(scorer.grid, sample).to_dict()
+    figures = Evaluation._from_sample(scorer.process, sample).to_dict()
     figures |= {"fit_seconds": fit_seconds, **catalogue.fitted_figures(policy)}
     return {"status": OK, **figures, "order_map": order_map(problem, policy)}
 

@@ -10,6 +10,7 @@ Under ``NUMBA_DISABLE_JIT=1`` the same functions run as plain Python.
 import contextlib
 import ctypes
 import functools
+import re
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -38,6 +39,7 @@ unsigned = cast(Callable[[int | np.integer], int], numba.uint64 if IS_COMPILED e
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 _RULE_ARGUMENTS = (types.CPointer(types.int64), types.int64, types.CPointer(types.int64), types.CPointer(types.float64))
 RULE_SIGNATURE = types.int64(*_RULE_ARGUMENTS)
+_SAYS_NOTHING = re.compile("Failed in|Resolution failure|No implementation")
 _our_functions: set[Callable[..., Any]] = set()
 
 
@@ -153,3 +155,15 @@ class Kernel(NamedTuple):
             return _plain_rule(self.function), self.integers, self.reals
         callback: Any = self.function if hasattr(self.function, "ctypes") else _compile_rule(self.function)
         return callback.ctypes, self.integers, self.reals
+
+
+def cause_of(error: Exception) -> str:
+    """The first line of Numba's long message that says anything, and the line of the code that it is about."""
+    message = re.sub(r"\x1b\[\d*m", "", str(error))
+    lines = [line.strip() for line in message.splitlines() if line.strip()]
+    # An error within a function that another calls comes after the caller's.
+    innermost = max((place for place, line in enumerate(lines) if "Failed in" in line), default=0)
+    telling = [line for line in lines[innermost:] if not _SAYS_NOTHING.search(line)]
+    cause = telling[0].replace(">>>", "there is no")[:160].rstrip(".:") if telling else ""
+    places = re.findall(r'File "[^"]*", line (\d+)', message)
+    return f"{cause}, in line {places[0]}" if places else cause

@@ -23,6 +23,7 @@ ORDER_DAYS = "order_days"
 ARRIVAL_LIFE = "arrival_life"
 REGIMES = "Regimes of demand"
 NO_EXPIRY = "lifetime=None"
+MODEL = "a Model"  # A user's own, which has no other feature.
 
 # These groups are closed. A new feature is added to each method that has been checked against it, and not here.
 LIMITS = frozenset({MAX_ORDER, MAX_POSITION})
@@ -53,4 +54,6 @@ class Support:
         if not self.covers(features):
             others = sorted(set(features) - set(self.features))
             advice = next((text for feature, text in self.advice_by_feature.items() if feature in others), self.advice)
+            if MODEL in others:
+                advice = "it needs a Problem"
             raise UnsupportedError(f"{method} does not support {' or '.join(others)}: {advice}")

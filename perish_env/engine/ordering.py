@@ -14,7 +14,10 @@ OrdersInPeriod = Callable[[int, Integers, Integers], Integers]  # From the perio
 
 
 class Disturbance(NamedTuple):
-    """What chance brings in one period. ``tomorrow`` counts only among regimes, since a cycle's next day is known."""
+    """What chance brings in one period. ``tomorrow`` counts only among regimes, since a cycle's next day is known.
+
+    For a model, ``fifo`` is the key of all the period's draws.
+    """
 
     fifo: int = 0
     lifo: int = 0

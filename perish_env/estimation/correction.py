@@ -24,10 +24,11 @@ from perish_env.engine import budgets, dynamics
 from perish_env.engine.demand_table import DemandTable
 from perish_env.engine.dynamics import FIFO, LIFO
 from perish_env.engine.grid import Grid
-from perish_env.engine.simulation import Start
+from perish_env.engine.process import Start
 from perish_env.estimation.lookahead import Lookahead, ValueFunction, distinct, tomorrows_values
 from perish_env.exact.solve import Solution
 from perish_env.exact.values import Values, most_demands
+from perish_env.problem_process import ProblemProcess
 
 _MOST_NODES = 32
 _MOST_PAIRS = 240
@@ -125,6 +126,13 @@ class Correction(Protocol):
         """What the mean of the terms is added to, or under a discount, their sum from ``start``."""
 
 
+class Losses(Correction, Protocol):
+    """The correction by an optimum's own values."""
+
+    def best_orders_and_losses(self, states: Integers, days: Integers, orders: Integers) -> tuple[Integers, Reals]:
+        """The optimal order in each state, and what the given one, which must be allowed, loses."""
+
+
 class ValueCorrection:
     """The terms of any value function, in cash. ``value_effort`` is the work of one value."""
 
@@ -146,7 +154,7 @@ class ValueCorrection:
         )
 
     def base(self, start: Start) -> float:
-        return 0.0 if self._discount == 1 else float(self.values(*start.as_rows(self.grid))[0])
+        return 0.0 if self._discount == 1 else float(self.values(*ProblemProcess(self.grid).rows_of(start))[0])
 
     def q_values(self, states: Integers, days: Integers, orders: Integers) -> Reals:
         """Q for each state and its allowed order, over the nodes."""
@@ -185,36 +193,52 @@ def next_states(grid: Grid, states: Integers, orders: Integers, demands: Integer
     return np.ascontiguousarray(stock[:, :-1])
 
 
-class OptimalLosses:
-    """The ``Correction`` that a converged solution gives on its own problem.
-
-    The values are found only once an order differs from the solution's. They raise ``TooLargeError`` where the orders
-    lead to far more stock than an optimal policy holds.
-    """
+class LossesOfValues:
+    """The ``Losses`` by a problem's optimal values. Orders that lead to far more stock raise TooLargeError."""
 
     is_exact = True
+    tolerance = 0.0
 
-    def __init__(self, solution: Solution, values: Values) -> None:
-        self._solution = solution
+    def __init__(self, values: Values) -> None:
         self._values = values
-        low, high = solution.bounds
-        self._optimum = (low + high) / 2
-        self.tolerance = (high - low) / 2
         # Most orders are optimal, or have been met before.
         self.effort = 300 + most_demands(values.grid) * (budgets.TABLE_VALUE + 3 * values.grid.size) / 4
 
     def base(self, start: Start) -> float:
-        states, days = start.as_rows(self._values.grid)
-        if self._values.discount == 1 or not (states.any() or days.any()):
-            return self._optimum
-        return float(self._values.of_states(states, days)[0])
+        values = self._values
+        value = float(values.of_states(*ProblemProcess(values.grid).rows_of(start))[0])
+        return values.average_cost if values.discount == 1 else value
 
     def terms(self, states: Integers, days: Integers, orders: Integers, demands: Integers) -> Reals:
         _, losses = self.best_orders_and_losses(states, days, orders)
         return losses
 
     def best_orders_and_losses(self, states: Integers, days: Integers, orders: Integers) -> tuple[Integers, Reals]:
-        """As the function of this name, but without values for the orders that are the solution's own."""
+        values = self._values
+        values.cover(states, orders)
+        best = values.best_orders(states, days)
+        losses = np.zeros(len(states))
+        wrong = np.flatnonzero(orders != best)
+        q_given, q_best = (values.of_orders(states[wrong], chosen[wrong], days[wrong]) for chosen in (orders, best))
+        losses[wrong] = np.maximum(q_given - q_best, 0)  # Between orders that tie, round-off has either sign.
+        return best, losses
+
+
+class OptimalLosses(LossesOfValues):
+    """Those of a converged solution. The values are found only once an order differs from the solution's."""
+
+    def __init__(self, solution: Solution, values: Values) -> None:
+        super().__init__(values)
+        self._solution = solution
+        low, high = solution.bounds
+        self._optimum = (low + high) / 2
+        self.tolerance = (high - low) / 2
+
+    def base(self, start: Start) -> float:
+        is_empty = (start.state is None or not start.state.any()) and not start.day
+        return self._optimum if self._values.discount == 1 or is_empty else super().base(start)
+
+    def best_orders_and_losses(self, states: Integers, days: Integers, orders: Integers) -> tuple[Integers, Reals]:
         ranks = self._solution.space.ranks(states)
         rows = np.flatnonzero((ranks < 0) | (self._solution.table[days, ranks] != orders))
         best = orders.copy()
@@ -222,20 +246,7 @@ class OptimalLosses:
         if rows.size:
             firsts, places = distinct(np.column_stack([states[rows], days[rows], orders[rows]]))
             asked = rows[firsts]
-            found, lost = best_orders_and_losses(self._values, states[asked], days[asked], orders[asked])
+            found, lost = super().best_orders_and_losses(states[asked], days[asked], orders[asked])
             best[rows] = found[places]
             losses[rows] = lost[places]
         return best, losses
-
-
-def best_orders_and_losses(
-    values: Values, states: Integers, days: Integers, orders: Integers
-) -> tuple[Integers, Reals]:
-    """The optimal order in each state, and what the given one, which must be allowed, loses."""
-    values.cover(states, orders)
-    best = values.best_orders(states, days)
-    losses = np.zeros(len(states))
-    wrong = np.flatnonzero(orders != best)
-    q_given, q_best = (values.of_orders(states[wrong], chosen[wrong], days[wrong]) for chosen in (orders, best))
-    losses[wrong] = np.maximum(q_given - q_best, 0)  # Between orders that tie, round-off has either sign.
-    return best, losses

@@ -10,13 +10,11 @@ import numpy as np
 
 from perish_env.common.compiled import Reals
 from perish_env.common.threads import one_blas_thread
-from perish_env.engine import budgets, dynamics, simulation
-from perish_env.engine.grid import Grid
+from perish_env.engine import budgets, simulation
 from perish_env.engine.ordering import Ordering
+from perish_env.engine.process import FROM_EMPTY, Process, Start
 from perish_env.engine.simulation import (
     BATCHES,
-    FROM_EMPTY,
-    Start,
     batch_edges,
     batch_means,
     half_width,
@@ -26,12 +24,9 @@ from perish_env.engine.simulation import (
 )
 from perish_env.errors import NotConvergedError, TooLargeError
 from perish_env.estimation.correction import Correction
-from perish_env.exact.stationary import long_run_tallies
 
 _CLEAR_GAIN = 2  # A correction that narrows the interval so many times is taken whole.
-_MEMORIES_A_BATCH = 4
 _MOST_EPISODES = 10_000  # By default, since each one's start takes work of its own.
-_UNSEEN_LOSSES = 3  # The rule of three: a run without any lost sale may have missed so many.
 
 
 class BatchCosts(NamedTuple):
@@ -67,9 +62,9 @@ class BatchCosts(NamedTuple):
         """Whether the correction took out most of the noise."""
         return self.is_corrected and _is_clearly_narrower(self.batches, self.plain)
 
-    def without_round_off(self, grid: Grid) -> Self:
+    def without_round_off(self, process: Process) -> Self:
         """These costs, or zeros if they cannot be told from those. A gap to such a cost would be a ratio of errors."""
-        if np.abs(self.batches).max() > max(grid.round_off, 2 * self.tolerance):
+        if np.abs(self.batches).max() > max(process.round_off, 2 * self.tolerance):
             return self
         zeros = np.zeros_like(self.batches)
         return self._replace(batches=zeros, plain=self.plain if self.is_corrected else zeros, tolerance=0.0)
@@ -101,10 +96,13 @@ class Sample(NamedTuple):
     periods: int
 
     @classmethod
-    def of_tallies(cls, grid: Grid, tallies: Reals, periods: int = 0) -> Self:
+    def of_tallies(cls, process: Process, tallies: Reals, periods: int = 0) -> Self:
         """Mean tallies that have no interval."""
         return cls(
-            tallies[None], BatchCosts.uncorrected(tallies[None] @ grid.prices).without_round_off(grid), None, periods
+            tallies[None],
+            BatchCosts.uncorrected(tallies[None] @ process.prices).without_round_off(process),
+            None,
+            periods,
         )
 
     @property
@@ -113,25 +111,15 @@ class Sample(NamedTuple):
         return np.asarray(self.batches.mean(axis=0))
 
     @property
-    def fill_rate_half_width(self) -> float:
-        """Half the 95% interval of the share of demand that is met, by the delta method."""
-        lost = self.batches[:, dynamics.LOST]
-        demand = lost + self.batches[:, dynamics.SOLD]
-        if len(lost) == 1 or not demand.any():
-            return 0.0
-        spread = half_width(lost - lost.mean() / demand.mean() * demand)
-        return float(max(spread, _UNSEEN_LOSSES / self.periods) / demand.mean())
-
-    @property
     def criterion(self) -> BatchCosts:
         """The cost that was asked for."""
         return self.average if self.discounted is None else self.discounted
 
 
-def exact_sample(grid: Grid, ordering: Ordering, budget: float) -> Sample:
+def exact_sample(process: Process, ordering: Ordering, budget: float) -> Sample:
     """The figures from the rule's Markov chain. Past ``budget`` it raises TooLargeError."""
-    tallies, _ = long_run_tallies(grid, ordering, budget)
-    return Sample.of_tallies(grid, tallies)
+    tallies, _ = process.long_run(ordering, budget)
+    return Sample.of_tallies(process, tallies)
 
 
 def _is_clearly_narrower(corrected: Reals, plain: Reals) -> bool:
@@ -181,7 +169,7 @@ class Sampler:
         horizon: The length of an episode, where the cost is over that and not the long run.
     """
 
-    grid: Grid
+    process: Process
     seed: int = 0
     burn_in: int | None = None
     discount: float | None = None
@@ -199,60 +187,59 @@ class Sampler:
     def default_periods(self, ordering: Ordering) -> int:
         """As many as the ordering and the correction can afford."""
         affordable = budgets.affordable_periods(self.period_effort(ordering), self.share * budgets.SIMULATED_SCORE)
-        periods = min(scoring_periods(self.grid, ordering, self.share), affordable)
+        periods = min(scoring_periods(self.process, ordering, self.share), affordable)
         return periods if self.horizon is None else min(periods, _MOST_EPISODES * self.horizon)
 
     def sample(self, ordering: Ordering, periods: int) -> Sample:
         """The figures from so many periods."""
         if self.horizon is not None:
             return self._of_episodes(ordering, periods, self.horizon)
-        _warn_if_short_for_the_regimes(self.grid, periods)
         tallies, average = self._average(ordering, periods)
-        average = average.without_round_off(self.grid)
+        for doubt in self.process.doubts(tallies, periods):
+            warnings.warn(doubt, stacklevel=2)
+        average = average.without_round_off(self.process)
         if self.discount is None:
             return Sample(tallies, average, None, periods)
-        discounted = self._discounted(ordering, periods, self.discount).without_round_off(self.grid)
+        discounted = self._discounted(ordering, periods, self.discount).without_round_off(self.process)
         return Sample(tallies, average, discounted, periods)
 
     def _of_episodes(self, ordering: Ordering, periods: int, horizon: int) -> Sample:
         """Whole episodes, and as many in each batch."""
         a_batch = max(periods // (BATCHES * horizon), 1)
-        tallies = simulation.simulate_episodes(self.grid, ordering, horizon, a_batch, self.seed)
-        costs = BatchCosts.uncorrected(tallies @ self.grid.prices).without_round_off(self.grid)
+        tallies = simulation.simulate_episodes(self.process, ordering, horizon, a_batch, self.seed)
+        costs = BatchCosts.uncorrected(tallies @ self.process.prices).without_round_off(self.process)
         return Sample(tallies, costs, None, BATCHES * a_batch * horizon)
 
     def _average(self, ordering: Ordering, periods: int) -> tuple[Reals, BatchCosts]:
         for correction in self.corrections:
             with contextlib.suppress(TooLargeError, NotConvergedError), one_blas_thread():
                 return self._corrected_average(ordering, periods, correction)
-        tallies = simulate(self.grid, ordering, periods, self.seed, self.burn_in)
-        _warn_if_stock_piles_up(self.grid, tallies)
-        return tallies, BatchCosts.uncorrected(tallies @ self.grid.prices)
+        tallies = simulate(self.process, ordering, periods, self.seed, self.burn_in)
+        return tallies, BatchCosts.uncorrected(tallies @ self.process.prices)
 
     def _corrected_average(self, ordering: Ordering, periods: int, correction: Correction) -> tuple[Reals, BatchCosts]:
-        grid = self.grid
-        edges = batch_edges(grid, periods)
-        burn_in = budgets.burn_in(periods, grid.size) if self.burn_in is None else self.burn_in
-        tallies = np.zeros((BATCHES, dynamics.TALLIES))
-        expected_tallies = np.zeros((BATCHES, dynamics.TALLIES))
+        process = self.process
+        edges = batch_edges(process, periods)
+        burn_in = budgets.burn_in(periods, process.size) if self.burn_in is None else self.burn_in
+        tallies = np.zeros((BATCHES, process.prices.size))
+        expected_tallies = np.zeros((BATCHES, process.prices.size))
         terms = np.zeros((BATCHES, 1))
-        for path in simulation.long_run(grid, ordering, edges, self.seed, burn_in):
+        for path in simulation.long_run(process, ordering, edges, self.seed, burn_in):
             tallies += _by_batch(path, path.tallies)
-            expected_tallies += _by_batch(path, _expected_tallies(grid, path))
+            expected_tallies += _by_batch(path, process.expected_tallies(path.states, path.days, path.tallies))
             terms += _by_batch(path, correction.terms(path.states, path.days, path.orders, path.demands)[:, None])
         tallies = batch_means(tallies, edges)
-        _warn_if_stock_piles_up(grid, tallies)
-        costs = BatchCosts.corrected(tallies @ grid.prices, batch_means(terms, edges)[:, 0], correction, Start())
+        costs = BatchCosts.corrected(tallies @ process.prices, batch_means(terms, edges)[:, 0], correction, Start())
         if not costs.is_corrected:
             return tallies, costs
-        return _tallies_at(costs.batches, batch_means(expected_tallies, edges), grid.prices), costs
+        return _tallies_at(costs.batches, batch_means(expected_tallies, edges), process.prices), costs
 
     def _discounted(self, ordering: Ordering, periods: int, discount: float) -> BatchCosts:
         for correction in self.discounted_corrections:
             with contextlib.suppress(TooLargeError, NotConvergedError), one_blas_thread():
-                runs = simulation.from_the_start(self.grid, ordering, discount, self.start, periods, self.seed)
+                runs = simulation.from_the_start(self.process, ordering, discount, self.start, periods, self.seed)
                 return self._corrected_sums(runs, correction)
-        batches = simulate_discounted(self.grid, ordering, discount, self.start, periods, self.seed)
+        batches = simulate_discounted(self.process, ordering, discount, self.start, periods, self.seed)
         return BatchCosts.uncorrected(batches)
 
     def _corrected_sums(self, runs: Iterator[simulation.SamplePath], correction: Correction) -> BatchCosts:
@@ -260,31 +247,9 @@ class Sampler:
         sums = np.zeros(BATCHES)
         for path in runs:
             terms = correction.terms(path.states, path.days, path.orders, path.demands)
-            plain += np.bincount(path.batches, path.weights * (path.tallies @ self.grid.prices), BATCHES)
+            plain += np.bincount(path.batches, path.weights * (path.tallies @ self.process.prices), BATCHES)
             sums += np.bincount(path.batches, path.weights * terms, BATCHES)
         return BatchCosts.corrected(plain, sums, correction, self.start)
-
-
-def _warn_if_short_for_the_regimes(grid: Grid, periods: int) -> None:
-    """Batches that share a regime are not independent."""
-    enough = _MEMORIES_A_BATCH * BATCHES * grid.chain.memory
-    if periods < enough:
-        warnings.warn(
-            f"the regimes last about {grid.chain.memory:,.0f} periods, so the interval from {periods:,} periods may be "
-            f"too narrow: simulate {enough:,.0f} or more, or score exactly",
-            stacklevel=2,
-        )
-
-
-def _warn_if_stock_piles_up(grid: Grid, batches: Reals) -> None:
-    """Where the stock is stable, what one batch adds to it another takes away."""
-    growth = batches[:, dynamics.ORDERED] - batches[:, dynamics.SOLD]
-    if not grid.expires and growth.mean() > half_width(growth):
-        warnings.warn(
-            f"the policy orders {grid.to_units(growth.mean()):.3g} a period more than it sells, and nothing expires. "
-            "Its stock grows without end, so the cost is that of this run alone, and a longer one would cost more",
-            stacklevel=2,
-        )
 
 
 def _by_batch(path: simulation.SamplePath, figures: np.ndarray) -> Reals:
@@ -293,13 +258,3 @@ def _by_batch(path: simulation.SamplePath, figures: np.ndarray) -> Reals:
     totals = np.zeros((BATCHES, figures.shape[1]))
     totals[batches] = np.add.reduceat(figures, firsts)
     return totals
-
-
-def _expected_tallies(grid: Grid, path: simulation.SamplePath) -> Reals:
-    """Each period's tallies, as their means over its demand where those are known. Rare costs then show too."""
-    if grid.life_law is not None:
-        return path.tallies.astype(float)
-    expected = grid.expect(path.states, path.orders, path.days)
-    as_they_fell = [dynamics.AGE_SOLD, dynamics.CUT]
-    expected[:, as_they_fell] = path.tallies[:, as_they_fell]
-    return expected

@@ -58,7 +58,7 @@ def model_arrays(problem: Problem, *, discount: float | None = None) -> ModelArr
     """
     from scipy import sparse
 
-    grid = grid_of(problem)
+    grid = grid_of(problem, "model_arrays")
     SUPPORT.check(grid.features, "model_arrays")
     space = space_for(grid, discount=checked_discount(discount) or 1.0)
     if space.state_actions * grid.days * most_demands(grid) > MAX_TRANSITIONS:

@@ -37,7 +37,7 @@ def proved_bound(problem: Problem, budget: float, budget_for_sums: float = math.
     Raises:
         TooLargeError: If the shelf bound would pass ``budget_for_sums``.
     """
-    grid = grid_of(problem)
+    grid = grid_of(problem, "lower_bound")
     SUPPORT.check(grid.features, "lower_bound")
     # The shelf bound is of average cost. No salvage value is above the purchase, so no total is below zero.
     simple = shelf_bound(grid, budget_for_sums) if discount == 1 else 0.0

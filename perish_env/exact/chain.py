@@ -17,7 +17,7 @@ from perish_env.engine import budgets, dynamics
 from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import FROM_EMPTY, Start
+from perish_env.engine.process import FROM_EMPTY, Start
 from perish_env.errors import TooLargeError
 from perish_env.exact.graph import DAY, DEMAND, LIVES, STAGE, STATE, TransitionLaw, expand, grown, in_order, new_graph
 
@@ -43,7 +43,7 @@ class PostDecisionStates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chain:
+class Nodes:
     """Nodes in an order in which one pass carries probability through a whole lap of the days.
 
     Attributes:
@@ -51,14 +51,23 @@ class Chain:
             the number of nodes.
         starts: How many nodes, at the front, are the states of the first stage. The first is the start.
         state_nodes: The index of each state's node.
-        states, days, orders, cut: Each state (in 32 bits), its day, its allowed order, and whether that was cut.
-        delivered: The shelves that meet demand. They are the states and their orders, unless lives are random.
     """
 
     targets: np.ndarray
     chances: Reals
     starts: int
     state_nodes: Integers
+
+
+@dataclass(frozen=True)
+class Chain(Nodes):
+    """Those of a problem.
+
+    Attributes:
+        states, days, orders, cut: Each state (in 32 bits), its day, its allowed order, and whether that was cut.
+        delivered: The shelves that meet demand. They are the states and their orders, unless lives are random.
+    """
+
     states: np.ndarray
     days: Integers
     orders: Integers
@@ -161,7 +170,8 @@ def probed_states(grid: Grid, ordering: Ordering, start: Start, enough: int) -> 
     days = np.arange(grid.days, dtype=np.int64).repeat(_DRAWS_A_DAY)
     demands = grid.draw_for(np.random.default_rng(0), days).reshape(grid.days, _DRAWS_A_DAY, dynamics.COLUMNS)
     stack = np.empty((_STACK_ENTRIES // (grid.size + 1), grid.size + 1), np.int64)
-    stack[:1] = np.column_stack(start.as_rows(grid))
+    stack[0, :-1] = 0 if start.state is None else start.state
+    stack[0, -1] = start.day
     marks = np.zeros(2 ** enough.bit_length(), np.uint8)
     room = np.empty((2, grid.size + 1), np.int64)
     rules = grid.packed_settings, grid.order_days

@@ -15,7 +15,7 @@ import numpy as np
 
 from perish_env.common.compiled import Integers, Reals, jit_loop, jit_phase, unsigned
 from perish_env.engine.grid import Grid
-from perish_env.engine.simulation import Start
+from perish_env.engine.process import Start
 
 # A node's key is the stock, then these three.
 DAY = -3

@@ -165,18 +165,23 @@ def mean_tallies(grid: Grid, ordering: Ordering, horizon: int, budget: float = m
     shares = np.ones(1)
     totals = np.zeros(dynamics.TALLIES)
     work_of_a_state = _OUTCOME * most_demands(grid) + ordering.effort
-    left = min(budget, _LONGEST_EVALUATION)
+    spent = 0.0
     for period in progress.each("following the distribution", range(horizon), horizon):
         numbers, wanted = reached.new_orders(ordering, period, np.flatnonzero(shares))
-        left -= work_of_a_state * numbers.size
-        if left < 0:
-            raise TooLargeError(
-                'the policy reaches too many states within the horizon: use method="simulate", or a larger step'
-            )
+        spent += work_of_a_state * numbers.size
+        check_work(spent, budget)
         if numbers.size:
             reached.place(numbers, wanted)
         shares = np.pad(shares, (0, len(reached.rows) - shares.size))
         totals += shares @ reached.tallies
         shares = shares @ reached.moves
-        left -= _CARRIED_MOVE * reached.moves.nnz
+        spent += _CARRIED_MOVE * reached.moves.nnz
     return totals / horizon
+
+
+def check_work(work: float, budget: float) -> None:
+    """Refuse an exact cost over a horizon that would take too long."""
+    if work > min(budget, _LONGEST_EVALUATION):
+        raise TooLargeError(
+            'the policy reaches too many states within the horizon: use method="simulate", or a larger step'
+        )

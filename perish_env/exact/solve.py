@@ -119,6 +119,11 @@ def _machine_memory() -> float:
     return limit
 
 
+def usable_memory(memory_limit: float) -> float:
+    """The bytes of a limit in GB, or most of the machine's if that is less."""
+    return min(memory_limit * 1e9, 0.8 * _machine_memory())
+
+
 def _pairs(grid: Grid, space: Space) -> int:
     """Of state and order, as often as a sweep meets them."""
     pairs = space.state_actions * grid.days
@@ -145,9 +150,9 @@ def check_size(
     """Refuse a solve that would not fit in ``memory_limit`` GB or in the machine, or would take too long."""
     needed = memory_needed(grid, space, keep_values, discount)
     work = _pairs(grid, space)
-    limit = min(memory_limit * 1e9, 0.8 * _machine_memory())
+    limit = usable_memory(memory_limit)
     if needed > limit or work > most_state_actions:
-        possible = needed <= 0.8 * _machine_memory() and work <= most_state_actions
+        possible = needed <= usable_memory(math.inf) and work <= most_state_actions
         raise TooLargeError(
             f"the exact optimum needs {Decimal(space.states * grid.days):.3g} states, {Decimal(work):.3g} pairs "
             f"of state and order and {Decimal(needed) / 10**9:.3g} GB, and the limits are "

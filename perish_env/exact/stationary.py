@@ -19,9 +19,9 @@ from perish_env.common.compiled import Integers, Kernel, Reals, jit_loop, unsign
 from perish_env.engine import budgets, dynamics
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
-from perish_env.engine.simulation import Start
+from perish_env.engine.process import Start
 from perish_env.errors import TooLargeError
-from perish_env.exact.chain import Chain, explore, node_limit
+from perish_env.exact.chain import Chain, Nodes, explore, node_limit
 
 _RESIDUAL = 1e-11  # Probability that still moves in a cycle. Anything rarer than this can go unseen.
 _LEFTOVER = 1e-8  # The most probability that a state can then still hold, if the chain leaves it for good.
@@ -106,7 +106,7 @@ def _eliminate(matrix: Reals) -> Reals:
     return limit
 
 
-def _dense_limit(chain: Chain, flow: Reals) -> Reals:
+def _dense_limit(chain: Nodes, flow: Reals) -> Reals:
     matrix = np.zeros((chain.starts + 1, chain.starts))
     matrix[-1, 0] = 1
     for state in range(chain.starts):
@@ -115,7 +115,7 @@ def _dense_limit(chain: Chain, flow: Reals) -> Reals:
     return _eliminate(matrix)
 
 
-def _sparse_solver(chain: Chain, epsilon: float) -> Callable[[Reals], Reals]:
+def _sparse_solver(chain: Nodes, epsilon: float) -> Callable[[Reals], Reals]:
     """The map π → π·(I − (1 − ε)·P)⁻¹, from LU factors over all nodes.
 
     The matrix is diagonally dominant, so it needs no pivoting. Most of the factors' entries are products of several
@@ -152,7 +152,7 @@ def _sparse_solver(chain: Chain, epsilon: float) -> Callable[[Reals], Reals]:
     return solve
 
 
-def _most_work_of_factors(chain: Chain) -> float:
+def _most_work_of_factors(chain: Nodes) -> float:
     """Every cycle passes a start, so the factors fill in by at most one entry for each pair of a node and a start."""
     return len(chain.targets) * max(_FACTORS, 4 * chain.starts)
 
@@ -165,7 +165,7 @@ def _check_affordable(work: float, most_work: float) -> None:
         )
 
 
-def _by_factors(chain: Chain, start: Reals, epsilon: float, repeats: int) -> Reals:
+def _by_factors(chain: Nodes, start: Reals, epsilon: float, repeats: int) -> Reals:
     """π ← ε·π·(I − (1 − ε)·P)⁻¹. Once, it is the discounted distribution. Repeated at a tiny ε, it is the limit.
 
     Unlike πP = π this is never singular, and it keeps the weights of several closed classes.
@@ -180,7 +180,7 @@ def _by_factors(chain: Chain, start: Reals, epsilon: float, repeats: int) -> Rea
     return start
 
 
-def _long_run_flow(chain: Chain, most_work: float) -> tuple[Reals, float]:
+def long_run_flow(chain: Nodes, most_work: float) -> tuple[Reals, float]:
     """The long-run chance of passing each node in a cycle, and the work that it took."""
     nodes = len(chain.targets)
     start = np.eye(1, chain.starts)[0]
@@ -210,10 +210,10 @@ def _long_run_flow(chain: Chain, most_work: float) -> tuple[Reals, float]:
 
 def occupancy(chain: Chain) -> Reals:
     """The long-run share of periods that begin in each of the chain's states."""
-    return np.asarray(_long_run_flow(chain, math.inf)[0][chain.state_nodes])
+    return np.asarray(long_run_flow(chain, math.inf)[0][chain.state_nodes])
 
 
-def _discounted_flow(chain: Chain, discount: float, most_work: float) -> Reals:
+def discounted_flow(chain: Nodes, discount: float, most_work: float) -> Reals:
     """The passes of each node from the start, with the weight ``discount`` a cycle.
 
     A chain that waits a share of the time has the same visits under a milder discount, and settles even if it is
@@ -246,7 +246,7 @@ def _weights(grid: Grid, days: Integers, discount: float, start: Start) -> Reals
 
 def discounted_visits(grid: Grid, chain: Chain, discount: float, start: Start) -> Reals:
     """The expected discounted number of periods that begin in each of the chain's states."""
-    flow = _discounted_flow(chain, discount**grid.chain.lap, math.inf)
+    flow = discounted_flow(chain, discount**grid.chain.lap, math.inf)
     return flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
 
 
@@ -277,7 +277,7 @@ def _work_of_building(grid: Grid, ordering: Ordering, states: int, nodes: int) -
     return states * (100 + ordering.effort) + nodes * (120 + 10 * grid.size) + grid.days * 400_000
 
 
-def _work_for_the_flow(budget: float, building: float) -> float:
+def work_for_the_flow(budget: float, building: float) -> float:
     """The most that finding a chain's distribution may take, after so much work on ``building`` it."""
     return _LONG_RUN_DISTRIBUTION * max(budget, building)
 
@@ -309,8 +309,8 @@ def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -
     if (known := _from_a_recent_chain(grid, ordering, budget)) is not None:
         return known
     chain, building = _within_budget(grid, ordering, budget, Start())
-    most_work = _work_for_the_flow(budget, building)
-    flow, work = _long_run_flow(chain, most_work)
+    most_work = work_for_the_flow(budget, building)
+    flow, work = long_run_flow(chain, most_work)
     tallies = _tallies(grid, chain, flow[chain.state_nodes], flow[chain.delivered.nodes])
     if _may_be_leftovers(grid, tallies):
         flow[: len(chain.targets)] *= _is_recurrent(chain)
@@ -332,7 +332,7 @@ def _from_a_recent_chain(grid: Grid, ordering: Ordering, budget: float) -> tuple
     most_states = budgets.affordable_states(ordering.effort, ordering.states, budget)
     building = _work_of_building(grid, ordering, len(solved.states), solved.nodes)
     fits = len(solved.states) <= most_states and solved.nodes + 2 <= node_limit(grid, most_states)
-    if not fits or solved.work > _work_for_the_flow(budget, building):
+    if not fits or solved.work > work_for_the_flow(budget, building):
         return None
     tallies = solved.tallies.copy()
     is_cut = solved.orders < ordering.orders(solved.states.astype(np.int64), solved.days)
@@ -343,7 +343,7 @@ def _from_a_recent_chain(grid: Grid, ordering: Ordering, budget: float) -> tuple
 def discounted_cost(grid: Grid, ordering: Ordering, discount: float, start: Start, budget: float = math.inf) -> float:
     """The expected cash cost from ``start``, with weights 1, γ, γ², ... Past ``budget`` it raises TooLargeError."""
     chain, building = _within_budget(grid, ordering, budget, start)
-    flow = _discounted_flow(chain, discount**grid.chain.lap, _work_for_the_flow(budget, building))
+    flow = discounted_flow(chain, discount**grid.chain.lap, work_for_the_flow(budget, building))
     of_states = flow[chain.state_nodes] * _weights(grid, chain.days, discount, start)
     of_shelves = flow[chain.delivered.nodes] * _weights(grid, chain.delivered.days, discount, start)
     return float(_tallies(grid, chain, of_states, of_shelves) @ grid.prices)

@@ -1,9 +1,20 @@
 """Named problems: the published ones, and this library's challenge."""
 
 from perish_env.errors import unknown
-from perish_env.instances import challenge, de_moor, hendrix, lost_sales, paper, platelets, regimes, temizoz, tracks
+from perish_env.instances import (
+    challenge,
+    de_moor,
+    hendrix,
+    lost_sales,
+    models,
+    paper,
+    platelets,
+    regimes,
+    temizoz,
+    tracks,
+)
 from perish_env.instances.record import Instance
-from perish_env.problem import Problem
+from perish_env.problem import AnyProblem
 
 __all__ = ["SUITES", "Instance", "instance", "suite"]
 
@@ -17,6 +28,7 @@ SUITES = {
     "lost-sales": lost_sales,
     "regimes": regimes,
     "tracks": tracks,
+    "models": models,
 }
 
 
@@ -37,14 +49,14 @@ def suite(name: str) -> list[Instance]:
     return list(SUITES[name].instances())
 
 
-def instance(name: str) -> Problem:
+def instance(name: str) -> AnyProblem:
     """The problem of an instance, such as ``"paper/poisson-m2-h1-r10-w5"``.
 
     Args:
         name: The suite and the instance, with a slash between them.
 
     Returns:
-        Its ``Problem``.
+        Its ``Problem``, or in the suite ``models``, its ``Model``.
 
     Raises:
         ValueError: If there is no such instance.

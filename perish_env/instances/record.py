@@ -7,11 +7,12 @@ test-all` computes most again.
 import csv
 import functools
 import importlib.resources
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from perish_env.engine.keywords import KeywordValues
-from perish_env.problem import Problem
+from perish_env.problem import AnyProblem, Problem
 
 
 @functools.cache
@@ -76,6 +77,7 @@ class Instance:
         source: Where the problem and its figures come from.
         published: The source's figures, by name.
         discount: The source's criterion, where it is not average cost and commands should follow it.
+        make: What makes the problem of its keywords, or a model of its own.
     """
 
     name: str
@@ -83,6 +85,7 @@ class Instance:
     source: str
     published: dict[str, float]
     discount: float | None = None
+    make: Callable[..., AnyProblem] = Problem
 
     @property
     def computed(self) -> dict[str, float]:
@@ -94,13 +97,13 @@ class Instance:
 
     @property
     def best_cost(self) -> float:
-        """The optimum by the instance's criterion, or else the best known cost. Every suite's instance has one."""
+        """The optimum by the instance's criterion, or else the best known cost. Only the blood groups have none."""
         figures = self.computed
         if not figures:
-            raise ValueError(f"{self.name} is in no suite, so its best cost is not known")
+            raise ValueError(f"the best cost of {self.name} is not known")
         return next(iter(figures.values()))
 
     @property
-    def problem(self) -> Problem:
-        """The problem."""
-        return Problem(**self.keywords)
+    def problem(self) -> AnyProblem:
+        """The ``Problem``, or the ``Model``."""
+        return self.make(**self.keywords)

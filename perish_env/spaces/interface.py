@@ -21,6 +21,7 @@ from perish_env.engine.caps import largest_action
 from perish_env.engine.distributions import is_distribution
 from perish_env.engine.grid import UNLIMITED
 from perish_env.engine.keywords import MAX_COST, KeywordValues
+from perish_env.engine.process import process_of
 from perish_env.errors import UnsupportedError, truth, unknown
 from perish_env.family import Family
 from perish_env.instances import instance
@@ -67,9 +68,11 @@ class Discrete(_StoredPlain, spaces.Discrete):
 
 
 class MultiDiscrete(_StoredPlain, spaces.MultiDiscrete):
-    """The actions of a vector. Its mask has a row for each copy."""
+    """The actions of a vector, whose mask has a row for each copy, or several decisions, whose masks lie end to end."""
 
     def sample(self, mask: Any = None, *others: Any, **keywords: Any) -> Any:
+        if isinstance(mask, np.ndarray) and mask.ndim == 1:
+            mask = np.split(mask, self.nvec.cumsum()[:-1])
         return super().sample(None if mask is None else tuple(map(_as_numbers, mask)), *others, **keywords)
 
 
@@ -90,7 +93,7 @@ def resolve(problem: ProblemLike | None, keywords: KeywordValues, base: Problem 
         changes = FORMAT.upgrade(changes, changes.pop("version", FORMAT.version), "the problem")
         return read_problem((DEFAULT_PROBLEM if base is None else base._keywords()) | changes, Problem)
     problem = instance(problem) if isinstance(problem, str) else problem
-    grid_of(problem)
+    grid_of(problem, "a list of problems, a change of problem, or a keyword of Problem")
     return problem.replace(**keywords) if keywords else problem
 
 
@@ -141,6 +144,7 @@ class Interface:
         if self.expected_reward:
             dynamics.EXPECTATION_SUPPORT.check(grid.features, "expected_reward")
         self.problem = problem
+        self.process = process_of(problem)
         self.family = family
         self.state_size = grid.size if family is None else family.state_size
         if largest_order is None:
@@ -246,6 +250,14 @@ class Interface:
             else f"{each}, whole and from 0 to {largest}; the problem's max_order sets the largest order"
         )
         raise ValueError(f"action {actions!r:.60} is outside the action space. It must be {wanted}")
+
+    def read_observations(self, observations: ArrayLike) -> tuple[Integers, Integers]:
+        """The states and days of rows of observations, where there is no family."""
+        return self.grid.read_observations(observations)
+
+    def read_orders(self, orders: ArrayLike) -> Integers:
+        """A policy's orders, in grid steps."""
+        return self.grid.to_steps(orders, "the order")
 
     def to_actions(self, orders: Integers) -> np.ndarray:
         """The actions that place these orders."""

@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from perish_env.engine.dynamics import REPORT
+from perish_env.problem import grid_of
 from perish_env.spaces.interface import Info, Options, Reset, Step, VectorStep, batched_actions
 from perish_env.unwrapped import Core, interface_of
 
@@ -30,6 +31,7 @@ class View(ABC):
         inner = getattr(env, "unwrapped", None)
         if not isinstance(inner, Core):
             raise TypeError(f"{name} takes a single or native vector Perishable-v0, not {env!r:.60}")
+        grid_of(interface_of(inner).problem, name)
         self.inner = inner
         self.action_space = env.single_action_space if isinstance(env, VectorEnv) else env.action_space
 

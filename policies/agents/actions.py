@@ -7,9 +7,8 @@ import numpy as np
 
 from perish_env.common.compiled import Integers
 from perish_env.engine.ordering import Disturbance
-from perish_env.engine.simulation import Start
+from perish_env.engine.process import Start, process_of
 from perish_env.errors import UnsupportedError
-from perish_env.problem import grid_of
 from perish_env.unwrapped import interface_of, states_and_days
 from policies.agents import layers
 from policies.agents.actor import Action, Observation
@@ -26,7 +25,8 @@ def states_of(observation: Observation, env: Env) -> tuple[Integers, Integers]:
     cores = layers.cores_of(env)
     interface = interface_of(cores[0])
     if not interface.family and all(map(layers.leaves_observations_alone, layers.layers_of(env))):
-        return interface.grid.read_observations(np.atleast_2d(observation))
+        rows: tuple[Integers, Integers] = interface.read_observations(np.atleast_2d(observation))
+        return rows
     states, days = zip(*map(states_and_days, cores), strict=True)
     return np.concatenate(states), np.concatenate(days)
 
@@ -37,7 +37,7 @@ def actions_for(orders: Integers, states: Integers, days: Integers, env: Env) ->
     interfaces = [interface_of(core) for core in cores]
     if all(map(layers.leaves_actions_alone, layers.layers_of(env))):
         if len(cores) != len(orders):
-            return interfaces[0].to_actions(orders)
+            return np.asarray(interfaces[0].to_actions(orders))
         return np.concatenate([each.to_actions(order[None]) for each, order in zip(interfaces, orders, strict=True)])
     copier = Copier(env)
     conditions = RunConditions(interfaces[0].problem, overrules_problem=True)
@@ -66,8 +66,10 @@ def _search(stack: Stack, start: Start, order: int) -> Action:
     for action in candidates:
         if order_of(action) == order:
             return action
-    units = grid_of(stack.conditions.problem).to_units(order)
-    raise ValueError(f"no action of this environment orders {units:g} here, through its wrappers ({stack.wrappers})")
+    (units,) = process_of(stack.conditions.problem).shown_orders(np.array([order]))
+    raise ValueError(
+        f"no action of this environment orders {units.tolist()} here, through its wrappers ({stack.wrappers})"
+    )
 
 
 def _by_halving(space: gymnasium.spaces.Box, order_of: Callable[[Action], int], order: int) -> np.ndarray:

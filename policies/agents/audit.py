@@ -20,10 +20,9 @@ from gymnasium.utils.env_checker import data_equivalence
 from perish_env import Problem
 from perish_env.common.compiled import Reals
 from perish_env.engine.ordering import Disturbance
-from perish_env.engine.simulation import Start
+from perish_env.engine.process import Start, process_of
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.lookahead import distinct
-from perish_env.problem import grid_of
 from policies.agents import layers
 from policies.agents.actor import Action, Observation
 from policies.agents.copying import Copier
@@ -54,7 +53,7 @@ class Period(NamedTuple):
 
 def own_run(stack: Stack, most: int = _MOST_PERIODS, is_one_episode: bool = False) -> list[Period]:
     """The agent's run. With wrappers of any account, it lasts into a second episode, since they may change late."""
-    grid = grid_of(stack.conditions.problem)
+    process = process_of(stack.conditions.problem)
     generator = np.random.default_rng(0)
     periods: list[Period] = []
     enough = most if stack.wrappers else _FEWEST_PERIODS
@@ -62,8 +61,7 @@ def own_run(stack: Stack, most: int = _MOST_PERIODS, is_one_episode: bool = Fals
     for _ in range(most):
         start = stack.position
         action = stack.action(copy.deepcopy(observation))
-        fifo, lifo, tomorrow = grid.draw(generator, 1, start.day)[0].tolist()
-        disturbance = Disturbance(fifo, lifo, tomorrow, grid.draw_lives(generator, 1))
+        disturbance = process.disturbance(generator, start.day)
         turn = stack.play(copy.deepcopy(action), disturbance)
         periods.append(Period(start, observation, action, disturbance, turn.order, turn.has_ended))
         if turn.has_ended:
@@ -205,8 +203,8 @@ def _obstacle(copier: Copier, conditions: RunConditions, periods: list[Period]) 
         is_same = data_equivalence(stack.begin(period.start), period.observation, exact=True)
         if not is_same or stack.play(period.action, Disturbance()).order != period.order:
             return f"its wrappers ({stack.wrappers}) have memory or are random"
-    grid = grid_of(conditions.problem)
-    states, days = zip(*(period.start.as_rows(grid) for period in shuffled), strict=True)
+    process = process_of(conditions.problem)
+    states, days = zip(*(process.rows_of(period.start) for period in shuffled), strict=True)
     rows = np.column_stack([np.concatenate(states), np.concatenate(days)])
     firsts, places = distinct(rows)
     orders = first_orders(stack, rows[firsts, :-1], rows[firsts, -1])[places]
@@ -223,13 +221,13 @@ def needs_one_episode(copier: Copier, conditions: RunConditions, episode: Sequen
     """
     if not layers.wrapper_names(copier.layers[0]) or any(map(layers.still_updates, copier.layers)):
         return False
-    grid = grid_of(conditions.problem)
-    periods = episode[: min(2 * grid.size + _PERIODS_APART, len(episode) - 2)]
-    if len(periods) < grid.size + 3:
+    process = process_of(conditions.problem)
+    periods = episode[: min(2 * process.size + _PERIODS_APART, len(episode) - 2)]
+    if len(periods) < process.size + 3:
         return False
-    fullest = max((period.start.as_rows(grid)[0][0] for period in episode), key=np.sum)
+    fullest = max((process.rows_of(period.start)[0][0] for period in episode), key=np.sum)
     by_stock = _Pair(copier, conditions, periods, Start(fullest))
-    by_day = _Pair(copier, conditions, periods, Start(None, 1 % grid.days))
+    by_day = _Pair(copier, conditions, periods, Start(None, 1 % process.days))
     if not by_stock.stays_apart() and not by_day.stays_apart():
         return False
     if not _shows_the_time(copier, conditions, episode):
@@ -285,7 +283,7 @@ def _shows_the_time(copier: Copier, conditions: RunConditions, episode: Sequence
     """Whether one state can look two ways, late in an episode in which every period is the same."""
     stack = Stack(copier, dataclasses.replace(conditions, is_one_episode=True))
     stack.begin(Start())
-    settled = min(2 * grid_of(conditions.problem).size + _PERIODS_APART, len(episode) // 2)
+    settled = min(2 * process_of(conditions.problem).size + _PERIODS_APART, len(episode) // 2)
     seen: dict[tuple[bytes, int], Observation] = {}
     for time in range(len(episode) + 1):
         turn = stack.play(episode[0].action, episode[0].disturbance)

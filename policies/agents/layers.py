@@ -1,14 +1,13 @@
 """The layers of a wrapped environment, and what is known of the libraries' own wrappers."""
 
+import typing
 from typing import Any, TypeAlias
 
 import gymnasium
 
-from perish_env import PerishableEnv
 from perish_env.hidden_demand import HiddenDemand, HiddenDemandVector
 from perish_env.recorded import SalesEnv
 from perish_env.unwrapped import Core
-from perish_env.vector import PerishableVectorEnv
 
 Env: TypeAlias = Any  # A single or vector environment, of Gymnasium or of Stable-Baselines3, or one of its wrappers.
 
@@ -63,7 +62,7 @@ def is_left_out(layer: Env) -> bool:
 
 def is_neutral(layer: Env) -> bool:
     """Whether it is known to pass observations and actions on as they are."""
-    is_own = type(layer) in (PerishableEnv, PerishableVectorEnv)
+    is_own = type(layer) in typing.get_args(Core)
     return is_own or is_left_out(layer) or is_library_class(layer, *_MONITORS, *_VECTORS, "TimeLimit", "VecCheckNan")
 
 

@@ -26,12 +26,25 @@ import gymnasium
 import numpy as np
 from numba.extending import is_jitted
 
-from perish_env import Family, Problem
+from perish_env import Family, Model, Problem
+from perish_env.engine.process import Process
+from perish_env.model_env import ModelInterface
+from perish_env.modelling.graph import Graph
 from perish_env.spaces.interface import Interface
 from perish_env.spaces.members import Members
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, np.generic, np.dtype, enum.Enum)
-_NEVER_CHANGED = (Problem, Family, Interface, Members, gymnasium.envs.registration.EnvSpec)
+_NEVER_CHANGED = (
+    Problem,
+    Model,
+    Family,
+    Interface,
+    ModelInterface,
+    Members,
+    Process,
+    Graph,
+    gymnasium.envs.registration.EnvSpec,
+)
 _PARTS_OF_A_PROGRAM = (types.ModuleType, types.CodeType, types.FrameType, types.GeneratorType, weakref.ref)
 _RESOURCES = (threading.Thread, type(threading.Lock()), type(threading.RLock()), logging.Logger, io.IOBase)
 _SHARED = (*_NEVER_CHANGED, *_PARTS_OF_A_PROGRAM, *_RESOURCES)

@@ -14,14 +14,14 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
-from perish_env import Problem
 from perish_env.common.compiled import Integers
 from perish_env.engine.ordering import Disturbance
-from perish_env.engine.simulation import Start
+from perish_env.engine.process import Start
 from perish_env.errors import UnsupportedError
+from perish_env.problem import AnyProblem
 from perish_env.recorded import ReplayEnv, SalesEnv
+from perish_env.spaces.copies import Copies
 from perish_env.unwrapped import Core, Script, ScriptedCore, scripted_class
-from perish_env.vector import PerishableVectorEnv
 from policies.agents import layers
 from policies.agents.actor import Action, Actor, Observation
 from policies.agents.copying import Copier, Memo
@@ -45,7 +45,7 @@ class RunConditions:
         row: The copy of a vector environment whose observations and orders count.
     """
 
-    problem: Problem
+    problem: AnyProblem
     overrules_problem: bool = False
     is_one_episode: bool = False
     carries_on: bool = True
@@ -162,11 +162,11 @@ class Stack(SingleCopy):
         self._cores = [core for core in layers.cores_of(env) if isinstance(core, ScriptedCore)]
         self._core: ScriptedCore = self._layers[-1]
         for core in self._cores:
-            row = conditions.row if isinstance(core, PerishableVectorEnv) else 0
-            problem = conditions.problem if core is self._core else core.problem
+            row = conditions.row if isinstance(core, Copies) else 0
+            problem: AnyProblem = conditions.problem if core is self._core else core.problem
             core.follow(Script(problem, conditions.carries_on, row), problem)
             core.np_random = np.random.default_rng(self._seed + 1)  # A wrapper may draw before it passes the seed on.
-            if conditions.is_one_episode and isinstance(core, PerishableVectorEnv):
+            if conditions.is_one_episode and isinstance(core, Copies):
                 core.max_episode_steps = None
         self.scripts = [core.script for core in self._cores]
         self.script = self._core.script

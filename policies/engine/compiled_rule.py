@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numba
 from numba import carray, types
 from numba.extending import is_jitted
 
-from perish_env.common.compiled import RULE_SIGNATURE, Kernel, Pointer
+from perish_env.common.compiled import RULE_SIGNATURE, Kernel, Pointer, cause_of
 from perish_env.engine.grid import MAX_QUANTITY, Grid
 from policies.agents.actor import parameters_of
 from policies.engine.level_kernels import room_for_a_state
@@ -63,14 +62,8 @@ def compile_rule(function: Callable[..., Any]) -> CompiledRule:
     try:
         with_day.compile((types.float64[::1], types.int64))
     except Exception as error:  # Numba's errors have no common base in all its versions.
-        raise TypeError(f"Numba cannot compile {plain.__name__}: {_cause(error)}. {_ADVICE}") from None
+        raise TypeError(f"Numba cannot compile {plain.__name__}: {cause_of(error)}. {_ADVICE}") from None
     answer = with_day.nopython_signatures[0].return_type
     if not isinstance(answer, types.Integer | types.Float | types.Boolean):
         raise TypeError(f"a compiled rule must return one number in every case, and this returns {answer}")
     return CompiledRule(with_day, numba.cfunc(RULE_SIGNATURE)(order))
-
-
-def _cause(error: Exception) -> str:
-    """The first line of Numba's long message that says anything."""
-    lines = (line.strip() for line in re.sub(r"\x1b\[\d*m", "", str(error)).splitlines())
-    return next((line for line in lines if line and not line.startswith("Failed in")), "")[:160].rstrip(".:")

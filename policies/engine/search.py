@@ -15,9 +15,10 @@ from perish_env.common.threads import default_threads, side_by_side
 from perish_env.engine import budgets
 from perish_env.engine.grid import MAX_QUANTITY, Grid
 from perish_env.engine.ordering import Ordering
+from perish_env.engine.process import Process
 from perish_env.engine.simulation import DemandPath, half_width
 from perish_env.errors import UnsupportedError
-from perish_env.exact.stationary import long_run_tallies
+from perish_env.problem_process import ProblemProcess
 
 Point = tuple[int, ...]
 
@@ -132,22 +133,18 @@ class SearchBudget:
             warnings.warn(message, stacklevel=3)
 
 
-class RuleFamily(Generic[Parameters]):
+class Trials(Generic[Parameters]):
     """The rules that ``make`` gives for different parameters, and their long-run tallies.
 
     Tallies hold no costs, and are remembered. Simulated ones all come from the same demand. Each trial gets
     ``share`` of the usual work.
     """
 
-    def __init__(self, grid: Grid, make: Callable[[Parameters], Ordering], share: float = 1.0) -> None:
-        self.grid = grid
+    def __init__(self, process: Process, make: Callable[[Parameters], Ordering], share: float = 1.0) -> None:
+        self.process = process
         self.make = make
         self.share = share
-        # Where stock costs nothing, round-off or the ends of a run can make a higher level look better without end.
-        ever_sold = (grid.size + 1) * grid.width + grid.smallest_order
-        self.highest_level = min(2 * ever_sold, MAX_QUANTITY) if grid.expires else MAX_QUANTITY
         self._budgets = {method: share * work for method, work in _TRIAL.items()}
-        self._screened: dict[Parameters, Reals] = {}
         self._known: dict[tuple[Parameters, str], _Trial] = {}
         self._paths: dict[str, DemandPath] = {}
 
@@ -180,7 +177,7 @@ class RuleFamily(Generic[Parameters]):
     def _path_for(self, ordering: Ordering, method: str) -> DemandPath:
         if method not in self._paths:
             periods = budgets.affordable_periods(ordering.period_effort, self._budgets[method])
-            self._paths[method] = DemandPath(self.grid, periods, FITTING_SEED)
+            self._paths[method] = DemandPath(self.process, periods, FITTING_SEED)
         return self._paths[method]
 
     def _measure(self, ordering: Ordering, method: str) -> _Trial:
@@ -190,7 +187,7 @@ class RuleFamily(Generic[Parameters]):
         if not ordering.is_function_of_state:
             return _Trial(None, 0)
         try:
-            return _Trial(*long_run_tallies(self.grid, ordering, self._budgets[EXACT]))
+            return _Trial(*self.process.long_run(ordering, self._budgets[EXACT]))
         except (TooLargeError, UnsupportedError):
             return _Trial(None, self._budgets[EXACT])
 
@@ -198,7 +195,7 @@ class RuleFamily(Generic[Parameters]):
         self, method: str, prices: Reals | None = None, budget: SearchBudget | None = None
     ) -> Callable[[Parameters], float]:
         """The average cost as a function of the parameters. Once ``budget`` is spent, new ones cost infinity."""
-        weights = self.grid.prices if prices is None else prices
+        weights = self.process.prices if prices is None else prices
 
         def cost(parameters: Parameters) -> float:
             key = (parameters, method)
@@ -213,6 +210,18 @@ class RuleFamily(Generic[Parameters]):
 
         return cost
 
+
+class RuleFamily(Trials[Parameters]):
+    """Those of a problem, with the search for a level rule's parameters."""
+
+    def __init__(self, grid: Grid, make: Callable[[Parameters], Ordering], share: float = 1.0) -> None:
+        super().__init__(ProblemProcess(grid), make, share)
+        self.grid = grid
+        # Where stock costs nothing, round-off or the ends of a run can make a higher level look better without end.
+        ever_sold = (grid.size + 1) * grid.width + grid.smallest_order
+        self.highest_level = min(2 * ever_sold, MAX_QUANTITY) if grid.expires else MAX_QUANTITY
+        self._screened: dict[Parameters, Reals] = {}
+
     def _is_hopeless(self: "RuleFamily[Point]", method: str, prices: Reals | None, trial: Point, best: Point) -> bool:
         """Whether a short simulation leaves no doubt that ``trial`` costs more, where ``method`` would take long."""
         if (trial, method) in self._known or self._known[best, method].work < 2 * self._budgets[SCREENING]:
@@ -221,7 +230,7 @@ class RuleFamily(Generic[Parameters]):
             if parameters not in self._screened:
                 ordering = self.make(parameters)
                 self._screened[parameters] = self._path_for(ordering, SCREENING).batch_tallies(ordering)
-        weights = self.grid.prices if prices is None else prices
+        weights = self.process.prices if prices is None else prices
         extra = (self._screened[trial] - self._screened[best]) @ weights
         doubt = 2 * half_width(extra) + _UNSEEN_EVENTS * weights.max() / self._paths[SCREENING].periods
         return bool(extra.mean() > doubt)

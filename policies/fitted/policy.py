@@ -16,6 +16,7 @@ from perish_env.common.threads import one_blas_thread
 from perish_env.engine import budgets, caps
 from perish_env.engine.features import ADVICE_ON_LIVES, CLASSIC, NO_EXPIRY, ORDER_RULES, REGIMES, Support
 from perish_env.engine.ordering import Ordering
+from perish_env.engine.process import process_of
 from perish_env.engine.simulation import half_width
 from perish_env.errors import truth, whole_number
 from perish_env.problem import grid_of
@@ -213,8 +214,8 @@ class FittedValues(Policy):
 
 def can_be_fitted(problem: Problem) -> bool:
     """Whether ``FittedValues`` takes the problem."""
-    grid = grid_of(problem)
-    return SUPPORT.covers(grid.features) and grid.size < MAX_STATE_SIZE
+    process = process_of(problem)
+    return SUPPORT.covers(process.features) and process.size < MAX_STATE_SIZE
 
 
 def _work_of_a_round(states: int, orders: int, coarse_orders: int, branches: int, size: int) -> float:

@@ -8,9 +8,8 @@ from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from perish_env.engine.dynamics import REPORT
+from perish_env.spaces.copies import Copies
 from perish_env.spaces.interface import Info, Options
-from perish_env.vector import PerishableVectorEnv
 from policies.agents.actor import Observation
 from policies.agents.layers import Env
 
@@ -46,7 +45,7 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(self, env: Env, infos: bool = True) -> None:
-        if not isinstance(getattr(env, "unwrapped", None), PerishableVectorEnv):
+        if not isinstance(getattr(env, "unwrapped", None), Copies):
             raise TypeError(f"SB3VecEnv takes gym.make_vec's native Perishable-v0, not {env!r:.60}")
         self.env = env
         self._infos = infos
@@ -83,7 +82,7 @@ class SB3VecEnv(VecEnv):
         """Gymnasium's columns, with a mask ``_key`` beside each, as a dictionary for each copy."""
         infos: list[Info] = [{} for _ in range(self.num_envs)]
         for key, column in info.items():
-            if (key.startswith("_") and key[1:] in info) or (key in REPORT and not self._infos):
+            if (key.startswith("_") and key[1:] in info) or (key in self.env.unwrapped.report and not self._infos):
                 continue
             if isinstance(column, dict):
                 column = self._by_copy(column)
@@ -100,7 +99,7 @@ class SB3VecEnv(VecEnv):
         self.env.close()
 
     def get_images(self) -> list[np.ndarray | None]:
-        return list(self.env.render() or [None] * self.num_envs)
+        return list(self.env.render()) if self.env.render_mode else [None] * self.num_envs
 
     def _layers(self) -> Iterator[Env]:
         layer = self.env

@@ -10,15 +10,17 @@ from perish_env.engine.ordering import Ordering
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.sampling import Sample, Sampler
 from perish_env.exact.bounds import warn_if_below
+from perish_env.problem import grid_of
 from policies.agent import Agent
 from policies.base import Policy
 from policies.fitted.policy import FittedValues, is_quick_to_fit
 from policies.heuristic import best_heuristic
-from policies.learned.models import Model, sb3_agent
+from policies.learned.models import SB3Model, sb3_agent
 from policies.learned.policy import Learned
 from policies.learned.training import MOST_PROBLEMS, CostCallback, plain_sampler, quick_sample
 from policies.optimal import Optimal
 from policies.rule import ordering_of
+from policies.solved import Solved
 from policies.valued import ValuesOption, best_values, check_values, corrections, is_optimum
 
 
@@ -52,12 +54,12 @@ class GapCallback(CostCallback[Policy]):
         self,
         every: int = 50_000,
         reference: Policy | None = None,
-        agent: Agent | Callable[[Model], Agent] | None = None,
+        agent: Agent | Callable[[SB3Model], Agent] | None = None,
         *,
         values: ValuesOption = None,
         problems: Iterable[Problem] = (),
     ) -> None:
-        snapshot: Callable[[Model], Policy] = (lambda _: agent) if isinstance(agent, Agent) else agent or _as_policy
+        snapshot: Callable[[SB3Model], Policy] = (lambda _: agent) if isinstance(agent, Agent) else agent or _as_policy
         super().__init__(every, snapshot, problems)
         self.reference = reference
         self._values = values
@@ -67,7 +69,7 @@ class GapCallback(CostCallback[Policy]):
     def _figures(self, problem: Problem, ordering: Ordering) -> dict[str, float]:
         reference, sampler, base = self._yardstick(problem)
         sample = quick_sample(sampler, ordering)
-        if isinstance(reference, Optimal) and is_optimum(reference, problem, None):
+        if isinstance(reference, Solved) and is_optimum(reference, problem, None):
             warn_if_below(reference.bounds[0], sample.average.mean, sample.average.half_width, "the agent")
         paired = base
         if sample.periods not in (0, base.periods) and not sample.average.is_clearly_narrower:
@@ -75,7 +77,7 @@ class GapCallback(CostCallback[Policy]):
         if base.periods and not sample.periods and not base.average.is_clearly_narrower:
             sample = sampler.sample(ordering, base.periods)
         excess = sample.average.mean - paired.average.mean
-        gap = 100 * excess / base.average.mean if base.average.mean > 0 else float("nan")
+        gap = 100 * excess / abs(base.average.mean) if base.average.mean else float("nan")
         return {"average_cost": sample.average.mean, "half_width": sample.average.half_width, "gap_percent": gap}
 
     def _yardstick(self, problem: Problem) -> _Reference:
@@ -90,7 +92,7 @@ class GapCallback(CostCallback[Policy]):
         return known
 
 
-def _as_policy(model: Model) -> Policy:
+def _as_policy(model: SB3Model) -> Policy:
     try:
         return Learned.from_sb3(model)
     except UnsupportedError:
@@ -112,4 +114,5 @@ def _yardstick(problem: Problem, reference: Policy | None, values: ValuesOption)
 def _best_policy(problem: Problem) -> Policy:
     with contextlib.suppress(TooLargeError, UnsupportedError):
         return Optimal.fit(problem)
+    grid_of(problem, "beyond the solver, GapCallback's default reference")
     return FittedValues.fit(problem) if is_quick_to_fit(problem) else best_heuristic(problem)

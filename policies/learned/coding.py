@@ -11,7 +11,7 @@ from gymnasium import spaces
 from perish_env import Problem
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine.dynamics import ORDERED
-from perish_env.engine.simulation import Simulator
+from perish_env.engine.simulator import Simulator
 from perish_env.errors import UnsupportedError, real_number, truth
 from perish_env.problem import grid_of
 from perish_env.spaces.interface import Discrete, Interface

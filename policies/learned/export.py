@@ -131,7 +131,7 @@ def _check_wrappers(env: Env, coding: Coding) -> None:
     grid = coding.interface.grid
     stack = Stack(Copier(env, at_random(env.action_space)), RunConditions(coding.problem, overrules_problem=True))
     for period in own_run(stack):
-        states, days = period.start.as_rows(grid)
+        states, days = coding.interface.process.rows_of(period.start)
         order = coding.orders(np.ravel(period.action), states, days)[0]
         seen = coding.encode(grid.observe(states, days))[0]
         if order != period.order or not np.array_equal(period.observation, seen):

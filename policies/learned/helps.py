@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from perish_env import PerishableEnv
 from perish_env.errors import UnsupportedError, truth
+from perish_env.problem import grid_of
 from perish_env.spaces import interface
 from perish_env.spaces.interface import Options, Reset, Step, VectorStep
-from perish_env.unwrapped import Core, allowed, awaiting_reset, copies_by_problem, states_and_days
+from perish_env.unwrapped import Core, allowed, awaiting_reset, copies_by_problem, interface_of, states_and_days
 from perish_env.vector import PerishableVectorEnv
 from policies.agents.layers import Env
 from policies.base import Policy
@@ -35,6 +36,8 @@ def with_helps(env: Env, *, scale: bool = False, residual: bool | Policy = False
         The wrapped environment, single or vector as ``env`` is. Its actions follow a change of problem.
     """
     inner = getattr(env, "unwrapped", None)
+    if isinstance(inner, Core):
+        grid_of(interface_of(inner).problem, "with_helps")
     if not isinstance(inner, PerishableEnv | PerishableVectorEnv):
         raise TypeError(f"with_helps takes a single or native vector Perishable-v0, not {env!r:.60}")
     is_hidden = sales_view_of(env) is not None

@@ -29,7 +29,7 @@ from policies.agents.stack import RunConditions, Stack
 
 _GLOBAL_GENERATORS = threading.Lock()
 
-Model: TypeAlias = Any  # Of Stable-Baselines3, which is optional.
+SB3Model: TypeAlias = Any  # Of Stable-Baselines3, which is optional.
 Normaliser: TypeAlias = Any  # Its VecNormalize.
 
 _NORMALISER = "VecNormalize"
@@ -37,12 +37,12 @@ _TRIAL_PERIODS = 50
 _ADVICE = "pass the one that it was trained on, or use policies.Agent to run it through these wrappers on purpose"
 
 
-def has_memory(model: Model) -> bool:
+def has_memory(model: SB3Model) -> bool:
     """Whether the model is recurrent."""
     return hasattr(model.policy, "lstm_actor")
 
 
-def sb3_agent(model: Model, env: Env = None, *, deterministic: bool = True) -> Agent:
+def sb3_agent(model: SB3Model, env: Env = None, *, deterministic: bool = True) -> Agent:
     """A model of Stable-Baselines3 or sb3-contrib as an ``Agent``, with its memory and its action masks.
 
     Args:
@@ -67,12 +67,12 @@ def sb3_agent(model: Model, env: Env = None, *, deterministic: bool = True) -> A
     return _ModelAgent(model, env, bool(deterministic))
 
 
-def _explores_by_noise_alone(model: Model) -> bool:
+def _explores_by_noise_alone(model: SB3Model) -> bool:
     return hasattr(model, "actor_target")  # TD3 and DDPG.
 
 
 class _ModelAgent(Agent):
-    def __init__(self, model: Model, env: Env, is_deterministic: bool) -> None:
+    def __init__(self, model: SB3Model, env: Env, is_deterministic: bool) -> None:
         through, normaliser = environment_for(model, env)
         self._of_the_problem = through if env is None else env
         self._predictor = predictor = _Predictor(model, normaliser, is_deterministic)
@@ -90,7 +90,7 @@ class _ModelAgent(Agent):
 class _Predictor(Actor):
     """Each run has one of its own, with its own memory and its own draws."""
 
-    def __init__(self, model: Model, normaliser: Normaliser | None, is_deterministic: bool, seed: int = 0) -> None:
+    def __init__(self, model: SB3Model, normaliser: Normaliser | None, is_deterministic: bool, seed: int = 0) -> None:
         self._model = model
         self._normaliser = normaliser
         self._is_deterministic = is_deterministic
@@ -182,13 +182,13 @@ class _Predictor(Actor):
                 np.random.set_state(numpy_state)  # noqa: NPY002
 
 
-def _steps_between_draws(model: Model) -> int:
+def _steps_between_draws(model: SB3Model) -> int:
     """Of state-dependent exploration. It is drawn at the start of each rollout too."""
     rollout = model.train_freq.frequency if hasattr(model, "train_freq") else model.n_steps
     return int(min(rollout, model.sde_sample_freq) if model.sde_sample_freq > 0 else rollout)
 
 
-def environment_for(model: Model, given: Env | None) -> tuple[Env, Normaliser | None]:
+def environment_for(model: SB3Model, given: Env | None) -> tuple[Env, Normaliser | None]:
     """The environment to run the model through, and a normaliser for its observations if that lacks the model's."""
     trained = model.get_env()
     if trained is None and given is None:
@@ -248,7 +248,7 @@ def _difference(trained: Env, given: Env, conditions: RunConditions) -> str | No
     return first_difference(periods, replayed(follower, periods))
 
 
-def _check_spaces(model: Model, given: Env) -> None:
+def _check_spaces(model: SB3Model, given: Env) -> None:
     """All that can be checked without the model's own environment. The largest order bounds the observations."""
     is_vector = isinstance(given, gymnasium.vector.VectorEnv)
     observations = given.single_observation_space if is_vector else given.observation_space
@@ -260,11 +260,12 @@ def _check_spaces(model: Model, given: Env) -> None:
         )
 
 
-def _only_more_orders(model: Model, given: Env) -> bool:
+def _only_more_orders(model: SB3Model, given: Env) -> bool:
     """Whether the model has the spaces that the bare ``given`` would have with a lower ``max_order``."""
     interface = interface_of(layers.cores_of(given)[0])
     if (
         layers.wrapper_names(given)
+        or not isinstance(interface, Interface)
         or interface.continuous
         or not isinstance(model.action_space, gymnasium.spaces.Discrete)
     ):
@@ -273,7 +274,7 @@ def _only_more_orders(model: Model, given: Env) -> bool:
     return smaller.largest_order <= interface.largest_order and smaller.observation_space == model.observation_space
 
 
-def check_last_observation(model: Model, env: Env) -> None:
+def check_last_observation(model: SB3Model, env: Env) -> None:
     """Refuse a model whose last observation in training could not have come from ``env``.
 
     A saved model holds no wrappers. But it holds that observation, and if it was trained under ``VecNormalize``, one
@@ -312,7 +313,7 @@ def _has_seen_nothing(normaliser: Normaliser) -> bool:
     return bool(getattr(statistics, "count", 1) < 1)
 
 
-def _only_the_unscaled_fits(model: Model, seen: Observation, unscaled: Observation) -> bool:
+def _only_the_unscaled_fits(model: SB3Model, seen: Observation, unscaled: Observation) -> bool:
     if not isinstance(seen, np.ndarray) or unscaled is None:
         return False
     space = model.observation_space
@@ -324,7 +325,7 @@ def _could_be_raw(seen: Observation, env: Env) -> bool | None:
     if seen is None or not _is_in_this_process(env) or layers.wrapper_names(env) or layers.cores_of(env)[0].family:
         return None
     try:
-        interface_of(layers.cores_of(env)[0]).grid.read_observations(seen)
+        interface_of(layers.cores_of(env)[0]).read_observations(seen)
     except (ValueError, TypeError):
         return False
     return True

@@ -16,7 +16,7 @@ from policies.agents.layers import Env
 from policies.base import Figures, Policy, TrainingInterrupted
 from policies.learned import network
 from policies.learned.coding import Coding
-from policies.learned.models import Model
+from policies.learned.models import SB3Model
 from policies.learned.recipe import Recipe, first_log_std
 
 MAX_STEPS = 10**11
@@ -87,7 +87,7 @@ class Learned(Policy):
         return policy
 
     @classmethod
-    def from_sb3(cls, model: Model, env: Env | None = None) -> Self:
+    def from_sb3(cls, model: SB3Model, env: Env | None = None) -> Self:
         """Wrap a PPO, A2C, DQN, SAC or TD3 model with an ``MlpPolicy``.
 
         ``env`` is the environment that it was trained on, by default the model's own. The problem,

@@ -20,6 +20,7 @@ from perish_env.common import progress
 from perish_env.common.formats import Content
 from perish_env.engine import budgets
 from perish_env.engine.ordering import Ordering
+from perish_env.engine.process import process_of
 from perish_env.errors import UnsupportedError, whole_number
 from perish_env.estimation.sampling import Sample, Sampler, exact_sample
 from perish_env.problem import grid_of
@@ -36,19 +37,21 @@ from policies.rule import ordering_of
 
 Checkpoint = TypeVar("Checkpoint", bound=Policy)
 MOST_PROBLEMS = 8  # Each needs a reference of its own.
-_WIDTHS_FOR_A_FAMILY = (64, 64)
+_FOR_A_FAMILY = Recipe(hidden=(64, 64))
+# Sales make a noisy reward. Of six settings on the tracks' training family, this one did best in its worse seed.
+_FOR_HIDDEN_DEMAND = Recipe(hidden=(64, 64), discount=0.9, trace_decay=0.8, learning_rate=1e-3)
 
 
 def plain_sampler(problem: Problem) -> Sampler:
     """For short runs, on other demand than the evaluator's."""
-    return Sampler(grid_of(problem), FITTING_SEED, share=SIMULATED_TRIAL / budgets.SIMULATED_SCORE)
+    return Sampler(process_of(problem), FITTING_SEED, share=SIMULATED_TRIAL / budgets.SIMULATED_SCORE)
 
 
 def quick_sample(sampler: Sampler, ordering: Ordering) -> Sample:
     """Exact figures where the chain is small, and otherwise those of a short run."""
     if ordering.is_function_of_state:
         with contextlib.suppress(TooLargeError, UnsupportedError):
-            return exact_sample(sampler.grid, ordering, EXACT_TRIAL)
+            return exact_sample(sampler.process, ordering, EXACT_TRIAL)
     return sampler.sample(ordering, sampler.default_periods(ordering))
 
 
@@ -155,8 +158,8 @@ def build_model(problem: Problem, seed: int, recipe: Recipe) -> PPO:
 
 
 def agent_for_a_family(family: Family, steps: int, seed: int, hides_demand: bool, periods: int) -> Agent:
-    """PPO by the default recipe with wider networks, in episodes of so many periods."""
-    recipe = Recipe(hidden=_WIDTHS_FOR_A_FAMILY)
+    """PPO, in episodes of so many periods."""
+    recipe = _FOR_HIDDEN_DEMAND if hides_demand else _FOR_A_FAMILY
     recipe = dataclasses.replace(recipe, log_std=first_log_std(recipe, steps))
     env = PerishableVectorEnv(recipe.environments, family, continuous=True, max_episode_steps=periods)
     helped = with_helps(hide_demand(env) if hides_demand else env, scale=True, memory=hides_demand)

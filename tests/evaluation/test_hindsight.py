@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from evaluation import HindsightBound, compare, hindsight_bound
 from perish_env import UnsupportedError
 from perish_env.engine import caps, simulation
+from perish_env.engine.process import process_of
 from perish_env.estimation.beam import Beam
 from perish_env.estimation.correction import ValueCorrection
 from perish_env.problem import grid_of
@@ -25,7 +26,7 @@ def test_a_search_that_drops_nothing_finds_the_least_sum_over_all_orders(model):
     problem = model.problem()
     grid = grid_of(problem)
     path = simulation.joined(
-        simulation.long_run(grid, ordering_of(BaseStock(problem, 0), problem), np.array([0, 3]), 0, 0)
+        simulation.long_run(process_of(problem), ordering_of(BaseStock(problem, 0), problem), np.array([0, 3]), 0, 0)
     )
 
     def value(state, day):

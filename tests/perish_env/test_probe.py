@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 
 from evaluation import evaluate
 from perish_env import TooLargeError, instance
-from perish_env.engine.simulation import DemandPath, Start, simulate
+from perish_env.engine.process import Start
+from perish_env.engine.simulation import DemandPath, simulate
 from perish_env.exact import chain
 from perish_env.problem import grid_of
+from perish_env.problem_process import ProblemProcess
 from policies import EWA, BaseStock
 from tests.strategies import models, with_regimes, without_expiry
 
@@ -61,9 +63,9 @@ def test_a_chain_that_is_far_too_large_is_hardly_begun():
 def test_a_path_of_demand_gives_what_a_simulation_of_its_seed_does(make, changes):
     problem = make(**changes)
     grid = grid_of(problem)
-    path = DemandPath(grid, 40_001, seed=5)
+    path = DemandPath(ProblemProcess(grid), 40_001, seed=5)
     for level in (9, 14):
         ordering = BaseStock(problem, level)._ordering()
-        simulated = simulate(grid, ordering, 40_001, seed=5)
+        simulated = simulate(ProblemProcess(grid), ordering, 40_001, seed=5)
         assert (path.batch_tallies(ordering) == simulated).all()
         assert path.mean_tallies(ordering) == pytest.approx(simulated.mean(axis=0), rel=1e-12)

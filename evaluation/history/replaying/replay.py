@@ -24,6 +24,7 @@ from perish_env.engine.grid import COST_KINDS, PARTS
 from perish_env.engine.ordering import Disturbance
 from perish_env.errors import UnsupportedError
 from perish_env.estimation.sampling import Sample
+from perish_env.problem_process import ProblemProcess
 from perish_env.recorded import Mornings, Shelf, as_charged
 from policies.rule import PolicyLike, ordering_of
 
@@ -162,7 +163,7 @@ class FixedFollower(Follower):
 
     def predicted(self, warm_up: int) -> Evaluation:
         sample = Scorer(self._problem, share=BACKTEST_SHARE).score(self._ordering)
-        return Evaluation._from_sample(self.shelf.grid, sample)
+        return Evaluation._from_sample(ProblemProcess(self.shelf.grid), sample)
 
 
 class ForecastFollower(Follower):
@@ -185,8 +186,8 @@ class ForecastFollower(Follower):
 
     def predicted(self, warm_up: int) -> Evaluation:
         counted = self._expected[warm_up:]
-        sample = Sample.of_tallies(self.shelf.grid, np.mean(counted, axis=0), len(counted))
-        return dataclasses.replace(Evaluation._from_sample(self.shelf.grid, sample), method="scenarios")
+        sample = Sample.of_tallies(ProblemProcess(self.shelf.grid), np.mean(counted, axis=0), len(counted))
+        return dataclasses.replace(Evaluation._from_sample(ProblemProcess(self.shelf.grid), sample), method="scenarios")
 
 
 class RuleFollower(ForecastFollower):

@@ -151,7 +151,7 @@ def test_stock_too_far_beyond_the_solve_is_corrected_by_the_nearest_values(make,
 
 def test_random_lives_refuse_values_that_are_not_their_own(make):
     problem = make(demand="poisson(2)", arrival_life=[0.2, 0.3, 0.5], max_order=6)
-    with pytest.raises(UnsupportedError, match="with arrival_life, values must be the optimum"):
+    with pytest.raises(UnsupportedError, match="with arrival_life or a Model, values must be the optimum"):
         evaluate(problem, lambda _: 2, values=Optimal.fit(problem.replace(waste_cost=1)))
 
 

@@ -1,0 +1,1 @@
+"""How a `Model` is compiled, explored, solved and run."""
