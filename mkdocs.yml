@@ -33,11 +33,13 @@ nav:
       - Score an agent: tutorials/agent.md
       - Test a rule: tutorials/rule.md
       - Learn demand: tutorials/unknown-demand.md
+      - Write a model: tutorials/model.md
       - Order from a till export: tutorials/shop.md
       - Which policy should I use?: which-policy.md
       - Glossary: glossary.md
   - Model and policies:
       - model.md
+      - models.md
       - environment.md
       - policies.md
       - externality.md
