@@ -78,14 +78,16 @@ class Rule:
         _compiled_form(self)
 
     def __call__(self, state: ArrayLike, day: int = 0) -> Any:
-        state = np.asarray(state, float)
+        return self._answer(np.asarray(state, float), day)
+
+    order = __call__
+
+    def _answer(self, state: np.ndarray, day: int) -> Any:
         if compiled := _compiled_form(self):
-            return compiled.function(state.copy(), day)
+            return compiled.function(state.astype(float), day)
         if self.batch:
             return _with_day(self.function)(state[None], np.array([day], np.int64))[0]
         return _with_day(self.function)(state, day)
-
-    order = __call__
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -47,6 +47,7 @@ class Tuned(PolicyHolder):
     half_width: float
     method: str
     at_an_end: tuple[str, ...]
+    _state_type: np.dtype[Any]  # A model's rule may use its whole numbers as indices.
 
     def order(self, state: ArrayLike, day: int = 0) -> Any:
         """The policy's order.
@@ -58,7 +59,10 @@ class Tuned(PolicyHolder):
         Returns:
             What the policy answers.
         """
-        return Rule(self.policy if callable(self.policy) else self.policy.order)(state, day)
+        rule = self.policy
+        if type(rule) is not Rule:
+            rule = Rule(rule if callable(rule) else rule.order)
+        return rule._answer(np.asarray(state, self._state_type), day)
 
     def __repr__(self) -> str:
         parameters = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())
@@ -166,6 +170,7 @@ def tune(problem: AnyProblem, make: Callable[..., PolicyLike], **ranges: tuple[f
         half_width=0.0 if method == EXACT else half_width(costs),
         method="exact" if method == EXACT else "simulate",
         at_an_end=tuple(at_an_end),
+        _state_type=process.shown_states(process.start[None]).dtype,
     )
 
 

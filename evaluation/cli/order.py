@@ -206,7 +206,7 @@ def order_command(
         loaded = load(saved)
         answer = answer_by_policy(question, loaded, [f"From {saved}: {loaded!r} for {loaded.problem}."])
     elif sales is None:
-        problem = resolve(instance, dataclasses.replace(settings, fill_rate=None).keywords())
+        problem = resolve(instance, dataclasses.replace(settings, fill_rate=None).keywords(), use="perish order")
         answer = answer_for_problem(question, problem, settings, [f"For {problem}."])
     else:
         inputs = Inputs(sales, reading, [] if item is None else [item], say)

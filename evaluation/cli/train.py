@@ -59,7 +59,7 @@ def command(
     output: FormatFlag = OutputFormat.TABLE,
 ) -> int:
     """Train PPO, save the policy, and score it beside the optimum and the heuristics."""
-    problem = resolve(instance, keywords)
+    problem = resolve(instance, keywords, use="perish train")
     recipe = Recipe(expected_reward=expected_reward, residual=residual)
     scorer = Scorer(problem, precision=precision)
     whole_number("seeds", seeds, 1, 1000)

@@ -157,13 +157,15 @@ class Kernel(NamedTuple):
         return callback.ctypes, self.integers, self.reals
 
 
-def cause_of(error: Exception) -> str:
-    """The first line of Numba's long message that says anything, and the line of the code that it is about."""
+def cause_of(error: Exception, but_not_in: Sequence[str] = ()) -> str:
+    """The first line of Numba's long message that says anything, and the line of code, outside these files."""
     message = re.sub(r"\x1b\[\d*m", "", str(error))
     lines = [line.strip() for line in message.splitlines() if line.strip()]
     # An error within a function that another calls comes after the caller's.
     innermost = max((place for place, line in enumerate(lines) if "Failed in" in line), default=0)
     telling = [line for line in lines[innermost:] if not _SAYS_NOTHING.search(line)]
     cause = telling[0].replace(">>>", "there is no")[:160].rstrip(".:") if telling else ""
-    places = re.findall(r'File "[^"]*", line (\d+)', message)
+    ours = {Path(file).resolve() for file in but_not_in}
+    named = re.findall(r'File "([^"]*)", line (\d+)', message)
+    places = [line for file, line in named if Path(file).resolve() not in ours]
     return f"{cause}, in line {places[0]}" if places else cause

@@ -41,6 +41,8 @@ class Chance(NamedTuple):
 def _compiled_draw(chance: Any, probabilities: Any) -> Any:
     if chance.instance_class is not Chance:
         return None
+    if isinstance(probabilities, numba.types.Tuple):  # Such as (0, 0.5, 0.5), whose entries differ in type.
+        return lambda chance, probabilities: kernels.draw(chance.work, chance.reals, np.array(probabilities))
     return lambda chance, probabilities: kernels.draw(chance.work, chance.reals, probabilities)
 
 
@@ -164,9 +166,10 @@ def compiled_callback(function: ModelFunction, sizes: Sizes, is_event: bool) -> 
     try:
         return numba.cfunc(kernels.SIGNATURE)(event if is_event else decide).ctypes
     except Exception as error:  # Numba's errors have no common base in all its versions.
-        if "float(none)" in str(error):
+        if "float(none)" in str(error) or "float(Optional" in str(error):
             raise TypeError(f"{name_of(function)} returns nothing: {_RETURN_A_COST}") from None
-        raise TypeError(f"Numba cannot compile {name_of(function)}: {cause_of(error)}. {_ADVICE}") from None
+        cause = cause_of(error, but_not_in=(__file__, kernels.__file__))
+        raise TypeError(f"Numba cannot compile {name_of(function)}: {cause}. {_ADVICE}") from None
 
 
 def in_python(function: ModelFunction, state: Integers, second: Any) -> float:

@@ -180,7 +180,8 @@ class Program:
         work[STATE : STATE + size] = work[STATE + size : STATE + 2 * size]
         work[kernels.POSITION] = 0
         try:
-            compiling.in_python(self._runnable[stage], *self.sizes.arguments(work, reals, stage > 0))
+            with np.errstate(divide="raise", invalid="raise"):  # Compiled code raises where NumPy only warns.
+                compiling.in_python(self._runnable[stage], *self.sizes.arguments(work, reals, stage > 0))
         except Exception as error:
             return error
-        return ArithmeticError("it failed when compiled, and not as Python, as a division by zero does")
+        return ArithmeticError("it failed when compiled, and not as Python")

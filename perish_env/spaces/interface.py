@@ -86,14 +86,22 @@ def _as_numbers(mask: np.ndarray) -> np.ndarray:
     return mask.astype(np.int8) if isinstance(mask, np.ndarray) and mask.dtype == bool else mask
 
 
-def resolve(problem: ProblemLike | None, keywords: KeywordValues, base: Problem | None = None) -> Problem:
-    """The given or named problem, with ``keywords`` changed. A dictionary changes ``base``, or the default problem."""
+def resolve(
+    problem: ProblemLike | None,
+    keywords: KeywordValues,
+    base: Problem | None = None,
+    use: str = "a list or a change of problems",
+) -> Problem:
+    """The given or named problem, with ``keywords`` changed. A model is refused for this ``use``.
+
+    A dictionary changes ``base``, or the default problem.
+    """
     if problem is None or isinstance(problem, Mapping):
         changes = dict(problem or {}) | keywords
         changes = FORMAT.upgrade(changes, changes.pop("version", FORMAT.version), "the problem")
         return read_problem((DEFAULT_PROBLEM if base is None else base._keywords()) | changes, Problem)
     problem = instance(problem) if isinstance(problem, str) else problem
-    grid_of(problem, "a list of problems, a change of problem, or a keyword of Problem")
+    grid_of(problem, f"the keyword {next(iter(keywords))}" if keywords else use)
     return problem.replace(**keywords) if keywords else problem
 
 

@@ -221,6 +221,10 @@ def counts_an_unnamed_tally(state, chance):
     return 0.0
 
 
+def divides_by_zero(state, chance):
+    return 1 / state[0]
+
+
 MISTAKES = {
     leaves_the_bounds: r"in state \[2\], leaves the state \[4\], whose entry 0 is out of its bounds",
     sums_wrongly: r"in state \[0\], draws with probabilities that sum to 0.9",
@@ -238,6 +242,36 @@ def test_a_mistake_names_the_event_and_the_state(event, compiled):
     for score in (Optimal.fit, lambda model: evaluate(model, lambda _: 0)):
         with pytest.raises(ValueError, match=rf"{event.__name__} \(event 1\), {MISTAKES[event]}"):
             score(model)
+
+
+def test_mistakes_that_only_the_compiler_meets_are_named_in_the_users_terms():
+    def returns_sometimes(state, chance):
+        if state[0]:
+            return 1.0
+
+    def draws_from_a_number(state, chance):
+        return chance.draw(0.5)
+
+    its_line = draws_from_a_number.__code__.co_firstlineno + 1
+    mistakes = {
+        divides_by_zero: r"in state \[0\], raised FloatingPointError: divide by zero",
+        returns_sometimes: "must return its cost, a number, in every case",
+        draws_from_a_number: rf"in line {its_line}\.",
+    }
+    for event, message in mistakes.items():
+        with pytest.raises((TypeError, ValueError), match=message):
+            Optimal.fit(small(order, event, compiled=True))
+
+
+def test_a_tuple_of_probabilities_may_mix_whole_and_real_numbers():
+    model = small(order, lambda state, chance: chance.draw((0, 0.25, 0.75)), compiled=True)
+    assert evaluate(model, Rule(lambda state: 0)).average_cost == pytest.approx(1.75)
+
+
+def test_a_tuned_rule_gets_a_models_state_as_whole_numbers():
+    model = small(order, lambda state, chance: 0.0)
+    tuned = tune(model, lambda first: Rule(lambda state: [first, 0, 0, 0][state[0]]), first=(1, 1))
+    assert tuned.order([0]) == 1
 
 
 def test_other_mistakes():
