@@ -1,6 +1,7 @@
 """The description of one perishable-stock problem."""
 
 import dataclasses
+import functools
 import json
 import warnings
 from collections.abc import Hashable
@@ -155,7 +156,7 @@ class Problem(Keywords):
         version = values.pop("version", 1)
         return read_problem(FORMAT.upgrade(values, version, "the problem"), cls)
 
-    @property
+    @functools.cached_property
     def _process(self) -> Process:
         return ProblemProcess(grid_of(self))
 
