@@ -64,7 +64,6 @@ nav:
       - leaderboard.md
       - challenge.md
       - lost-sales.md
-      - learning-results.md
       - speed.md
   - Reference:
       - api.md
