@@ -1,4 +1,4 @@
-"""PPO against the heuristics on the paper's 40 instances. Writes docs/learning-results.md.
+"""PPO against the heuristics on the paper's 40 instances.
 
 It trains 112 times on one core. Finished runs are kept in build/learning, so it resumes; delete that folder
 after changing the recipe.
@@ -15,8 +15,7 @@ from perish_env import instance, suite
 from perish_env.common.files import write_atomically
 from policies import BaseStock, Externality, Learned, Optimal, Recipe
 
-ROOT = Path(__file__).parent.parent
-RUNS = ROOT / "build" / "learning"
+RUNS = Path(__file__).parent.parent / "build" / "learning"
 NAMES = [entry.name for entry in suite("paper")]
 REPEATED = [name for name in NAMES if name.endswith(("h0-r10-w5", "h1-r5-w5"))]
 REWARDS = ("sampled", "expected")
@@ -40,7 +39,7 @@ def measure(name: str, policy: str, seed: int = 0) -> dict[str, float]:
     return json.loads(path.read_text())
 
 
-def page() -> str:
+def results() -> str:
     labels = {"sampled": "PPO, sampled", "expected": "PPO, expected", "externality": "externality"}
     labels["base-stock"] = "base stock"
     gaps = {policy: [measure(name, policy)["gap"] for name in NAMES] for policy in labels}
@@ -71,32 +70,17 @@ def page() -> str:
     }
     each = {"instance": NAMES} | {labels[policy]: [marked(policy, row) for row in range(40)] for policy in labels}
     seeds = {"instance": REPEATED} | {labels[policy]: [spread(name, policy) for name in REPEATED] for policy in REWARDS}
-    return f"""# PPO against the heuristic
-
-Use these results as a baseline for your own agent. They set PPO beside the externality policy and base stock, on the
-40 instances of Sasanuma et al. Gaps are exact, in percent of the optimal cost.
-
-PPO trains for a million steps with [the default hyperparameters](learning.md#default-hyperparameters), and its last
-policy is scored. "Expected" rewards use the demand distribution, and "sampled" ones do not. Times are processor seconds
-on one core of an AMD EPYC, with the other in use. `python benchmarks/learning.py` writes this page.
-
-{tables.as_markdown(summary)}
-
-## Three seeds
-
-Each cell gives the median gap of three seeds, and their range.
-
-{tables.as_markdown(seeds)}
-
-## Every instance, seed 0
-
-† PPO loses to the externality policy. ‡ PPO loses to base stock.
-
-{tables.as_markdown(each)}
-"""
+    parts = [
+        tables.as_text(summary),
+        "The median gap of three seeds, and their range:",
+        tables.as_text(seeds),
+        "Seed 0, with † where PPO loses to the externality policy, and ‡ to base stock:",
+        tables.as_text(each),
+    ]
+    return "\n\n".join(parts)
 
 
 if __name__ == "__main__":
     RUNS.mkdir(parents=True, exist_ok=True)
     Externality.fit(instance(NAMES[-1]))  # Compiling is no part of a fit's time.
-    write_atomically(ROOT / "docs" / "learning-results.md", page())
+    print(results())

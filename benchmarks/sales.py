@@ -1,17 +1,14 @@
-"""Reading and backtesting sales. Real files are timed too, if given: python benchmarks/sales.py yaz.csv"""
+"""Reading sales, and an order sheet, on generated files: python benchmarks/sales.py"""
 
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from timing import command, seconds
+from timing import best_seconds, command
 
 from evaluation.history import read_sales
-from evaluation.history.reading import table
-from perish_env import TooLargeError
 
-COSTS = ["--holding-cost", 0.1, "--shortage-cost", 5, "--waste-cost", 3]
+FLAGS = ["--lead-time", 1, "--stock", 0, "--price", 3, "--unit-cost", 1]
 
 
 def write(path, items, days, times=False):
@@ -25,43 +22,14 @@ def write(path, items, days, times=False):
     path.write_text("date,item,quantity\n" + "".join(f"{date},{name},{sold}\n" for date, name, sold in rows))
 
 
-def refuse(path):
-    try:
-        read_sales(path)
-    except TooLargeError:
-        return
-    raise AssertionError("the file was read")
-
-
 if __name__ == "__main__":
-    for real in sys.argv[1:]:
-        for setting in (["--lifetime", 2], ["--lifetime", 3, "--lead-time", 1]):
-            print(
-                real, *setting, "{:.1f} s, {:.3f} GB".format(*command("backtest", real, *setting, *COSTS)), flush=True
-            )
-        item = read_sales(real).items[0]
-        print(f"an order: {command('order', real, '--item', item, '--stock', '1,2', *COSTS)[0]:.1f} s")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sales.csv"
-        for items, days in ((1, 120), (100, 120), (300, 120), (1, 3_000), (1, 9_000), (1, 27_000)):
-            write(path, items, days)
-            figures = command("backtest", path, "--lifetime", 2)
-            print("{} items, {} days: {:.1f} s, {:.3f} GB".format(items, days, *figures), flush=True)
+        for times in (False, True):
+            write(path, 1_000, 1_000, times)
+            taken = best_seconds(lambda: read_sales(path))
+            print(f"a million rows, {'with' if times else 'without'} times of day: {taken:.2f} s", flush=True)
         for items in (250, 2_500):
             write(path, items, 1_095)
-            flags = [
-                "--out",
-                path.with_name("order.xlsx"),
-                "--lead-time",
-                1,
-                "--stock",
-                0,
-                "--price",
-                3,
-                "--unit-cost",
-                1,
-            ]
-            print("an order sheet of {} items: {:.1f} s, {:.3f} GB".format(items, *command("order", path, *flags)))
-        with path.open("wb") as file:
-            file.truncate(table.MAX_BYTES + 1)
-        print(f"a file past the limit: refused in {seconds(lambda: refuse(path)) * 1e3:.1f} ms")
+            taken, memory = command("order", path, "--out", path.with_name("order.xlsx"), *FLAGS)
+            print(f"an order sheet of {items} items: {taken:.1f} s, {memory:.3f} GB", flush=True)

@@ -1,4 +1,4 @@
-"""The exact solver: whole suites, threads, a plain sum to beat, evaluation, and scaling (drawn in docs/)."""
+"""The exact solver: whole suites, a plain sum to beat, and scaling (drawn in docs/)."""
 
 import functools
 import resource
@@ -11,10 +11,9 @@ import numba
 import numpy as np
 from timing import best_seconds, seconds
 
-from evaluation import evaluate
 from evaluation.report.figures import colour, new_figure, save, tidy
 from perish_env import instance, suite
-from perish_env.exact import solve, stationary
+from perish_env.exact import solve
 from perish_env.problem import grid_of
 from policies import Optimal
 
@@ -90,22 +89,6 @@ def whole_suites():
         print(f"{name}: {len(entries)} instances in {taken:.1f} s, peak {peak:.2f} GB", flush=True)
 
 
-def threads():
-    for name in (
-        "temizoz/m5-l2-v9-fifo",
-        "temizoz/m5-l2-v9-mixed",
-        "temizoz/m5-l1-v9-lifo",
-        "de-moor/m5-l2-w7-fifo",
-        "paper/exponential-m3-h0-r10-w5",
-    ):
-        problem = instance(name)
-        # In turns, so that a slow spell of the machine falls on both.
-        one, two = np.min(
-            [[seconds(functools.partial(Optimal.fit, problem, threads=n)) for n in (1, 2)] for _ in range(4)], axis=0
-        )
-        print(f"{name}: {one:.2f} s on one thread, {one / two:.2f} times faster on two", flush=True)
-
-
 def against_plain_sum():
     """One plain sweep against a whole solve, set-up included, divided by its sweeps."""
     check_plain_sweep()
@@ -115,27 +98,6 @@ def against_plain_sum():
             plain = best_seconds(functools.partial(*plain_sweeper(problem)), 1)
             ours = best_seconds(functools.partial(Optimal.fit, problem), 2) / Optimal.fit(problem)._solution.sweeps
             print(f"{entry.name}: {ours * 1e3:.1f} ms a sweep, {plain / ours:.0f} times the plain sum", flush=True)
-
-
-@mock.patch.object(stationary, "_remember", mock.Mock())  # Or a repeat would only look its chain up.
-def evaluation():
-    names = [
-        "paper/exponential-m3-h0-r10-w5",
-        "paper/exponential-m3-h1-r10-w5",
-        "paper/poisson-m3-h0-r5-w5",
-        "de-moor/m3-l2-w7-fifo",
-    ]
-    for name in [
-        *names,
-        "de-moor/m5-l2-w7-lifo",
-        "temizoz/m5-l0-v16-mixed",
-        "temizoz/m5-l1-v16-mixed",
-        "temizoz/m5-l2-v16-fifo",
-    ]:
-        problem = instance(name)
-        policy, solving = Optimal.fit(problem), best_seconds(lambda problem=problem: Optimal.fit(problem), 2)
-        scoring = best_seconds(lambda problem=problem, policy=policy: evaluate(problem, policy, "exact"), 2)
-        print(f"{name}: evaluation takes {scoring / solving:.2f} of the solve's {solving:.4f} s", flush=True)
 
 
 @mock.patch.object(solve, "_likely_core", mock.Mock(return_value=None))  # Only counted sweeps then take time.
@@ -175,6 +137,6 @@ def scaling():
 
 if __name__ == "__main__":
     Optimal.fit(instance("temizoz/m3-l1-v4-mixed"))
-    for part in (whole_suites, threads, against_plain_sum, evaluation, scaling):
+    for part in (whole_suites, against_plain_sum, scaling):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
