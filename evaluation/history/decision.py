@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from evaluation.history.forecasting.silence import Trial
+from evaluation.history.forecasting.closures import Trial
 from evaluation.history.item import step_for_cases
 from evaluation.history.settings import DAYS_A_WEEK, Settings
 from perish_env.common.compiled import Integers, Reals

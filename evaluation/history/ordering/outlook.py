@@ -7,8 +7,8 @@ import numpy as np
 
 from evaluation.history.decision import MorningForecast, days_needed
 from evaluation.history.demand_fit import FEWEST_DAYS
+from evaluation.history.forecasting.closures import LONG_SILENCE
 from evaluation.history.forecasting.forecast import Forecast, Knowledge, summarise
-from evaluation.history.forecasting.silence import LONG_SILENCE
 from evaluation.history.item import Item
 from evaluation.history.ordering.flat_line import flat_line
 from evaluation.history.sales import Sales
