@@ -1,17 +1,17 @@
 """One item's coming days: their scenarios, and what a reader should know about them."""
 
 import dataclasses
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from evaluation.history.decision import MorningForecast, days_needed
 from evaluation.history.demand_fit import FEWEST_DAYS
 from evaluation.history.forecasting.closures import LONG_SILENCE
 from evaluation.history.forecasting.forecast import Forecast, Knowledge, summarise
 from evaluation.history.item import Item
-from evaluation.history.ordering.flat_line import flat_line
-from evaluation.history.sales import Sales
+from evaluation.history.sales import Sales, without_barcodes
 from evaluation.history.settings import DAYS_A_WEEK
 from evaluation.output import tables
 from evaluation.output.tables import counted
@@ -28,12 +28,86 @@ REACH = 28  # Days from the last sales to the day of an order.
 _GIVEN_REACH = 366  # The same, for a day that the user's forecast covers.
 _DAYS_SHOWN = (7, 14)
 
+# Of a flat line.
+_FLAT_DAYS = 14  # Here and below, those that sold anything.
+_FEWEST_ALIKE = 12
+_REMEMBERED_DAYS = 120  # For so long after its end, a flat line still keeps its days from lowering the forecast.
+_FORMER_DAYS = 28
+_FURTHEST_BACK = 365
+_SUNK = 1.5  # The least ratio of what it once sold to that figure.
+_LEAST_FALL = 2  # In units. A slow seller's days with a sale are nearly all 1 by chance.
+_FALLING = 0.85  # The share of what it once sold below which the fall had begun.
+
 
 def _days(count: int) -> str:
     return counted(count, "day")
 
 
-def on_the_history(item: Item, forecast: Forecast, morning: int, blanks: int) -> list[str]:
+class _FlatLine(NamedTuple):
+    """Sales that have sunk to one figure day after day, as they do where the shelf sells out and nobody marks it.
+
+    It has what a day sold on the line and before it, the days of the fall and the line, and whether that goes on.
+    """
+
+    level: float
+    former: float
+    days: Integers
+    goes_on: bool
+
+    @property
+    def warning(self) -> str:
+        verb = "have sunk" if self.goes_on else "had sunk"
+        return (
+            f"Its sales {verb} to a flat {self.level:.3g} a day, from about {self.former:.3g}. That is how it looks "
+            "when the shelf sells out daily, so the days of that fall were taken as sold out. If demand did fall, "
+            "order less: a --ledger will soon tell."
+        )
+
+    def as_sold_out(self, sales: Sales, item: str) -> Sales:
+        """The history, with those days marked, and lowered to the line: not all of them need have sold out."""
+        marks = np.array(sales.sold_out.get(item, np.zeros(sales.days)), bool)
+        marks[self.days] = True
+        quantities = sales.checked(item).copy()
+        quantities[self.days] = np.minimum(quantities[self.days], self.level)
+        return dataclasses.replace(sales, quantities={item: quantities}, sold_out={item: marks})
+
+
+def _flat_line(sales: Sales, item: str, morning: int) -> _FlatLine | None:
+    """The latest, among recent days of which nothing says whether they sold out."""
+    recorded = sales.checked(item)[:morning]
+    quantities = without_barcodes(recorded)
+    is_unmarked = np.full(morning, item not in sales.sold_out)
+    if item in sales.leftovers:
+        is_unmarked = np.isnan(sales.leftovers[item][:morning])
+    selling = np.flatnonzero((quantities > 0) & is_unmarked)[-_FURTHEST_BACK:]
+    if selling.size < _FORMER_DAYS + _FLAT_DAYS:
+        return None
+    windows = sliding_window_view(selling[_FORMER_DAYS:], _FLAT_DAYS)
+    windows = windows[windows[:, -1] >= morning - _REMEMBERED_DAYS]
+    sold = quantities[windows]
+    levels = np.sort(sold, axis=1)[:, _FLAT_DAYS // 2]
+    at_one_level = np.count_nonzero(sold == levels[:, None], axis=1)
+    as_a_week_before = np.count_nonzero(sold == quantities[windows - 7], axis=1)  # Each weekday may have its own.
+    is_flat = np.maximum(at_one_level, as_a_week_before) >= _FEWEST_ALIKE
+    sells_most_days = windows[:, -1] - windows[:, 0] < 2 * _FLAT_DAYS
+    flat = np.flatnonzero(is_flat & sells_most_days)
+    if not flat.size:
+        return None
+    last = int(flat[-1])
+    before = selling[selling <= windows[last, -1]]
+    means = sliding_window_view(quantities[before], _FORMER_DAYS).mean(axis=1)
+    former = float(means.max())
+    usual = float(np.median(sold[last]) if at_one_level[last] >= _FEWEST_ALIKE else sold[last].mean())
+    if former < max(_SUNK * usual, usual + _LEAST_FALL):
+        return None
+    at_its_height = quantities[before[means.argmax() :][:_FORMER_DAYS]]
+    if np.count_nonzero(at_its_height[7:] == at_its_height[:-7]) >= _FEWEST_ALIKE + 7:
+        return None  # It never varied, and so is a standing order that was cut.
+    fall_began = int(np.flatnonzero(means >= _FALLING * former)[-1]) + _FORMER_DAYS // 2
+    return _FlatLine(usual, former, before[fall_began:], not (quantities[before[-1] + 1 :] > 0).any())
+
+
+def _on_the_history(item: Item, forecast: Forecast, morning: int, blanks: int) -> list[str]:
     """``blanks`` is how many of its last days were taken as having no sales."""
     quantities = forecast.quantities[:morning]
     sold = np.flatnonzero(quantities > 0)
@@ -74,63 +148,6 @@ def _on_silence(item: Item, forecast: Forecast, morning: int) -> list[str]:
     if seems_a_break and not forecast.silence.may_be_a_break(morning):
         return [f"{fact} Is it still on sale? It is ordered as usual until {LONG_SILENCE} such days have passed."]
     return [fact] if silence >= LONG_SILENCE else []
-
-
-def on_a_closed_arrival(forecast: Forecast, morning: int, arrival: int, name: Callable[[int], str]) -> list[str]:
-    """Where the day on which the order arrives may be a closing day. ``name`` gives a day in words."""
-    if forecast.events.is_closed[arrival]:
-        return [f"{name(arrival)} is closed, by the events."]
-    planned = forecast.planned_chances(morning, np.array([arrival]))[0]
-    if planned < _WORTH_A_WORD or not np.isnan(forecast.given[arrival]):
-        return []
-    alike = forecast.quantities[arrival % 7 : morning : 7][-_WEEKS_CITED:]
-    empty = np.count_nonzero(~(alike > 0))
-    reason = "such days have had no sales before"
-    if 2 * empty >= alike.size > 0:
-        reason = f"{empty} of the last {alike.size} on that weekday have no sales on record"
-    if forecast.shop_trades(morning, np.array([arrival]))[0]:
-        return [f"It is not expected to sell much on {name(arrival)}, though the shop is open: {reason}."]
-    return [f"{name(arrival)} {'is probably' if planned > _LIKELY else 'may be'} closed: {reason}."]
-
-
-def on_a_closed_order_day(
-    item: Item, forecast: Forecast, morning: int, days: Integers, name: Callable[[int], str]
-) -> list[str]:
-    """Where tomorrow is an order day on which nobody may be there, and that order is for an open day."""
-    if item.sales.start is None or not item.lead_time:
-        return []
-    arrivals = days[1 + item.lead_time :]
-    is_closed = forecast.planned_chances(morning, days) > _LIKELY
-    nobody_is_there = forecast.events.is_closed[days] | (is_closed & ~forecast.shop_trades(morning, days))
-    for place, arrival in enumerate(arrivals.tolist(), 1):
-        if not nobody_is_there[place]:
-            break
-        if item.may_order_on(item.sales.start + days[place]) and not is_closed[place + item.lead_time]:
-            closed = item.sales.label(int(days[place]))
-            return [
-                f"The delivery for {name(arrival)} must be ordered on {name(int(days[place]))}, which is closed: "
-                f"make that order too, with --date {closed}."
-            ]
-    return []
-
-
-def on_events(
-    forecast: Forecast, morning: int, days: Integers, name: Callable[[int], str]
-) -> tuple[list[str], list[str]]:
-    """What each event on one of ``days`` is expected to do, and a warning for each that has no past."""
-    notes = []
-    warnings = []
-    for (event, factor), marks in zip(forecast.event_factors(morning).items(), forecast.events.marks.T, strict=True):
-        coming = days[marks[days]]
-        if not coming.size:
-            continue
-        past = int(np.count_nonzero(marks[:morning] & (forecast.quantities[:morning] > 0)))
-        subject = f"The event {event!r} on {name(int(coming[0]))}"
-        if past:
-            notes.append(f"{subject} is expected to bring {factor:.2f} times the demand, from {_days(past)} of it.")
-        else:
-            warnings.append(f"{subject} has no past day with sales, so its effect is unknown: give --forecast for it.")
-    return notes, warnings
 
 
 class OutOfReachError(Exception):
@@ -176,15 +193,14 @@ class Outlook:
     """
 
     def __init__(self, item: Item, day: int, knowledge: Knowledge) -> None:
-        self._sales = item.sales
-        self._item = item.name
+        self._item = item
         morning = min(day, item.sales.days)
         self._morning = morning
         periods = item.lead_time + item.lifetime
         last_needed = max(periods, item.lead_time + DAYS_A_WEEK) - 1
         self._days = day + np.arange(days_needed(last_needed, whole_weeks=True), dtype=np.int64)
         history, blanks = _blanks_as_unsold(item.sales, item.name, morning, knowledge.is_trading[: item.sales.days])
-        flat = flat_line(history, item.name, morning)
+        flat = _flat_line(history, item.name, morning)
         if flat is not None:
             history = flat.as_sold_out(history, item.name)
         forecast = Forecast(history, item.name, int(self._days[-1]) + 1 - morning, knowledge)
@@ -204,18 +220,18 @@ class Outlook:
         self.basis = self._basis()
         if knowledge.expected is not None:
             self.basis.append(self._coverage(periods))
-        effects, unknown_effects = on_events(forecast, morning, self._days[:periods], self._name)
+        effects, unknown_effects = self._on_events(self._days[:periods])
         self.basis += effects
         if flat is not None and not flat.goes_on:
             self.basis.append(flat.warning)
-        self.routine = on_a_closed_arrival(forecast, morning, day + item.lead_time, self._name)
+        self.routine = self._on_a_closed_arrival(day + item.lead_time)
         if not may_order:
             self.routine.append(f"It is no order day: the next is {self._name(int(self._days[self.days_to_last]))}.")
         self.warnings = [
             *self._order_warnings(item, may_order),
-            *on_the_history(item, forecast, morning, blanks),
+            *_on_the_history(item, forecast, morning, blanks),
             *([flat.warning] if flat is not None and flat.goes_on else []),
-            *on_a_closed_order_day(item, forecast, morning, self._days, self._name),
+            *self._on_a_closed_order_day(item),
             *unknown_effects,
         ]
 
@@ -223,7 +239,7 @@ class Outlook:
         """Each coming day's expected demand, and its 80% interval."""
         figures = summarise(self.forecast.scenarios[:, : self._shown]).T.tolist()
         return [
-            {"date": self._sales.label(day), "expected": mean, "low": low, "high": high}
+            {"date": self._item.sales.label(day), "expected": mean, "low": low, "high": high}
             for day, (mean, low, high) in zip(self._days.tolist(), figures, strict=False)
         ]
 
@@ -238,14 +254,14 @@ class Outlook:
         }
 
     def _name(self, day: int) -> str:
-        weekday = "" if self._sales.start is None else f"{WEEKDAYS[self._forecast.calendar.weekday[day]]} "
-        return weekday + self._sales.label(day)
+        weekday = "" if self._item.sales.start is None else f"{WEEKDAYS[self._forecast.calendar.weekday[day]]} "
+        return weekday + self._item.sales.label(day)
 
     def _basis(self) -> list[str]:
-        known = np.flatnonzero(~np.isnan(self._sales.quantities[self._item][: self._morning]))
+        known = np.flatnonzero(~np.isnan(self._item.sales.quantities[self._item.name][: self._morning]))
         return [
             f"For {self._name(int(self._days[0]))}.",
-            f"{self._item}: a forecast from {_days(known.size)}, up to {self._sales.label(int(known[-1]))}.",
+            f"{self._item.name}: a forecast from {_days(known.size)}, up to {self._item.sales.label(int(known[-1]))}.",
         ]
 
     def _order_warnings(self, item: Item, may_order: bool) -> list[str]:
@@ -266,3 +282,61 @@ class Outlook:
             f"Your forecast covers {covered} of the {_days(periods)} that this order depends on, "
             f"with the spread of {source} past errors."
         )
+
+    def _on_a_closed_arrival(self, arrival: int) -> list[str]:
+        """Where the day on which the order arrives may be a closing day."""
+        forecast = self._forecast
+        name = self._name(arrival)
+        if forecast.events.is_closed[arrival]:
+            return [f"{name} is closed, by the events."]
+        planned = forecast.planned_chances(self._morning, np.array([arrival]))[0]
+        if planned < _WORTH_A_WORD or not np.isnan(forecast.given[arrival]):
+            return []
+        alike = forecast.quantities[arrival % 7 : self._morning : 7][-_WEEKS_CITED:]
+        empty = np.count_nonzero(~(alike > 0))
+        reason = "such days have had no sales before"
+        if 2 * empty >= alike.size > 0:
+            reason = f"{empty} of the last {alike.size} on that weekday have no sales on record"
+        if forecast.shop_trades(self._morning, np.array([arrival]))[0]:
+            return [f"It is not expected to sell much on {name}, though the shop is open: {reason}."]
+        return [f"{name} {'is probably' if planned > _LIKELY else 'may be'} closed: {reason}."]
+
+    def _on_a_closed_order_day(self, item: Item) -> list[str]:
+        """Where tomorrow is an order day on which nobody may be there, and that order is for an open day."""
+        if item.sales.start is None or not item.lead_time:
+            return []
+        forecast = self._forecast
+        days = self._days
+        is_closed = forecast.planned_chances(self._morning, days) > _LIKELY
+        nobody_is_there = forecast.events.is_closed[days] | (is_closed & ~forecast.shop_trades(self._morning, days))
+        for place, arrival in enumerate(days[1 + item.lead_time :].tolist(), 1):
+            if not nobody_is_there[place]:
+                break
+            closed = int(days[place])
+            if item.may_order_on(item.sales.start + closed) and not is_closed[place + item.lead_time]:
+                return [
+                    f"The delivery for {self._name(arrival)} must be ordered on {self._name(closed)}, which is closed: "
+                    f"make that order too, with --date {item.sales.label(closed)}."
+                ]
+        return []
+
+    def _on_events(self, days: Integers) -> tuple[list[str], list[str]]:
+        """What each event on one of ``days`` is expected to do, and a warning for each that has no past."""
+        forecast = self._forecast
+        morning = self._morning
+        notes = []
+        warnings = []
+        factors = forecast.event_factors(morning)
+        for (event, factor), marks in zip(factors.items(), forecast.events.marks.T, strict=True):
+            coming = days[marks[days]]
+            if not coming.size:
+                continue
+            past = int(np.count_nonzero(marks[:morning] & (forecast.quantities[:morning] > 0)))
+            subject = f"The event {event!r} on {self._name(int(coming[0]))}"
+            if past:
+                notes.append(f"{subject} is expected to bring {factor:.2f} times the demand, from {_days(past)} of it.")
+            else:
+                warnings.append(
+                    f"{subject} has no past day with sales, so its effect is unknown: give --forecast for it."
+                )
+        return notes, warnings
