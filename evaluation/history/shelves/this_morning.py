@@ -14,6 +14,7 @@ from evaluation.history.shelves.carrying import (
     last_deliveries,
     on_the_shelf,
     replay,
+    trouble_in,
     with_its_count,
 )
 from evaluation.history.shelves.days import (
@@ -27,7 +28,6 @@ from evaluation.history.shelves.days import (
     with_leftovers,
 )
 from evaluation.history.shelves.pages import LISTS, NO, Entry, Page, Rewrite, as_text, to_text
-from evaluation.history.shelves.trouble import trouble_in
 from perish_env.common.compiled import Reals
 
 _WEEKS_OF_USUAL_SALES = 4
