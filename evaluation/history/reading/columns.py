@@ -3,29 +3,23 @@
 That shows what they are in any language. A column's keys are a whole number for each row, the same where the cells are.
 """
 
-import contextlib
-import datetime
 import functools
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from evaluation.history.reading import dates, headings, numbers
 from evaluation.history.reading.flags import Questions, listed
 from evaluation.history.reading.header import DATE, NUMBER, TEXT
-from evaluation.history.reading.table import Cells, Table, factorized, mapped, recoded
+from evaluation.history.reading.table import factorized, mapped, recoded
 from evaluation.history.sales import name_key
 from perish_env.common.compiled import Integers, Reals
 
-_SAMPLED_ROWS = 5_000
-_MOST_SAMPLED_ROWS = 30_000
-_MOST_SAMPLED_CELLS = 2_000_000
-_FEWEST_SAMPLED_DAYS = 8
 _TEXTS_JUDGED = 200
-_EPOCH = datetime.date(1970, 1, 1)
-
 NEARLY_ALL = 0.95
 _MANY_MORE = 1.2
 _LEAST_EVIDENCE = 12  # Exceptions to expect by chance. To see none then has a chance of about 1 in 100,000.
@@ -33,6 +27,16 @@ _LEAST_RECURRING_SHARE = 0.3
 _FULL_GRID = 0.7
 _OFTEN = 1 / 3
 _FEWEST_COUNTED = 8
+
+# Of columns that are worked out from others: sums, and amounts of money.
+_CENT = 0.0101  # A little more, for rounding.
+_FEWEST_TELLING_ROWS = 5
+_ROWS_CHECKED = 1_000
+MOST_PRICED_COLUMNS = 20
+_MOST_FACTORS = 60
+_MOST_TERMS = 500
+_SPARE_ROWS = 4  # Beyond one for each term, with which any column can be fitted.
+_LOWEST_PRICE = 0.05
 
 
 @dataclass(eq=False)
@@ -111,41 +115,6 @@ class Findings:
 def holds_a_quantity(column: Column) -> bool:
     """Whether its heading names a quantity, and its cells start with a number."""
     return headings.quantity_rank(column.words) is not None and column.mostly(re.compile(r"-?\d").match)
-
-
-def first_rows(table: Table, first_row: int) -> Integers:
-    """The sample of a table whose days are not known."""
-    most = min(_SAMPLED_ROWS, _MOST_SAMPLED_CELLS // table.width + 20)
-    return table.filled[np.searchsorted(table.filled, first_row) :][:most]
-
-
-def day_numbers(days: Cells, order: str | None) -> Reals:
-    """Each row's days since 1970, or NaN. An order of day and month that is still open is guessed."""
-    codes, texts = factorized(days)
-    if order is None:
-        with contextlib.suppress(ValueError):
-            order = dates.choose_order([text for text in texts if dates.readings(text, True)], [])
-
-    def number(text: str) -> float:
-        by_order = dates.readings(text, True)
-        if not by_order:
-            return np.nan
-        return (by_order.get(order or "", min(by_order.values())) - _EPOCH).days
-
-    return np.array(list(map(number, texts)))[codes]
-
-
-def rows_of_some_days(days: Reals, width: int) -> Integers:
-    """Whole days from all over the history, so that the order of the rows cannot hide an item."""
-    dated = np.flatnonzero(~np.isnan(days))
-    if not dated.size:
-        return dated
-    offsets = (days[dated] - days[dated].min()).astype(np.int64)
-    distinct = np.flatnonzero(np.bincount(offsets))
-    wanted = max(len(distinct) * _SAMPLED_ROWS // len(dated), _FEWEST_SAMPLED_DAYS)
-    is_chosen = np.zeros(distinct[-1] + 1, bool)
-    is_chosen[distinct[np.linspace(0, len(distinct) - 1, min(wanted, len(distinct))).astype(np.int64)]] = True
-    return np.asarray(dated[is_chosen[offsets]][: min(_MOST_SAMPLED_ROWS, _MOST_SAMPLED_CELLS // width + 20)])
 
 
 def joint(*keys: Integers) -> Integers:
@@ -301,3 +270,116 @@ class RowSample:
             if counts_up and np.count_nonzero(lines > 1) >= 2 * _LEAST_EVIDENCE:
                 return True
         return False
+
+
+class Product(NamedTuple):
+    """One column that is two others multiplied."""
+
+    result: Column
+    factors: tuple[Column, Column]
+
+
+def products(columns: list[Column]) -> list[Product]:
+    """Those that hold on four in five of the rows where neither factor is 1. The rest may have discounts."""
+    if not 3 <= len(columns) <= _MOST_FACTORS:
+        return []
+    values = np.abs([column.values[:: len(column.values) // _ROWS_CHECKED + 1] for column in columns])
+    is_telling = (values > 0) & (values != 1)
+    found = []
+    for first, second in itertools.combinations(range(len(columns)), 2):
+        rows = is_telling[first] & is_telling[second]
+        if np.count_nonzero(rows) < _FEWEST_TELLING_ROWS:
+            continue
+        product = values[first, rows] * values[second, rows]
+        shares = np.mean(np.abs(values[:, rows] - product) <= _CENT + 0.002 * product, axis=1)
+        for result in np.flatnonzero(shares >= 0.8).tolist():
+            if result not in (first, second) and not columns[result].is_constant:
+                found.append(Product(columns[result], (columns[first], columns[second])))
+    return found
+
+
+def is_priced_from(money: Column, count: Column, items: Integers) -> bool:
+    """Whether ``money`` is mostly the whole number ``count`` times a price for each item."""
+    if money is count or not count.is_whole:
+        return False
+    is_known = ~np.isnan(money.values + count.values)
+    amounts = np.abs(money.values[is_known])
+    units = np.abs(count.values[is_known])
+    items = joint(items[is_known])
+    is_sale = units > 0
+    if not is_sale.any():
+        return False
+    ratios = amounts[is_sale] / units[is_sale]
+    prices = np.zeros(items.max() + 1)
+    prices[items[is_sale]] = ratios[commonest(items[is_sale], np.unique(ratios.round(2), return_inverse=True)[1])]
+    # A count is no sum of money for being a half or a tenth of another.
+    if np.median(prices) <= (1 if money.is_whole else _LOWEST_PRICE):
+        return False
+    unit_keys = np.unique(units, return_inverse=True)[1]
+    is_telling = unit_keys != unit_keys[commonest(items, unit_keys)]
+    matches = np.abs(amounts - units * prices[items]) <= _CENT * np.maximum(units, 1)
+    return bool(np.count_nonzero(is_telling) >= _FEWEST_TELLING_ROWS and matches[is_telling].mean() >= 0.6)
+
+
+def is_in_multiples_of_prices(column: Column, items: Integers) -> bool:
+    """Whether most items' figures are all multiples of an odd amount such as 1.20, as takings are."""
+    verdicts = []
+    for item in np.unique(items)[:50]:
+        values = column.values[(items == item) & (np.abs(column.values) < 1e12)]
+        cents = np.unique(np.round(np.abs(values) * 100).astype(np.int64))
+        if cents.size >= _FEWEST_TELLING_ROWS:
+            unit = int(np.gcd.reduce(cents))
+            verdicts.append(100 % unit != 0 and unit % 100 != 0)
+    return sum(verdicts) >= len(verdicts) / 2 > 0
+
+
+def totals_of_all(values: Reals) -> list[int]:
+    """The columns of an array that are the sum of all the others, of which at least two have sales."""
+    known = np.nan_to_num(values)
+    if len(known) < _FEWEST_TELLING_ROWS or np.count_nonzero(known.any(axis=0)) < 3 or not np.ptp(known, axis=0).any():
+        return []
+    adds_up = np.isclose(2 * known, known.sum(axis=1, keepdims=True)).all(axis=0)
+    return list(np.flatnonzero(adds_up).tolist())
+
+
+def weighted_sums(columns: list[Column]) -> dict[Column, dict[Column, float]]:
+    """The columns that are a sum of multiples of others on every row, with the multiple of each of those.
+
+    With G the matrix of inner products of the columns at unit length, column j is at a distance of 1/√(G⁻¹)ⱼⱼ from
+    the span of the others. Only those at almost no distance are fitted, by non-negative least squares.
+    """
+    varying = [column for column in columns if not column.is_constant]
+    if not 2 <= len(varying) <= _MOST_TERMS:
+        return {}
+    values = np.unique(np.nan_to_num([column.values[:_ROWS_CHECKED] for column in varying]).T, axis=0)
+    scaled = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    inverse = np.linalg.inv(scaled.T @ scaled + 1e-12 * np.eye(len(varying)))
+    found: dict[Column, dict[Column, float]] = {}
+    others = list(range(len(varying)))
+    suspects = np.flatnonzero(np.diag(inverse) > 1e5)
+    for suspect in sorted(suspects.tolist(), key=lambda place: values[:, place].sum()):
+        rest = [place for place in others if place != suspect]
+        weights = _exact_weights(values[:, rest], values[:, suspect])
+        if weights is not None:
+            found[varying[suspect]] = {varying[rest[term]]: weight for term, weight in weights.items()}
+            if len(weights) > 1:  # Of two that are multiples of each other, either may be the money.
+                others = rest
+    return found
+
+
+def _exact_weights(terms: Reals, total: Reals) -> dict[int, float] | None:
+    from scipy.optimize import nnls  # It is slow to import, and few files get here.
+
+    if not terms.size:
+        return None
+    try:
+        weights = nnls(terms, total)[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    used = np.flatnonzero(weights * np.abs(terms).max(axis=0) > _CENT)
+    is_exact = np.abs(terms[:, used] @ weights[used] - total).max() <= _CENT * (used.size > 0)
+    is_plain_sum = np.allclose(weights[used], 1)
+    fewest_rows = used.size + 1 if is_plain_sum else 2 * used.size + _SPARE_ROWS
+    if not is_exact or len(np.unique(terms[:, used], axis=0)) < fewest_rows:
+        return None
+    return {term: round(float(weights[term]), 2) for term in used.tolist()}

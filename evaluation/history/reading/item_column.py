@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from evaluation.history.reading import dates, headings, numbers
-from evaluation.history.reading.arithmetic import is_priced_from, products
 from evaluation.history.reading.columns import (
+    MOST_PRICED_COLUMNS,
     Column,
     Findings,
     RowSample,
@@ -16,7 +16,9 @@ from evaluation.history.reading.columns import (
     distinct,
     fixes,
     holds_a_quantity,
+    is_priced_from,
     looks_like_a_code,
+    products,
     repeats,
 )
 from evaluation.history.reading.flags import typed_flag
@@ -26,7 +28,6 @@ from evaluation.history.sales import name_key
 
 _MOSTLY_FILLED = 0.9
 _LOWEST_LIKELY_CODE = 10
-_MOST_PRICED_COLUMNS = 20
 
 
 def _is_headed_as_a_code(column: Column) -> bool:
@@ -162,7 +163,7 @@ def _likeliest(sample: RowSample, contenders: list[Column]) -> list[Column]:
 
 def _sets_prices(sample: RowSample, item: Column) -> bool:
     figures = [column for column in sample.columns if column is not item and _holds_figures(column)]
-    figures = figures[:_MOST_PRICED_COLUMNS]
+    figures = figures[:MOST_PRICED_COLUMNS]
     if item.is_constant:
         return False
     prices = [column for column in figures if headings.MONEY.search(column.words)]
@@ -210,7 +211,7 @@ def _is_a_rival(sample: RowSample, code: Column, item: Column) -> bool:
 
 def _unnamed_numbers(sample: RowSample, item: Column) -> list[Column]:
     """Columns of whole numbers that recur, and are not plainly counts or sums of money."""
-    counted = [column for column in sample.columns if column.kind == NUMBER][:_MOST_PRICED_COLUMNS]
+    counted = [column for column in sample.columns if column.kind == NUMBER][:MOST_PRICED_COLUMNS]
     of_money = {column for product in products(counted) for column in (product.result, *product.factors)}
     of_money |= {
         money for money, count in itertools.permutations(counted, 2) if is_priced_from(money, count, item.keys)

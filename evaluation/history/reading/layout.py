@@ -1,6 +1,8 @@
 """A table's layout: which column is which, by the user's word, then by structure, and then by the words of headings."""
 
+import contextlib
 import dataclasses
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
@@ -8,14 +10,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from evaluation.history.reading import dates, headings
-from evaluation.history.reading.columns import Column, Findings, RowSample, day_numbers, first_rows, rows_of_some_days
+from evaluation.history.reading.columns import Column, Findings, RowSample
 from evaluation.history.reading.flags import Questions, column_named, columns_named, ignoring, listed
 from evaluation.history.reading.header import BLANK, DATE, NUMBER, TEXT, Header, column_kinds, find_header
 from evaluation.history.reading.item_column import code_of, find_item, names_items, other_names
 from evaluation.history.reading.quantity_column import find_quantity, last_resorts, parts_of_totals
-from evaluation.history.reading.table import Table
+from evaluation.history.reading.table import Cells, Table, factorized
 from evaluation.history.reading.wide_columns import is_order_by_row, item_columns, may_be_a_code, of_numbers
-from perish_env.common.compiled import Integers
+from perish_env.common.compiled import Integers, Reals
 
 if TYPE_CHECKING:
     import pandas
@@ -26,6 +28,11 @@ SOLD_OUT = "sold-out"
 DELIVERED = "delivered"
 LEFTOVER = "leftover"
 
+_SAMPLED_ROWS = 5_000
+_MOST_SAMPLED_ROWS = 30_000
+_MOST_SAMPLED_CELLS = 2_000_000
+_FEWEST_SAMPLED_DAYS = 8
+_EPOCH = datetime.date(1970, 1, 1)
 _PLAUSIBLE_SERIALS = (40_000, 50_000)  # 2009 to 2036.
 _FEWEST_SERIALS = 7
 
@@ -79,6 +86,41 @@ class Layout:
         return names
 
 
+def _first_rows(table: Table, first_row: int) -> Integers:
+    """The sample of a table whose days are not known."""
+    most = min(_SAMPLED_ROWS, _MOST_SAMPLED_CELLS // table.width + 20)
+    return table.filled[np.searchsorted(table.filled, first_row) :][:most]
+
+
+def _day_numbers(days: Cells, order: str | None) -> Reals:
+    """Each row's days since 1970, or NaN. An order of day and month that is still open is guessed."""
+    codes, texts = factorized(days)
+    if order is None:
+        with contextlib.suppress(ValueError):
+            order = dates.choose_order([text for text in texts if dates.readings(text, True)], [])
+
+    def number(text: str) -> float:
+        by_order = dates.readings(text, True)
+        if not by_order:
+            return np.nan
+        return (by_order.get(order or "", min(by_order.values())) - _EPOCH).days
+
+    return np.array(list(map(number, texts)))[codes]
+
+
+def _rows_of_some_days(days: Reals, width: int) -> Integers:
+    """Whole days from all over the history, so that the order of the rows cannot hide an item."""
+    dated = np.flatnonzero(~np.isnan(days))
+    if not dated.size:
+        return dated
+    offsets = (days[dated] - days[dated].min()).astype(np.int64)
+    distinct = np.flatnonzero(np.bincount(offsets))
+    wanted = max(len(distinct) * _SAMPLED_ROWS // len(dated), _FEWEST_SAMPLED_DAYS)
+    is_chosen = np.zeros(distinct[-1] + 1, bool)
+    is_chosen[distinct[np.linspace(0, len(distinct) - 1, min(wanted, len(distinct))).astype(np.int64)]] = True
+    return np.asarray(dated[is_chosen[offsets]][: min(_MOST_SAMPLED_ROWS, _MOST_SAMPLED_CELLS // width + 20)])
+
+
 def _named_places(wanted: Wanted, names: list[str]) -> dict[str, int]:
     places = {role: column_named(f"--{role}-column", name, names) for role, name in wanted.named.items()}
     if len(set(places.values())) < len(places):
@@ -113,15 +155,15 @@ def find_layout(table: Table, notes: list[str], wanted: Wanted, questions: Quest
     def free(columns: list[Column]) -> list[Column]:
         return [column for column in columns if column.index not in ignored and column.index not in places.values()]
 
-    columns = sampled(first_rows(table, header.first_row))
+    columns = sampled(_first_rows(table, header.first_row))
     if DATE not in places and (date := find_date(free(columns), findings)):
         places[DATE] = date.index
     sample = None
     days_and_clocks = None
     if DATE in places:
         days_and_clocks = table.days_and_clocks(places[DATE])
-        days = day_numbers(days_and_clocks[0][header.first_row :], wanted.date_order)
-        rows = rows_of_some_days(days, table.width)
+        days = _day_numbers(days_and_clocks[0][header.first_row :], wanted.date_order)
+        rows = _rows_of_some_days(days, table.width)
         if not rows.size:
             raise ValueError(f"the column {names[places[DATE]]!r} has no dates: write them as 2024-01-31")
         columns = sampled(rows + header.first_row)

@@ -5,16 +5,19 @@ import functools
 import numpy as np
 
 from evaluation.history.reading import headings
-from evaluation.history.reading.arithmetic import is_in_multiples_of_prices, is_priced_from, products
 from evaluation.history.reading.columns import (
+    MOST_PRICED_COLUMNS,
     Column,
     Findings,
     RowSample,
     counts_the_rows,
     fixes,
     holds_a_quantity,
+    is_in_multiples_of_prices,
     is_often_negative,
+    is_priced_from,
     joint,
+    products,
     repeats,
 )
 from evaluation.history.reading.flags import listed
@@ -22,7 +25,6 @@ from evaluation.history.reading.header import NUMBER, TEXT
 
 IS_MONEY = "times a price"  # The end of the reason why such a column has no role.
 _PLAIN_RANKS = (0, 1)  # Of headings such as "sold" and "quantity".
-_MOST_COLUMNS_PRICED = 20
 _LARGEST_USUAL_PURCHASE = 24
 _OR_ITEMS = ", or with --wide each an item"
 _ANSWERS = "set --quantity-column, or --count-rows if each row is one unit"
@@ -52,7 +54,7 @@ class _Numbers:
     def counts_of_money(self) -> dict[Column, Column]:
         """For each sum of money, the count that it is a price times."""
         figures = [column for column in self.sample.columns if not np.isnan(column.values).all()]
-        figures = figures[:_MOST_COLUMNS_PRICED]
+        figures = figures[:MOST_PRICED_COLUMNS]
         found = {}
         for money in figures:
             for count in figures:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from evaluation.history.reading import dates, numbers
-from evaluation.history.reading.arithmetic import totals_of_all
+from evaluation.history.reading.columns import totals_of_all
 from evaluation.history.reading.doubts import at_a_reduced_price, of_mixed_units
 from evaluation.history.reading.header import tidy_label
 from evaluation.history.reading.layout import DELIVERED, ITEM, LEFTOVER, SOLD_OUT

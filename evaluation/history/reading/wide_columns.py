@@ -5,8 +5,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from evaluation.history.reading import headings
-from evaluation.history.reading.arithmetic import products, totals_of_all, weighted_sums
-from evaluation.history.reading.columns import Column, Findings, RowSample, counts_the_rows, distinct, repeats
+from evaluation.history.reading.columns import (
+    Column,
+    Findings,
+    RowSample,
+    counts_the_rows,
+    distinct,
+    products,
+    repeats,
+    totals_of_all,
+    weighted_sums,
+)
 from evaluation.history.reading.flags import Questions, listed
 from evaluation.history.reading.header import BLANK, NUMBER
 from evaluation.history.reading.table import mapped
