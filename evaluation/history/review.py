@@ -80,7 +80,7 @@ def review(
 ) -> Review:
     """Of the last ``weeks`` that the ledger has seen end. ``where`` may choose a shop, as it does for an order."""
     notes: list[str] = []
-    pages = read_ledger(path, Hints(today() + 1), notes).pages(key_of)
+    pages = read_ledger(path, Hints(today() + 1), notes).pages()
     for note in notes:
         say(f"{path}: {note}")
     shop = key_of(shop_of(read_conditions(where)))

@@ -72,8 +72,6 @@ def plot_forecast(result: Backtest, item: str) -> "Figure":
     """The forecast's mean and 80% band over the real sales: all replayed days, and the last weeks if they are many."""
     tested = result.items[item]
     start = result.sales.start
-    if tested.band is None:
-        raise ValueError(f"{item} has no forecast")
     spans = [slice(None), *([slice(-_DAYS_IN_DETAIL, None)] if tested.days.size > 2 * _DAYS_IN_DETAIL else [])]
     figure = new_figure(plots.WIDTH, 0.6 + 2.2 * len(spans))
     days = tested.days + 1 if start is None else start + tested.days
@@ -120,9 +118,7 @@ def plot_replay(result: Backtest, item: str) -> "Figure":
 
 def _verdict(totals: tables.Rows) -> str:
     """How the daily orders would have done against base stock, over all items."""
-    ours = next((row for row in totals if row["policy"] == FORECAST), None)
-    if ours is None:
-        return "Not every item has a forecast, so there is no verdict on them all."
+    ours = next(row for row in totals if row["policy"] == FORECAST)
     saving = ours["saving"]
     margin = ours["saving_half_width"] or 0.0
     amount = f"{abs(saving):,.2f} a day {'less' if saving >= 0 else 'more'}"

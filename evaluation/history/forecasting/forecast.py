@@ -178,8 +178,8 @@ class Forecast:
         events: The item's events by day.
     """
 
-    def __init__(self, sales: Sales, item: str, horizon: int, knowledge: Knowledge | None = None) -> None:
-        self._knowledge = knowledge = knowledge or Knowledge()
+    def __init__(self, sales: Sales, item: str, horizon: int, knowledge: Knowledge) -> None:
+        self._knowledge = knowledge
         self._sales = sales
         self._item = item
         self.quantities = quantities = without_barcodes(sales.checked(item))

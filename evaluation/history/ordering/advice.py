@@ -139,12 +139,11 @@ class Advice:
     is_a_trial: bool = False
     service: Service | None = None
 
-    def add_chances(self, chances: Chances | None, externality: float | None) -> None:
-        """Where those are defined. An order of nothing has no last unit."""
-        if chances is not None:
-            self.shortage_chance = chances.shortage
-            self.expiry_chance = chances.expiry if self.order else None
-            self.externality = externality
+    def add_chances(self, chances: Chances, externality: float | None) -> None:
+        """An order of nothing has no last unit."""
+        self.shortage_chance = chances.shortage
+        self.expiry_chance = chances.expiry if self.order else None
+        self.externality = externality
 
     def to_row(self) -> dict[str, float | None]:
         """The figures by name."""

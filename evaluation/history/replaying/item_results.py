@@ -1,7 +1,7 @@
 """One item's backtest as rows and a table, and the total over items."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -40,11 +40,11 @@ class ItemBacktest:
     demand: Reals
     replays: dict[str, Replay]
     notes: list[str]
-    forecast_replays: dict[str, Replay] = field(default_factory=dict)
-    band: Reals | None = None
-    price: float | None = None
-    fill_rate: float | None = None
-    _untargeted: frozenset[str] = frozenset()  # The rows that do not aim for it.
+    forecast_replays: dict[str, Replay]
+    band: Reals
+    price: float | None
+    fill_rate: float | None
+    _untargeted: frozenset[str]  # The rows that do not aim for it.
 
     @property
     def all_replays(self) -> dict[str, Replay]:

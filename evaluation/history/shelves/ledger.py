@@ -42,7 +42,8 @@ from perish_env.engine.keywords import MAX_PERIODS
 
 _PACKED = (b"PK", b"\xd0\xcf", b"\x1f\x8b", b"PAR1")
 
-_DATE, _ITEM, _SHOP = (COLUMNS.index(name) for name in ("date", "item", "shop"))
+_DATE = COLUMNS.index("date")
+_ITEM = COLUMNS.index("item")
 
 
 class Hints(NamedTuple):
@@ -66,7 +67,7 @@ class LedgerRows(NamedTuple):
     def empty(cls) -> Self:
         return cls(np.empty((0, len(COLUMNS)), object), [], np.zeros(0, np.int64))
 
-    def pages(self, key_of: Callable[[str], str]) -> dict[tuple[str, str], Page]:
+    def pages(self) -> dict[tuple[str, str], Page]:
         """By the keys of the shop and the item. Each must have one row a day, with none missing."""
         if not len(self.cells):
             return {}
@@ -80,7 +81,7 @@ class LedgerRows(NamedTuple):
             before, row = order[faults[0] : faults[0] + 2]
             fault = f"a second row for {days[row]}" if days[row] == days[before] else f"no row for {days[before] + 1}"
             with _left_alone(self.source):
-                raise ValueError(f"line {self.lines[row]}: {self.cells[row, 1]!r} has {fault}")
+                raise ValueError(f"line {self.lines[row]}: {self.cells[row, _ITEM]!r} has {fault}")
         sold, left = (mapped(self._column(name), lambda text: float(text or "nan"), float) for name in ("sold", "left"))
         left[self._column("sold_out") == YES] = 0
         pages = np.split(order, np.flatnonzero(~is_same_page) + 1)
@@ -313,7 +314,7 @@ class Ledger:
         self._added_columns = table.added_columns
         self.was_unicode = table.is_unicode
         self._shop = tables.inert(shop)
-        self._pages = table.pages(key_of)
+        self._pages = table.pages()
         self._cells = {key: page.cells for key, page in self._pages.items()}
         self._no_page = Page(table.cells[:0], np.zeros(0), np.zeros(0))
 

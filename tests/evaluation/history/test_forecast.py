@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from evaluation.history import Sales, forecast_demand
-from evaluation.history.forecasting.forecast import Forecast, summarise
+from evaluation.history.forecasting.forecast import Forecast, Knowledge, summarise
 
 MONDAY = np.datetime64("2021-01-04")
 WEEK = np.array([20, 20, 20, 20, 30, 50, 35])
@@ -108,7 +108,7 @@ def test_holidays_foresee_a_closing_day_that_no_earlier_year_shows():
 def test_intervals_cover_and_follow_a_spread_that_changes():
     spread = np.repeat([5, 25], 300)
     quantities = np.random.default_rng(0).normal(200, spread).round()
-    forecast = Forecast(Sales({"loaf": quantities}, MONDAY), "loaf", 1)
+    forecast = Forecast(Sales({"loaf": quantities}, MONDAY), "loaf", 1, Knowledge())
     _, low, high = np.hstack([summarise(forecast.scenarios(day, np.array([day]))) for day in range(600)])
     for days in (slice(100, 300), slice(400, 600)):
         assert 0.72 <= np.mean(((low <= quantities) & (quantities <= high))[days]) <= 0.88
