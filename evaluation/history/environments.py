@@ -67,7 +67,7 @@ def sales_environments(
         sales = read_sales(sales)
     name = sales.choose(item)
     knowledge = Knowledge(holidays, forecast, sales_are_demand=True, is_trading=sales.is_trading)
-    chosen = Item(name, marked_by_the_file(Item(name, sales, settings), knowledge.is_trading), settings)
+    chosen = marked_by_the_file(Item(name, sales, settings), knowledge.is_trading)
     sales = chosen.sales
     split = first_replayed(sales, replay_share)
     fitted = chosen.fitted(split)

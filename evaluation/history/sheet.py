@@ -1,7 +1,6 @@
 """One morning's orders by the forecast: the day, each item's order, and the sheet of them all."""
 
 import contextlib
-import dataclasses
 import datetime
 import functools
 from collections.abc import Iterator, Sequence
@@ -211,9 +210,8 @@ def order_item(morning: Morning, item: Item, count: Count, page: Page | None) ->
     check_reach(item, morning.day, knowledge)
     is_closed = knowledge.events.of(item.name, item.sales.start, max(morning.day, 0)).is_closed
     shelf = this_morning(item, is_closed, count.checked(item.lifetime), knowledge.is_trading, page)
-    marked = dataclasses.replace(item, sales=shelf.sales)
-    outlook = Outlook(marked, morning.day, knowledge)
-    advice = advise_by_forecast(marked, outlook, morning.rule, shelf.state)
+    outlook = Outlook(shelf.marked, morning.day, knowledge)
+    advice = advise_by_forecast(shelf.marked, outlook, morning.rule, shelf.state)
     warnings = [*outlook.warnings, *item.notes, *shelf.warnings]
     rewrite = shelf.rewrite
     if rewrite is not None:
@@ -227,7 +225,7 @@ def order_item(morning: Morning, item: Item, count: Count, page: Page | None) ->
     notes = list(outlook.routine)
     if item.lifetime > 1 and item.settings.issuing is None:
         notes.append(_OLDEST_FIRST)
-    if page is None and item.name not in shelf.sales.sold_out:
+    if page is None and item.name not in shelf.marked.sales.sold_out:
         notes.append(_NO_SOLD_OUT_DAYS)
     if rewrite is not None and count.has_stock and count.on is None and not rewrite.entries[-1].counted:
         notes.append(_LEDGER_COUNTS)

@@ -128,7 +128,7 @@ class Plan:
 
 def backtest_item(item: Item, plan: Plan) -> ItemBacktest:
     """Fit on the days before the split, and replay the rest."""
-    item = dataclasses.replace(item, sales=marked_by_the_file(item, plan.knowledge.is_trading))
+    item = marked_by_the_file(item, plan.knowledge.is_trading)
     fitted = item.fitted(plan.split)
     days = item.days(fitted, plan.split)
     problem, fixed = fit_policies(fitted.problem, item.settings, plan.extra)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evaluation.history.item import Item
 from evaluation.history.sales import Sales
 from perish_env import Problem
 from perish_env.common.compiled import Reals
@@ -95,22 +96,21 @@ class Walk(NamedTuple):
     left: Reals
 
 
-def follow_the_file(sales: Sales, item: str, sold: Reals, lifetime: int, issuing: str) -> Walk:
+def follow_the_file(item: Item, sold: Reals) -> Walk:
     """From an empty shelf, by the file's deliveries or leftovers, through the days of ``sold``."""
-    unknown = np.full(len(sold), np.nan)
-    if item not in sales.deliveries and item not in sales.leftovers:
+    sales = item.sales
+    if item.name not in sales.deliveries and item.name not in sales.leftovers:
+        unknown = np.full(len(sold), np.nan)
         return Walk(None, unknown, unknown)
-    deliveries = by_day(sales.deliveries.get(item), len(sold))
-    leftovers = by_day(sales.leftovers.get(item), len(sold))
-    stock = (0.0,) * (lifetime - 1)
+    deliveries = np.nan_to_num(by_day(sales.deliveries.get(item.name), len(sold)))
+    leftovers = by_day(sales.leftovers.get(item.name), len(sold))
+    stock = (0.0,) * (item.lifetime - 1)
     nights = []
-    for delivered, units, left in zip(
-        np.nan_to_num(deliveries).tolist(), sold.tolist(), leftovers.tolist(), strict=True
-    ):
-        nights.append(close_day(stock, issuing, delivered, units, left))
+    for delivered, units, left in zip(deliveries.tolist(), sold.tolist(), leftovers.tolist(), strict=True):
+        nights.append(close_day(stock, item.issuing, delivered, units, left))
         stock = nights[-1].stock
     arrived = np.array([night.delivered for night in nights])
-    if item not in sales.deliveries:
+    if item.name not in sales.deliveries:
         return Walk(stock if np.isfinite(leftovers[-1:]).any() else None, arrived, leftovers)
     return Walk(stock if len(sold) <= sales.days else None, arrived, np.array([night.left for night in nights]))
 

@@ -1,12 +1,12 @@
 """An item's stock this morning, from whichever sources there are, and its history with the days that sold out."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from evaluation.history.item import Count, Item
-from evaluation.history.sales import Sales
 from evaluation.history.settings import DAYS_A_WEEK
 from evaluation.history.shelves.carrying import (
     ReplayedPage,
@@ -38,10 +38,10 @@ class MissingStockError(ValueError):
 
 
 class ThisMorning(NamedTuple):
-    """The state for the order, the marked history, what was assumed, and with a ledger, the rows to write."""
+    """The state for the order, the item with its marks, what was assumed, and with a ledger, the rows to write."""
 
     state: list[float]
-    sales: Sales
+    marked: Item
     warnings: list[str]
     rewrite: Rewrite | None = None
 
@@ -69,19 +69,15 @@ def _sold_by_day(item: Item, is_open: np.ndarray) -> Reals:
     return sold
 
 
-def marked_by_the_file(item: Item, is_trading: np.ndarray) -> Sales:
-    """The item's history, with the days that its deliveries or leftovers show to have sold out."""
+def marked_by_the_file(item: Item, is_trading: np.ndarray) -> Item:
+    """With the days that its deliveries or leftovers show to have sold out."""
     sold = _sold_by_day(item, _is_open(item, item.sales.days, is_trading))
-    return _marked(item, _walk(item, sold).left)
+    return _marked(item, follow_the_file(item, sold).left)
 
 
-def _marked(item: Item, left: Reals, had_some: Sequence[int] = ()) -> Sales:
+def _marked(item: Item, left: Reals, had_some: Sequence[int] = ()) -> Item:
     marked = with_leftovers(item.sales, item.name, left, item.settings.fill_rate is not None, had_some)
-    return at_the_full_price(marked, item.name)
-
-
-def _walk(item: Item, sold: Reals) -> Walk:
-    return follow_the_file(item.sales, item.name, sold, item.lifetime, item.issuing)
+    return dataclasses.replace(item, sales=at_the_full_price(marked, item.name))
 
 
 def this_morning(
@@ -94,7 +90,7 @@ def this_morning(
     day = len(is_closed)
     is_open = _is_open(item, day, is_trading) & ~is_closed
     sold = _sold_by_day(item, is_open)
-    walk = _walk(item, sold)
+    walk = follow_the_file(item, sold)
     notes: list[str] = []
     if page is None:
         stock, under_way = _as_counted(item, day, count, walk, notes)
