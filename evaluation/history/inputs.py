@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import logging
-import os
 from collections.abc import Callable, Iterator, Sequence
 
 from evaluation.history.forecasting.events import Events, read_events
@@ -12,7 +11,7 @@ from evaluation.history.reader import ReadingOptions, read_forecast, read_sales
 from evaluation.history.reading.flags import read_conditions, shop_of
 from evaluation.history.reading.headings import is_expected
 from evaluation.history.reading.items_file import ItemRow, read_items
-from evaluation.history.reading.loading import Source
+from evaluation.history.reading.loading import Source, is_path
 from evaluation.history.sales import Sales, find_all, name_key, today
 from evaluation.history.shelves.ledger import Hints, Ledger, kept_ledger
 from evaluation.output import tables
@@ -114,7 +113,12 @@ class Inputs:
         if source is None:
             return None
         label = _label(source, "the forecast")
-        expected = self._named(source if isinstance(source, Sales) else self._read_forecast(source, label))
+        if not isinstance(source, Sales):
+            reading = self._reading
+            source = read_forecast(source, date_order=reading.get("date_order"), decimal=reading.get("decimal"))
+            for note in source.notes:
+                self.say(f"{label}: {note}")
+        expected = self._named(source)
         known = set(map(name_key, self.sales.items))
         strangers = [name for name in expected.items if name_key(name) not in known]
         listed = first_few([repr(name) for name in strangers], _MOST_NAMES_LISTED)
@@ -124,13 +128,6 @@ class Inputs:
             self.say(f"{label}: the sales have no {listed}, so that part is not used.")
         errors = {name: f"{label}: {error}" for name, error in expected.errors.items()}
         return dataclasses.replace(expected, errors=errors)
-
-    def _read_forecast(self, source: PathLike, label: str) -> Sales:
-        reading = self._reading
-        expected = read_forecast(source, date_order=reading.get("date_order"), decimal=reading.get("decimal"))
-        for note in expected.notes:
-            self.say(f"{label}: {note}")
-        return expected
 
     def _named(self, expected: Sales) -> Sales:
         """A forecast whose one column names no item is for the one item that is wanted."""
@@ -147,4 +144,4 @@ class Inputs:
 
 def _label(source: object, otherwise: str) -> str:
     """A file's path, for messages."""
-    return str(source) if isinstance(source, str | os.PathLike) else otherwise
+    return str(source) if is_path(source) else otherwise

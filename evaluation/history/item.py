@@ -107,8 +107,7 @@ class Item:
     @property
     def quantities(self) -> Reals:
         """Its sales by day, with NaN where they are unknown."""
-        recorded = self.sales.checked(self.name)
-        return without_barcodes(recorded)
+        return without_barcodes(self.sales.checked(self.name))
 
     @property
     def notes(self) -> list[str]:

@@ -8,7 +8,6 @@ from typing import TypedDict, Unpack, cast
 import numpy as np
 
 from evaluation.history.reading import dates, doubts, numbers
-from evaluation.history.reading.doubts import cut_off_at
 from evaluation.history.reading.flags import Questions, read_conditions
 from evaluation.history.reading.header import column_kinds, find_header, turned_upright
 from evaluation.history.reading.layout import DATE, DELIVERED, ITEM, LEFTOVER, QUANTITY, SOLD_OUT, Wanted, find_layout
@@ -174,7 +173,7 @@ def read(
     names = layout.names
     date, item = (names[layout.places[role]] if role in layout.places else None for role in (DATE, ITEM))
     columns = Columns(date, item, tuple(names[column] for column in layout.quantities))
-    return dataclasses.replace(sales, columns=columns, ends_at=cut_off_at(rows)), rows
+    return dataclasses.replace(sales, columns=columns, ends_at=doubts.cut_off_at(rows)), rows
 
 
 def _end_to_end(tables: list[Table], notes: list[str]) -> Table:

@@ -377,13 +377,13 @@ def order_sheet(
 def _given_stock(
     stock: str | Sequence[float] | None, total: float | None, counted_on: object, date_order: str | None
 ) -> GivenStock:
-    given = GivenStock(date_order=date_order)
+    units = None
     if isinstance(stock, str):
-        given = given._replace(units=stock_in(stock))
+        units = stock_in(stock)
     elif stock is not None:
-        given = given._replace(units=[real_number("stock", float(units), 0) for units in np.atleast_1d(stock)])
+        units = [real_number("stock", float(entry), 0) for entry in np.atleast_1d(stock)]
     if total is not None:
-        given = given._replace(total=real_number("stock_total", total, 0))
+        total = real_number("stock_total", total, 0)
     if isinstance(counted_on, datetime.date | np.datetime64):
-        return given._replace(counted_on=cast(np.datetime64, read_day(counted_on)))
-    return given._replace(counted_on=None if counted_on is None else str(counted_on))
+        return GivenStock(units, total, cast(np.datetime64, read_day(counted_on)), date_order)
+    return GivenStock(units, total, None if counted_on is None else str(counted_on), date_order)

@@ -126,7 +126,7 @@ def _from_text(text: str, decimal: str | None, settled: dict[str, str]) -> Table
         text = re.sub(r" {2,}" if aligned else r" +", "\t", re.sub(r"(?m)^ +| +$", "", text))
     # Commas between cells leave the point as the decimal mark, unless quotation marks protect a comma.
     implied = "." if separator == "," and not re.search(r'"\s*-?[\d.]+,\d+\s*"', text) else None
-    lengths = list(map(len, _split(_head(text), separator)))
+    lengths = _lengths(_head(text), separator)
     check_cells(max(lengths) * text.count("\n"))
     content = io.BytesIO(text.encode(errors="replace"))
     options = {"dtype": object, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": separator != "\t"}
@@ -146,9 +146,9 @@ def _head(text: str) -> list[str]:
     return text[:5_000_000].split("\n")[: 10 * _SAMPLED_LINES]
 
 
-def _split(lines: list[str], separator: str) -> list[list[str]]:
+def _lengths(lines: list[str], separator: str) -> list[int]:
     try:
-        return list(csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t"))
+        return list(map(len, csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")))
     except csv.Error as error:
         raise ValueError(f"it is not a table ({error}): look for a quotation mark that is never closed") from None
 
@@ -158,7 +158,7 @@ def _is_inside_cells(separator: str, lines: list[str]) -> bool:
     first = next(place for place, line in enumerate(lines) if separator in line)
     if first == 0 or not re.search(r"\d", lines[first]):
         return False
-    widths = [len(row) for row in _split(lines, ",")]
+    widths = _lengths(lines, ",")
     usual = _usual(widths[first:] or widths)
     return usual > 1 and usual in widths[:first]
 
@@ -169,12 +169,8 @@ def _usual(counts: list[int]) -> int:
 
 def _separator(lines: list[str], decimal: str | None) -> str | None:
     """The character between cells, " " for runs of spaces, or None for a single column."""
-
-    def is_usual(counts: list[int]) -> bool:
-        return _usual(counts) > 1
-
     for separator in "\t;|":
-        if is_usual([len(row) for row in _split(lines, separator)]) and not _is_inside_cells(separator, lines):
+        if _usual(_lengths(lines, separator)) > 1 and not _is_inside_cells(separator, lines):
             return separator
     body = lines[len(lines) // 2 :]
     if all(numbers.is_number(line) for line in body) and not any(re.search(r"\d +\d", line) for line in body):
@@ -189,14 +185,14 @@ def _separator(lines: list[str], decimal: str | None) -> str | None:
             raise ValueError(
                 f"{body[0]!r} may be two columns or a decimal comma: add a header row, or set --decimal comma"
             )
-    spaced = is_usual([len(line.split()) for line in lines])
+    spaced = _usual([len(line.split()) for line in lines]) > 1
     # In "2024-01-31 1,5" the comma is a decimal mark: there is none next to the date, or to any other text.
     cells = [cell for line in body for cell in line.split()]
     named_columns = any(len(line.split()) > 1 and "," not in line for line in lines)
     decimal_commas = (
         spaced and named_columns and all(numbers.is_number(cell) and cell[-1] != "," for cell in cells if "," in cell)
     )
-    if is_usual([len(row) for row in _split(lines, ",")]) and not decimal_commas:
+    if _usual(_lengths(lines, ",")) > 1 and not decimal_commas:
         return ","
     return " " if spaced and not all(map(numbers.is_number, body)) else None
 

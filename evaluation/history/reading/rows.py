@@ -92,7 +92,7 @@ class Rows:
         self.drop(~self.frame["is_in_shop"].to_numpy(), "of other shops or dates", is_noted=False)
 
         self.date_order = forms.date_order
-        self.start, days = self._days(forms.zone, forms.day_ends, questions)
+        self.start, days = self._days(questions)
         self.frame = self.frame.assign(day=days)
         self.is_open = np.bincount(days) > 0
         self.drop(~self.frame["is_chosen"].to_numpy(), "left out by --where", is_noted=False)
@@ -218,9 +218,7 @@ class Rows:
         sums = values[:, :-1].sum(axis=1)
         return bool(sums.any() and np.count_nonzero(values[:, :-1]) > 2 and np.allclose(values[:, -1], sums))
 
-    def _days(
-        self, zone: zoneinfo.ZoneInfo | None, day_ends: int | None, questions: Questions
-    ) -> tuple[np.datetime64 | None, Integers]:
+    def _days(self, questions: Questions) -> tuple[np.datetime64 | None, Integers]:
         if DATE not in self.frame:
             self.notes.append("There are no dates, so rows are taken as consecutive days, with no weekdays.")
             return None, np.arange(len(self.frame))
@@ -229,14 +227,14 @@ class Rows:
         dates.check_not_half_converted(texts)
         self.date_order = self.date_order or dates.choose_order(texts, questions)
         days = np.array([dates.readings(text, True)[self.date_order] for text in texts], "datetime64[D]")[codes]
-        if zone is not None:
-            days, minutes = in_zone(days, self.clocks(), zone)
+        if self.forms.zone is not None:
+            days, minutes = _in_zone(days, self.clocks(), self.forms.zone)
             self.frame = self.frame.assign(minutes=minutes)
-        if day_ends is not None:
+        if self.forms.day_ends is not None:
             minutes = self.minutes()
             if np.isnan(minutes).all():
                 raise ValueError("--day-ends is for sales with times of day, and these have none")
-            days[minutes < day_ends] -= 1
+            days[minutes < self.forms.day_ends] -= 1
         since_1970 = days.view(np.int64)
         first, last = days[[since_1970.argmin(), since_1970.argmax()]]
         if days_between(first, last) >= MAX_DAYS:
@@ -322,7 +320,7 @@ def _is_comment(text: str) -> bool:
     return text.startswith("#") and not numbers.is_error(text.upper())
 
 
-def in_zone(days: np.ndarray, clocks: "Cells", zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, Reals]:
+def _in_zone(days: np.ndarray, clocks: "Cells", zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, Reals]:
     """Each row's date, and its minutes since midnight, by the shop's clock. A time with no offset is that already."""
     import pandas
 

@@ -174,16 +174,19 @@ def total_rows(results: Collection[ItemBacktest]) -> list[tables.Row]:
 
 def backtest_columns(rows: tables.Rows) -> tables.Columns:
     """The columns of one item's table."""
+    targets = [row.get("fill_rate_target") for row in rows]
     columns = {
         "policy": [row["policy"] for row in rows],
         "cost a day": [tables.interval(row["average_cost"], row["half_width"], 2) for row in rows],
         "predicted": [tables.number(row["predicted_cost"], 2) for row in rows],
         "saving %": [tables.interval(row["saving_percent"], row["saving_percent_half_width"], 1) for row in rows],
-        **_asked_column(rows),
+        "asked %": [tables.number(None if target is None else 100 * target, 1) for target in targets],
         "fill %": [tables.number(100 * row["fill_rate"], 1) for row in rows],
         "waste %": [tables.number(100 * row["waste_share"], 1) for row in rows],
         "waste a day": [tables.number(row["waste"], 2) for row in rows],
     }
+    if not any(targets):
+        del columns["asked %"]
     if all("profit_per_week" in row for row in rows):
         columns["profit a week"] = [tables.number(row["profit_per_week"], 2) for row in rows]
         columns["saving a week"] = [tables.number(row["saving_per_week"], 2) for row in rows]
@@ -191,13 +194,6 @@ def backtest_columns(rows: tables.Rows) -> tables.Columns:
     if all("target_cost_per_week" in row for row in rows):
         columns["target cost a week"] = [tables.number(row["target_cost_per_week"], 2) for row in rows]
     return columns
-
-
-def _asked_column(rows: tables.Rows) -> tables.Columns:
-    targets = [row.get("fill_rate_target") for row in rows]
-    if not any(targets):
-        return {}
-    return {"asked %": ["-" if target is None else tables.number(100 * target, 1) for target in targets]}
 
 
 def _half_width(daily: Reals) -> float | None:
