@@ -377,7 +377,9 @@ def _exact_weights(terms: Reals, total: Reals) -> dict[int, float] | None:
     except (RuntimeError, np.linalg.LinAlgError):
         return None
     used = np.flatnonzero(weights * np.abs(terms).max(axis=0) > _CENT)
-    is_exact = np.abs(terms[:, used] @ weights[used] - total).max() <= _CENT * (used.size > 0)
+    if not used.size:
+        return None
+    is_exact = np.abs(terms[:, used] @ weights[used] - total).max() <= _CENT
     is_plain_sum = np.allclose(weights[used], 1)
     fewest_rows = used.size + 1 if is_plain_sum else 2 * used.size + _SPARE_ROWS
     if not is_exact or len(np.unique(terms[:, used], axis=0)) < fewest_rows:

@@ -244,3 +244,11 @@ def test_an_order_sheet_that_is_written_over_keeps_its_permissions(tmp_path):
     out.chmod(0o640)
     assert main(["order", str(saved(LONG, tmp_path)), "--lifetime", "1", "--out", str(out)]) == 0
     assert (out.stat().st_mode & 0o777, out.read_text()[:4]) == (0o640, "item")
+
+
+@pytest.mark.parametrize("before", [0, np.nan])
+def test_an_item_that_came_late_in_a_long_history_is_an_item(before):
+    random = np.random.default_rng(0)
+    wide = pd.DataFrame({name: random.poisson(20, 1_100).astype(float) for name in ("bun", "pie", "tea")})
+    wide.loc[:1_020, "tea"] = before
+    assert totals(read_sales(wide.assign(date=pd.date_range("2021-01-01", periods=1_100)))) == wide.sum().to_dict()
