@@ -130,8 +130,9 @@ def read_events(
                 raise ValueError(f"line {line + 1}: {cells[line, date]!r:.60} is not a date")
             if not tidy_name(cells[line, event]):
                 raise ValueError(f"line {line + 1}: it has no event")
-            for cell in filter(numbers.is_error, cells[line, [event] if item is None else [event, item]]):
-                raise ValueError(f"line {line + 1}: it has the error {cell!r}")
+            for column in (event, item):
+                if column is not None and numbers.is_error(cells[line, column]):
+                    raise ValueError(f"line {line + 1}: it has the error {cells[line, column]!r}")
         days = dates.read_all(cells[lines, date].tolist(), date_order, questions)
         names = [""] * lines.size if item is None else list(map(tidy_label, cells[lines, item]))
         return _gathered(sales, days, cells[lines, event].tolist(), names, notes)
@@ -159,8 +160,8 @@ def _gathered(sales: Sales, days: list[np.datetime64], kinds: list[str], items: 
     if strangers:
         notes.append(f"The sales have no {listed(sorted(strangers))}, so those events are not used.")
     for subject, by_kind in [("the shop", events.general), *events.by_item.items()]:
-        for day in sorted(set(by_kind.get(CLOSED, [])) & set(by_kind.get(OPEN, []))):
-            raise ValueError(f"{subject} is both closed and open on {day}: keep one")
+        if both := set(by_kind.get(CLOSED, [])) & set(by_kind.get(OPEN, [])):
+            raise ValueError(f"{subject} is both closed and open on {min(both)}: keep one")
         if len(by_kind.keys() | events.general.keys()) > MAX_KINDS:
             raise TooLargeError(f"{subject} has over {MAX_KINDS} kinds of event: give those that are alike one name")
     return events

@@ -18,6 +18,7 @@ NUMBER = "number"
 TEXT = "text"
 _SAMPLED_ROWS = 600
 _MOST_LEVELS = 4
+_TEXTS_ABOVE = 3  # A header and a title may put so many in a column of any kind, even a blank one.
 _UNLIKE_A_NAME = re.compile(r"[\d#]|^\W*(inf|infinity)?\W*$", re.IGNORECASE)
 
 
@@ -91,10 +92,11 @@ def column_kinds(table: Table) -> list[str]:
     kinds = []
     for column in table.lines(rows).T:
         counts = collections.Counter(kind_of(cell) for cell in column)
-        if counts[DATE] + counts[NUMBER] == 0:  # Text as scarce as a header and a title is all that a blank column has.
-            kinds.append(TEXT if counts[TEXT] > min(3, len(rows) // 3) else BLANK)
+        if counts[DATE] + counts[NUMBER] == 0:
+            kinds.append(TEXT if counts[TEXT] > min(_TEXTS_ABOVE, len(rows) // 3) else BLANK)
         else:
-            kinds.append(max((DATE, NUMBER, TEXT), key=lambda kind: counts[kind] - 3 * (kind == TEXT)))
+            counts[TEXT] -= _TEXTS_ABOVE
+            kinds.append(max((DATE, NUMBER, TEXT), key=lambda kind: counts[kind]))
     return kinds
 
 
@@ -109,7 +111,9 @@ def _header_row(table: Table, kinds: list[str]) -> tuple[int | None, int]:
 
     def is_data(row: int) -> bool:
         cells = collections.Counter(kind_of(table.head[row, column]) for column in counted)
-        return has_date(row) and (cells[NUMBER] > 0 or not counted) if dated else cells[NUMBER] > cells[TEXT]
+        if not dated:
+            return cells[NUMBER] > cells[TEXT]
+        return has_date(row) and (cells[NUMBER] > 0 or not counted)
 
     def is_heading(row: int) -> bool:
         return len(kinds) > 1 and all(kind_of(table.head[row, column]) == TEXT for column in (*dated, *counted))

@@ -189,7 +189,9 @@ def _finer_than(item: Column, sample: RowSample, candidates: list[Column], findi
         finer = [column for column in finer if not _is_code(column)]
     if finer:
         return _finest(finer, prefers_names=False)[0]
-    for code in [] if is_headed else _unnamed_numbers(sample, item):
+    if is_headed:
+        return None
+    for code in _unnamed_numbers(sample, item):
         parts_a_day = distinct(sample.days, code.keys) > distinct(sample.days, item.keys)
         is_finer = parts_a_day and _is_finer(code, item)
         if is_finer and sample.is_a_grid(code.keys) and len(of_numbers(sample.columns)) > 1:

@@ -137,8 +137,8 @@ def _from_text(text: str, decimal: str | None, settled: dict[str, str]) -> Table
         advice = f"{long_line[1]} has too many cells" if long_line else "look for a quotation mark that is never closed"
         raise ValueError(f"its rows do not line up: {advice}") from None
     *columns, spare = (cells.to_numpy() for _, cells in frame.items())  # A later line may end in a separator.
-    for row in np.flatnonzero(spare)[:1]:
-        raise ValueError(f"its rows do not line up: line {row + 1} has too many cells")
+    if (too_long := np.flatnonzero(spare)).size:
+        raise ValueError(f"its rows do not line up: line {too_long[0] + 1} has too many cells")
     return Table(frame_of(columns), implied, lengths=lengths, settled=settled)
 
 

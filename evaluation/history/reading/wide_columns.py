@@ -233,8 +233,7 @@ def may_be_a_code(sample: RowSample, items: list[Column]) -> Column | None:
         is_few = len(counted) > 1 and values.size <= 2 * rows / days
         is_narrow_or_sparse = np.ptp(values) < values[0] / 5 or values.size < np.ptp(values) / 5
         is_like_codes = values[0] >= 100 and values.size <= rows / 4 and is_narrow_or_sparse
-        if (is_few or is_like_codes or sample.is_a_grid(column.keys)) and distinct(
-            sample.days, column.keys
-        ) > 1.4 * days:
+        may_be_codes = is_few or is_like_codes or sample.is_a_grid(column.keys)
+        if may_be_codes and distinct(sample.days, column.keys) > 1.4 * days:
             return column
     return None

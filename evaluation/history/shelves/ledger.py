@@ -238,7 +238,9 @@ class _Checker:
 
     def _check_lengths(self, name: str, lists: Cells, sizes: Integers, may_be_blank: np.ndarray) -> None:
         lengths = mapped(lists, lambda text: len(text.split(JOINER)) if text else 0, np.int64)
-        for row in np.flatnonzero((lengths != sizes) & ((lengths > 0) | ~may_be_blank))[:1].tolist():
+        is_wrong = (lengths != sizes) & ((lengths > 0) | ~may_be_blank)
+        if is_wrong.any():
+            row = int(np.argmax(is_wrong))
             raise ValueError(
                 f"line {self._lines[row]}: {name} must have {tables.counted(sizes[row], 'number')}, as in 3+5 for "
                 f"two, not {lists[row]!r:.40}"
