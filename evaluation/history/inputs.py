@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from evaluation.history.forecasting.events import Events, read_events
 from evaluation.history.forecasting.forecast import Forecaster, Knowledge
-from evaluation.history.reader import ReadingOptions, read_forecast, read_sales
+from evaluation.history.reader import ReadingOptions, forms_of, read_forecast, read_sales
 from evaluation.history.reading.flags import read_conditions, shop_of
 from evaluation.history.reading.headings import is_expected
 from evaluation.history.reading.items_file import ItemRow, read_items
@@ -39,7 +39,7 @@ class Inputs:
     def __init__(
         self, sales: "Source | Sales", reading: ReadingOptions, asked_for: Sequence[str], say: Callable[[str], None]
     ) -> None:
-        self._reading = reading
+        self._forms = forms_of(reading)
         self._asked_for = asked_for
         self.say = say
         self._conditions = read_conditions(reading.get("where"))
@@ -57,7 +57,7 @@ class Inputs:
             return [ItemRow(name, 0) for name in wanted or self.sales.items]
         label = _label(source, "the items")
         notes: list[str] = []
-        rows = read_items(source, self.sales, notes, self._reading.get("decimal"), self._conditions)
+        rows = read_items(source, self.sales, notes, self._forms.decimal, self._conditions)
         for note in notes:
             self.say(f"{label}: {note}")
         by_name = {row.name: row for row in rows}
@@ -84,7 +84,7 @@ class Inputs:
         if source is None:
             return Events()
         notes: list[str] = []
-        found = read_events(source, self.sales, notes, self._reading.get("date_order"), self._conditions)
+        found = read_events(source, self.sales, notes, self._forms.date_order, self._conditions)
         for note in notes:
             self.say(f"{_label(source, 'the events')}: {note}")
         return found
@@ -104,7 +104,7 @@ class Inputs:
                 f"a ledger goes a day at a time, and {date} is past tomorrow: plan ahead without it, or if the sales "
                 "have a date in the future, correct that"
             )
-        hints = Hints(date, self._reading.get("date_order"), self._reading.get("decimal"))
+        hints = Hints(date, self._forms.date_order, self._forms.decimal)
         with kept_ledger(path, shop_of(self._conditions), hints, sales, self.say, dry_run) as ledger:
             yield ledger
 
@@ -114,8 +114,7 @@ class Inputs:
             return None
         label = _label(source, "the forecast")
         if not isinstance(source, Sales):
-            reading = self._reading
-            source = read_forecast(source, date_order=reading.get("date_order"), decimal=reading.get("decimal"))
+            source = read_forecast(source, date_order=self._forms.date_order, decimal=self._forms.decimal)
             for note in source.notes:
                 self.say(f"{label}: {note}")
         expected = self._named(source)

@@ -150,7 +150,7 @@ def read(
     repeated_rows = options.get("repeated_rows")
     if repeated_rows not in (None, *doubts.RULES_FOR_REPEATS):
         raise ValueError(unknown("rule for repeated rows", repeated_rows, doubts.RULES_FOR_REPEATS))
-    forms = _forms(options)
+    forms = forms_of(options)
     wanted = _wanted(options, keep, is_forecast)
     notes = list[str]()
     questions = Questions()
@@ -201,7 +201,8 @@ def _minutes_of(day_ends: str | None) -> int | None:
     return int(minutes)
 
 
-def _forms(options: ReadingOptions) -> Forms:
+def forms_of(options: ReadingOptions) -> Forms:
+    """The options on numbers, dates and times, checked."""
     order = options.get("date_order") or None
     if order is not None and order not in dates.ORDERS:
         raise ValueError(unknown("date order", order, dates.ORDERS))

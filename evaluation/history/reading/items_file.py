@@ -285,7 +285,7 @@ def read_items(
         cells = table.lines()
         single = [column for column, (name, entry) in roles.items() if entry is not None or name not in _TEXTS + _LISTS]
         texts = (without_units(cell) for cell in cells[lines][:, single].ravel())
-        mark = numbers.MARKS[decimal] if decimal else numbers.decimal_mark(texts, table.decimal, questions)
+        mark = decimal or numbers.decimal_mark(texts, table.decimal, questions)
         written = {name_key(tables.inert(name)): name for name in sales.items}  # As `perish items` spells them.
         rows = []
         for line in lines:

@@ -178,10 +178,10 @@ class _Checker:
         questions: list[str] = []
         texts = (text for name in (*NUMBERS, *LISTS) for text in texts_of(named[name]) if JOINER not in text)
         self._mark = numbers.decimal_mark(texts, implied_mark, questions) or "."
-        if questions and hints.decimal is None:
-            raise ValueError(questions[0])
-        if questions and hints.decimal is not None:
-            self._mark = numbers.MARKS[hints.decimal]
+        if questions:
+            if hints.decimal is None:
+                raise ValueError(questions[0])
+            self._mark = hints.decimal
 
     def columns(self) -> list[np.ndarray]:
         """The texts of each of COLUMNS."""

@@ -155,3 +155,10 @@ def test_a_misspelt_policy_is_named(perish):
     status, _, error = perish("order", EXAMPLES / "generated_sales.csv", "--policy", "optmal")
     assert status != 0
     assert "did you mean 'optimal'" in error
+
+
+@pytest.mark.parametrize(("option", "message"), [("decimal", "decimal mark"), ("date_order", "date order")])
+def test_a_misspelt_form_is_named_though_the_sales_were_read_already(option, message):
+    items = pd.DataFrame({"item": ["loaf"], "lifetime": 1})
+    with pytest.raises(ValueError, match=f"{message} 'coma'"):
+        order_sheet(history(20), items, **COSTS, **{option: "coma"})
