@@ -1,34 +1,39 @@
 """Named problems: the published ones, and this library's challenge."""
 
+import functools
+
 from perish_env.errors import unknown
-from perish_env.instances import (
-    challenge,
-    de_moor,
-    hendrix,
-    lost_sales,
-    models,
-    paper,
-    platelets,
-    regimes,
-    temizoz,
-    tracks,
-)
-from perish_env.instances.record import Instance
+from perish_env.instances import challenge, de_moor, platelets, published, tracks
+from perish_env.instances.record import Instance, Suite
+from perish_env.models import MODELS
 from perish_env.problem import AnyProblem
 
 __all__ = ["SUITES", "Instance", "instance", "suite"]
 
+_MODELS_SOURCE = "Models beyond Problem: after Hendrix et al., Gioia and Farrington, and this library's own"
+
+
+@functools.cache
+def _models() -> tuple[Instance, ...]:
+    """The instances of ``perish_env.models``. Each keeps its model, which is so compiled only once."""
+    return tuple(
+        Instance(f"models/{name}", keywords, _MODELS_SOURCE, {}, make=functools.cache(module.model))
+        for module in MODELS
+        for name, keywords in module.INSTANCES.items()
+    )
+
+
 SUITES = {
-    "paper": paper,
-    "temizoz": temizoz,
-    "de-moor": de_moor,
-    "hendrix": hendrix,
-    "challenge": challenge,
-    "platelets": platelets,
-    "lost-sales": lost_sales,
-    "regimes": regimes,
-    "tracks": tracks,
-    "models": models,
+    "paper": Suite(published.PAPER_SOURCE, published.paper),
+    "temizoz": Suite(published.TEMIZOZ_SOURCE, published.temizoz),
+    "de-moor": Suite(de_moor.SOURCE, de_moor.instances),
+    "hendrix": Suite(published.HENDRIX_SOURCE, published.hendrix),
+    "challenge": Suite(challenge.SOURCE, challenge.instances),
+    "platelets": Suite(platelets.SOURCE, platelets.instances),
+    "lost-sales": Suite(published.LOST_SALES_SOURCE, published.lost_sales),
+    "regimes": Suite(challenge.SOURCE, challenge.regimes),
+    "tracks": Suite(tracks.SOURCE, tracks.instances),
+    "models": Suite(_MODELS_SOURCE, _models),
 }
 
 

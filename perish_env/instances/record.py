@@ -1,4 +1,4 @@
-"""A named problem, and its figures.
+"""A named problem with its figures, and a suite of those.
 
 The optimal costs in optima.csv were computed with ``Optimal.fit``, and are discounted where the instance is. `make
 test-all` computes most again.
@@ -7,7 +7,7 @@ test-all` computes most again.
 import csv
 import functools
 import importlib.resources
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -107,3 +107,10 @@ class Instance:
     def problem(self) -> AnyProblem:
         """The ``Problem``, or the ``Model``."""
         return self.make(**self.keywords)
+
+
+class Suite(NamedTuple):
+    """Where a suite comes from, and what lists its instances."""
+
+    SOURCE: str
+    instances: Callable[[], Iterable[Instance]]
