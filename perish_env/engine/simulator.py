@@ -1,16 +1,24 @@
-"""A run of a ``Problem``: within a compiled loop where the rule is compiled, and otherwise period by period."""
+"""A run of a ``Problem``: within a compiled loop where the rule is compiled, and otherwise period by period.
 
+A rule's random numbers are kept apart from the demand. That comes from ``default_rng(seed)``, as in the environment,
+which is also the first generator that a user thinks of, and a coin from it would be today's demand.
+"""
+
+import contextlib
 import functools
 import warnings
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
-from perish_env.engine.independence import ForesightTest, on_other_streams, on_the_same_streams
 from perish_env.engine.ordering import Disturbance, Ordering
 from perish_env.engine.process import Recorded, Run
+
+_OTHER_STREAM = 0x9E3779B97F4A7C15F39CC0605CEDC834  # Any even number of 128 mixed bits: an increment must stay odd.
+_BEYOND_CHANCE = 5  # In a long run this is seven standard deviations.
 
 
 class Simulator(Run):
@@ -21,7 +29,7 @@ class Simulator(Run):
         super().__init__(np.zeros(grid.size, np.int64), ordering, seed)
         self.grid = grid
         self._on_our_streams: list[np.random.PCG64] = []
-        self._foresight = ForesightTest(grid)
+        self._foresight = _ForesightTest(grid)
 
     @functools.cached_property
     def _for_lives(self) -> np.random.Generator:
@@ -62,7 +70,7 @@ class Simulator(Run):
         kernel = self.ordering.kernel
         if kernel is None:
             self._ready_the_rule()
-            with on_other_streams(self._on_our_streams):
+            with _on_other_streams(self._on_our_streams):
                 return self._ask_each(demands, lives, costs, record)
         totals = np.zeros(dynamics.TALLIES, np.int64)
         time = 0
@@ -89,7 +97,7 @@ class Simulator(Run):
         is_new = self._rule is None
         super()._ready_the_rule()
         if is_new and self._rule is not None:
-            self._on_our_streams = on_the_same_streams(self._rule.generators, [self._for_demand, self._for_lives])
+            self._on_our_streams = _on_the_same_streams(self._rule.generators, [self._for_demand, self._for_lives])
 
     def _check_for_foresight(self, orders: Integers, demands: Integers) -> None:
         if not self._foresight.finds_it(orders, demands):
@@ -100,7 +108,7 @@ class Simulator(Run):
             stacklevel=2,
         )
         self._for_demand, self._for_lives = self._for_demand.spawn(1)[0].spawn(2)
-        self._foresight = ForesightTest(self.grid)
+        self._foresight = _ForesightTest(self.grid)
 
     def _ask_each(
         self, demands: Integers, lives: dynamics.Lives | None, costs: Reals | None, record: Integers | None
@@ -143,3 +151,52 @@ def _parts(
         None if costs is None else costs[periods],
         None if record is None else record[periods],
     )
+
+
+def _on_the_same_streams(theirs: Iterable[object], ours: Iterable[np.random.Generator]) -> list[np.random.PCG64]:
+    """Those of ``theirs`` that have a seed of ``ours``, however much either has drawn. Its increment tells."""
+    increments = {generator.bit_generator.state["state"]["inc"] for generator in ours}
+    sources = {
+        generator.bit_generator if isinstance(generator, np.random.Generator) else generator for generator in theirs
+    }
+    alike = [source for source in sources if isinstance(source, np.random.PCG64)]
+    return [source for source in alike if source.state["state"]["inc"] in increments]
+
+
+@contextlib.contextmanager
+def _on_other_streams(sources: list[np.random.PCG64]) -> Iterator[None]:
+    """Within this, they give other numbers. One that is not drawn from is left as it was."""
+    _switch_streams(sources)
+    try:
+        yield
+    finally:
+        _switch_streams(sources)
+
+
+def _switch_streams(sources: list[np.random.PCG64]) -> None:
+    for source in sources:
+        state = source.state
+        state["state"]["inc"] ^= _OTHER_STREAM
+        source.state = state
+
+
+class _ForesightTest:
+    """Finds a rule whose orders move with the same period's demand, as when it drew its coins in advance.
+
+    The change of order times the demand's excess over its mean has mean zero, given the past. The sum M of those terms
+    is a martingale. With V the sum of their squares and of their conditional variances, M/√V is compared with 5.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self._demand = grid.demand
+        self._sum = 0.0
+        self._variation = 0.0
+
+    def finds_it(self, orders: Integers, demands: Integers) -> bool:
+        """Add a stretch of periods, and say whether all so far are beyond chance."""
+        days = demands[:-1, dynamics.TOMORROW]
+        excess = demands[1:, dynamics.FIFO] + demands[1:, dynamics.LIFO] - self._demand.means[days]
+        changes = np.diff(orders).astype(float)
+        self._sum += changes @ excess
+        self._variation += changes**2 @ (excess**2 + self._demand.deviations[days] ** 2)
+        return bool(self._sum**2 > _BEYOND_CHANCE**2 * self._variation)
