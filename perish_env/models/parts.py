@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
-from perish_env.modelling.of_problem import binomial
+from perish_env.model import binomial
 
 
 def poisson(mean: float, most: int) -> Reals:
