@@ -1,40 +1,69 @@
-"""The Gymnasium environment."""
+"""The Gymnasium environment, and what its vector form takes from it: its ``spec`` and its frames."""
 
 import copy
+import dataclasses
+import enum
 from bisect import bisect_right
 from collections.abc import Mapping
 from typing import Any, cast
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from perish_env.arrival import SideStream
 from perish_env.common.compiled import Integers
+from perish_env.demand import Demand, days_of, freeze, to_plain
 from perish_env.engine import dynamics
+from perish_env.engine.distributions import is_distribution
+from perish_env.errors import unknown
 from perish_env.family import Family
 from perish_env.model_env import ModelEnv, model_in
 from perish_env.problem import Problem
-from perish_env.spaces import rendering
-from perish_env.spaces.interface import (
-    NO_PROBLEM_OF_ITS_OWN,
-    RENDER_MODES,
-    Interface,
-    Options,
-    ProblemLike,
-    Reset,
-    Step,
-    WritableSpec,
-    check_padding,
-    check_render_mode,
-    family_of,
-    resolve,
-)
+from perish_env.spaces.interface import Interface, Options, ProblemLike, Reset, Step, check_padding, family_of, resolve
 
+NO_PROBLEM_OF_ITS_OWN = "a Family draws the problem at each reset: to choose it, give reset the option problem"
 _FIRST = np.zeros(1, np.int64)
+_DEMANDS = ("demand", "lifo_demand")
+
+_RENDER_MODES = ["ansi", "rgb_array"]
+_BAR_CHARACTERS = 40
+_HEIGHT = 240
+_WIDTH = 400
+_MARGIN = 16
+_OLDEST = np.array([213, 94, 0])
+_NEWEST = np.array([0, 158, 115])
+_UNDER_WAY = np.array([160, 170, 185])
 
 
-class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
+class OfAProblem:
+    """What the single and the vector environment share. Their ``spec`` is one that ``to_json`` can write."""
+
+    _interface: Interface
+    _spec: EnvSpec | None = None
+    _step: float = 1.0
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = None if spec is None else dataclasses.replace(spec, kwargs=_plain(spec.kwargs, self._step))
+
+    @property
+    def family(self) -> Family | None:
+        """That of its problems, if it has one."""
+        return self._interface.family
+
+    @property
+    def largest_order(self) -> float:
+        """The order of the largest action, in real units."""
+        return float(self._interface.grid.to_units(self._interface.largest_order))
+
+
+class PerishableEnv(OfAProblem, gymnasium.Env[np.ndarray, ArrayLike]):
     """Order one perishable product, period after period.
 
     ## Action Space
@@ -81,7 +110,7 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
         ([0.0, 3.0], -3.0)
     """
 
-    metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012 - Gymnasium's own declaration
+    metadata = {"render_modes": _RENDER_MODES, "render_fps": 4}  # noqa: RUF012 - Gymnasium's own declaration
 
     def __new__(cls, problem: Any = None, *others: Any, **keywords: Any) -> Any:
         model = model_in(problem) if cls is PerishableEnv else None
@@ -133,11 +162,6 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
             self._blank = interface.blank
 
     @property
-    def family(self) -> Family | None:
-        """That of its problems, if it has one."""
-        return self._interface.family
-
-    @property
     def problem(self) -> Problem:
         """The problem. Assign another, or a dictionary of changes, where it fits the same spaces."""
         return self._interface.problem
@@ -147,11 +171,6 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
         if self.family:
             raise ValueError(NO_PROBLEM_OF_ITS_OWN)
         self._use(self._interface.for_problem(problem))
-
-    @property
-    def largest_order(self) -> float:
-        """The order of the largest action, in real units."""
-        return float(self._grid.to_units(self._interface.largest_order))
 
     def action_masks(self) -> np.ndarray:
         """Whether each action's order is allowed now. ``action_space.sample`` takes it as its ``mask``."""
@@ -228,4 +247,78 @@ class PerishableEnv(WritableSpec, gymnasium.Env[np.ndarray, ArrayLike]):
         return self._grid.draw_lives(self._for_lives.beside(self.np_random), 1)
 
     def render(self) -> Any:
-        return rendering.render(self.render_mode, self._interface, self._stock[0, :-1], self._day)
+        return frame(self.render_mode, self._interface, self._stock[0, :-1], self._day)
+
+
+def _holds_scipy(demand: Demand | None) -> bool:
+    return demand is not None and any(map(is_distribution, days_of(demand)))
+
+
+def _has_scipy(problem: Problem) -> bool:
+    return any(_holds_scipy(getattr(problem, keyword)) for keyword in _DEMANDS)
+
+
+def _plain(value: Any, step: float, name: str = "") -> Any:
+    """``value`` with arrays as lists, and SciPy's distributions as their probabilities on a grid of ``step``."""
+    if name in _DEMANDS and _holds_scipy(value):
+        return to_plain(freeze(value, name), step)
+    if isinstance(value, Problem) and _has_scipy(value):
+        return value.to_dict()
+    if isinstance(value, Family):
+        return value if not any(map(_has_scipy, value)) else {"problems": [member.to_dict() for member in value]}
+    if isinstance(value, dict):
+        return {key: _plain(entry, step, key) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_plain(entry, step) for entry in value]
+    if isinstance(value, enum.Enum):
+        return value.value
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def check_render_mode(mode: str | None) -> str | None:
+    """Return ``mode`` if the environments have it."""
+    if mode is not None and mode not in _RENDER_MODES:
+        raise ValueError(unknown("render_mode", mode, _RENDER_MODES))
+    return mode
+
+
+def frame(mode: str | None, interface: Interface, state: Integers, day: int) -> str | np.ndarray | None:
+    """Stock by age, as text or as a picture. Neither needs a graphics library."""
+    if mode is None:
+        return None
+    return _text(interface, state, day) if mode == "ansi" else _picture(interface, state)
+
+
+def _text(interface: Interface, state: Integers, day: int) -> str:
+    grid = interface.grid
+    lines = []
+    if grid.days > 1:
+        lines.append(f"day {day} of a cycle of {grid.days}" if grid.chain.is_cycle else f"regime {day} of {grid.days}")
+    for entry, steps in enumerate(state.tolist()):
+        label = grid.entry_names[entry]
+        bar = ("#" if entry < grid.ages else ".") * _length(interface, steps, _BAR_CHARACTERS)
+        lines.append(f"{label:<14}{grid.to_units(steps):>8g} {bar}".rstrip())
+    if not state.size:
+        lines.append("no stock carries over")
+    return "\n".join(lines) + "\n"
+
+
+def _length(interface: Interface, steps: int, full: int) -> int:
+    """Of a bar, which is ``full`` at the largest order and beyond."""
+    return min(-(-steps * full // interface.largest_order), full)
+
+
+def _picture(interface: Interface, state: Integers) -> np.ndarray:
+    """A bar for each entry, from orange (about to expire) to green (fresh), and grey while under way."""
+    ages = interface.grid.ages
+    slot = max((_WIDTH - 2 * _MARGIN) // max(state.size, 1), 2)
+    image = np.full((_HEIGHT, max(_WIDTH, 2 * _MARGIN + slot * state.size), 3), 255, np.uint8)
+    floor = _HEIGHT - _MARGIN
+    image[floor : floor + 2, _MARGIN:-_MARGIN] = 60
+    for entry, steps in enumerate(state.tolist()):
+        freshness = entry / max(ages - 1, 1) if interface.grid.expires else 1.0
+        colour = _OLDEST + freshness * (_NEWEST - _OLDEST) if entry < ages else _UNDER_WAY
+        height = _length(interface, steps, floor - _MARGIN)
+        left = _MARGIN + entry * slot + slot // 8
+        image[floor - height : floor, left : left + max(slot * 3 // 4, 1)] = colour
+    return image

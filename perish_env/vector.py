@@ -12,31 +12,19 @@ from perish_env.arrival import SideStream
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.caps import largest_action
+from perish_env.env import NO_PROBLEM_OF_ITS_OWN, OfAProblem, PerishableEnv, check_render_mode, frame
 from perish_env.errors import whole_number
 from perish_env.family import Family
 from perish_env.model_env import ModelVectorEnv, model_in
 from perish_env.problem import Problem, grid_of
-from perish_env.spaces import rendering
 from perish_env.spaces.copies import Copies
-from perish_env.spaces.interface import (
-    NO_PROBLEM_OF_ITS_OWN,
-    RENDER_MODES,
-    Interface,
-    Options,
-    ProblemLike,
-    Reset,
-    WritableSpec,
-    check_padding,
-    check_render_mode,
-    family_of,
-    resolve,
-)
+from perish_env.spaces.interface import Interface, Options, ProblemLike, Reset, check_padding, family_of, resolve
 from perish_env.spaces.members import Members
 
 Problems = ProblemLike | Sequence[ProblemLike]
 
 
-class PerishableVectorEnv(WritableSpec, Copies):
+class PerishableVectorEnv(OfAProblem, Copies):
     """``PerishableEnv`` in ``num_envs`` copies, for ``gym.make_vec``. It takes the same arguments, and:
 
     Args:
@@ -73,7 +61,7 @@ class PerishableVectorEnv(WritableSpec, Copies):
         problems = list(family or (resolve(given, keywords) for given in self._listed(problem, "problem")))
         start = np.zeros((family or problems[0]).state_size, np.int64)
         super().__init__(num_envs, max_episode_steps, autoreset_mode, start, dynamics.REPORT)
-        self.metadata |= {"render_modes": RENDER_MODES, "render_fps": 4}
+        self.metadata |= PerishableEnv.metadata
         self.render_mode = check_render_mode(render_mode)
 
         largest_order = None if family else max(largest_action(grid_of(distinct)) for distinct in set(problems))
@@ -88,11 +76,6 @@ class PerishableVectorEnv(WritableSpec, Copies):
         if not family and len(problems) > 1:
             self._assign(problems, self._everywhere)
         self._restart(self._everywhere)
-
-    @property
-    def family(self) -> Family | None:
-        """That of its problems, if it has one."""
-        return self._interface.family
 
     @property
     def problems(self) -> tuple[Problem, ...]:
@@ -111,11 +94,6 @@ class PerishableVectorEnv(WritableSpec, Copies):
         if self._drawn_from:
             raise ValueError(NO_PROBLEM_OF_ITS_OWN)
         self._assign(problem, self._everywhere)
-
-    @property
-    def largest_order(self) -> float:
-        """The order of the largest action, in real units."""
-        return float(self._grid.to_units(self._interface.largest_order))
 
     def _assign(self, problems: Problems, where: np.ndarray) -> None:
         """Change some copies' problems. If one is refused, none changes."""
@@ -250,5 +228,5 @@ class PerishableVectorEnv(WritableSpec, Copies):
         frames = []
         for row, kind, day in zip(self._stock, self._kinds.tolist(), self._days.tolist(), strict=True):
             interface = self._members.interfaces[kind]
-            frames.append(rendering.render(self.render_mode, interface, row[: interface.grid.size], day))
+            frames.append(frame(self.render_mode, interface, row[: interface.grid.size], day))
         return tuple(frames)

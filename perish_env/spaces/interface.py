@@ -1,8 +1,6 @@
-"""What the single and vector environments share: their problem, spaces, actions, starting state and ``spec``."""
+"""What the single and vector environments share: their problem, spaces, actions and starting state."""
 
 import copy
-import dataclasses
-import enum
 import functools
 import warnings
 from collections.abc import Mapping
@@ -10,15 +8,12 @@ from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from perish_env.common.compiled import Integers, Reals
-from perish_env.demand import Demand, days_of, freeze, to_plain
 from perish_env.engine import dynamics
 from perish_env.engine.caps import largest_action
-from perish_env.engine.distributions import is_distribution
 from perish_env.engine.grid import UNLIMITED
 from perish_env.engine.keywords import MAX_COST, KeywordValues
 from perish_env.engine.process import process_of
@@ -40,12 +35,8 @@ DEFAULT_PROBLEM: KeywordValues = {
     "shortage_cost": 10,
     "waste_cost": 5,
 }
-RENDER_MODES = ["ansi", "rgb_array"]
 ProblemLike: TypeAlias = Problem | str | Mapping[str, Any]
-NO_PROBLEM_OF_ITS_OWN = "a Family draws the problem at each reset: to choose it, give reset the option problem"
 _RESET_OPTIONS = ("stock", "day", "problem")
-
-_DEMANDS = ("demand", "lifo_demand")
 
 
 class _StoredPlain:
@@ -119,13 +110,6 @@ def check_padding(stock: Integers, sizes: ArrayLike) -> None:
     """Refuse rows of starting stock that are longer than the states of their members of a family."""
     if (stock * (np.arange(stock.shape[1]) >= np.reshape(sizes, (-1, 1)))).any():
         raise ValueError("the option stock is longer than the state of the member that was drawn: give its problem too")
-
-
-def check_render_mode(mode: str | None) -> str | None:
-    """Return ``mode`` if the environments have it."""
-    if mode is not None and mode not in RENDER_MODES:
-        raise ValueError(unknown("render_mode", mode, RENDER_MODES))
-    return mode
 
 
 class Interface:
@@ -344,47 +328,3 @@ class Interface:
                 f"{self.observation_space.high[: self.state_size].tolist()}: give the problem a larger max_order"
             )
         return states
-
-
-def writable(spec: EnvSpec | None, step: float) -> EnvSpec | None:
-    """``spec`` with arrays as lists, and SciPy's distributions as their probabilities on a grid of ``step``."""
-    return None if spec is None else dataclasses.replace(spec, kwargs=_plain(spec.kwargs, step))
-
-
-def _holds_scipy(demand: Demand | None) -> bool:
-    return demand is not None and any(map(is_distribution, days_of(demand)))
-
-
-def _has_scipy(problem: Problem) -> bool:
-    return any(_holds_scipy(getattr(problem, keyword)) for keyword in _DEMANDS)
-
-
-def _plain(value: Any, step: float, name: str = "") -> Any:
-    if name in _DEMANDS and _holds_scipy(value):
-        return to_plain(freeze(value, name), step)
-    if isinstance(value, Problem) and _has_scipy(value):
-        return value.to_dict()
-    if isinstance(value, Family):
-        return value if not any(map(_has_scipy, value)) else {"problems": [member.to_dict() for member in value]}
-    if isinstance(value, dict):
-        return {key: _plain(entry, step, key) for key, entry in value.items()}
-    if isinstance(value, list):
-        return [_plain(entry, step) for entry in value]
-    if isinstance(value, enum.Enum):
-        return value.value
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
-
-
-class WritableSpec:
-    """Gives an environment a ``spec`` that ``to_json`` can write."""
-
-    _spec: EnvSpec | None = None
-    _step: float = 1.0
-
-    @property
-    def spec(self) -> EnvSpec | None:
-        return self._spec
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = writable(spec, self._step)
