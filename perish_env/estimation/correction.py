@@ -35,7 +35,7 @@ _MOST_PAIRS = 240
 _SPREADING = 1 / 3  # Nodes are as dense as this power of the probability, so the tails get some too.
 
 
-class Nodes(NamedTuple):
+class DemandNodes(NamedTuple):
     """One stream's nodes. Every table is indexed by day first.
 
     Attributes:
@@ -145,8 +145,8 @@ class ValueCorrection:
         self.values = values
         self._discount = discount
         fifo_count, lifo_count = counts_for(grid.fifo, grid.lifo)
-        self._fifo = Nodes.of(grid.fifo, fifo_count)
-        self._lifo = Nodes.of(grid.lifo, lifo_count)
+        self._fifo = DemandNodes.of(grid.fifo, fifo_count)
+        self._lifo = DemandNodes.of(grid.lifo, lifo_count)
         bins = dynamics.Bins(self._fifo.demands, self._fifo.weights, self._lifo.demands, self._lifo.weights)
         self._lookahead = Lookahead(grid, bins)
         self.effort = budgets.correction(

@@ -26,7 +26,7 @@ _PARTS_A_THREAD = 8
 _NO_COST_YET = 1e300
 
 
-class _Links(NamedTuple):
+class _RunLinks(NamedTuple):
     """Some runs of next states, and how each is reached.
 
     Attributes:
@@ -73,7 +73,7 @@ def _fill_without_delivery(values: Reals, first: int, length: int, costs: _Costs
 
 @jit_loop
 def _sweep(
-    links: _Links, starts: Integers, limits: _Limits, costs: _Costs, values: Reals, results: Reals, choices: Integers
+    links: _RunLinks, starts: Integers, limits: _Limits, costs: _Costs, values: Reals, results: Reals, choices: Integers
 ) -> None:
     """Lower ``results`` to Q wherever an order that leads to one of these runs is better."""
     expected = np.empty(costs.after_ordering.size)  # G, by x + q.
@@ -112,16 +112,16 @@ def _after_disposal(values: Reals, starts: Integers, price: float, results: Real
             results[rank] = least
 
 
-def _links(space: PooledSpace, parts: int) -> list[_Links]:
+def _links(space: PooledSpace, parts: int) -> list[_RunLinks]:
     """In parts that write to different states."""
     under_way = space.under_way.all_states()
     if not under_way.size:
-        return [_Links(*np.zeros((3, 1), np.int64))]
+        return [_RunLinks(*np.zeros((3, 1), np.int64))]
     sources = space.under_way.ranks(np.pad(under_way[:, :-1], ((0, 0), (1, 0))))
     runs = np.argsort(sources, kind="stable").astype(np.int64)
     ranked = sources[runs]
     cuts = np.unique(np.searchsorted(ranked, ranked[np.arange(1, parts) * runs.size // parts]))
-    return [_Links(part, under_way[part, -1], sources[part]) for part in np.split(runs, cuts)]
+    return [_RunLinks(part, under_way[part, -1], sources[part]) for part in np.split(runs, cuts)]
 
 
 class Pooled(Operator):
@@ -154,7 +154,7 @@ class Pooled(Operator):
         limits = self._limits if grid.order_days[day] else self._limits._replace(largest_order=0)
         results.fill(_NO_COST_YET)
 
-        def sweep(links: _Links) -> None:
+        def sweep(links: _RunLinks) -> None:
             _sweep(links, self._starts, limits, self._costs[day], values, results, self.table[day])
 
         self._share(sweep, self._parts)

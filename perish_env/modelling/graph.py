@@ -88,7 +88,7 @@ class States:
 
 
 @dataclass(frozen=True)
-class Graph:
+class ModelGraph:
     """A *pair* is a state and an action that is allowed in it. Those of a state lie together, in rising order.
 
     Attributes:
@@ -174,6 +174,9 @@ class Graph:
         return Nodes(targets, chances, count, np.arange(count, dtype=np.int64))
 
 
+Graph = ModelGraph
+
+
 class _Edges:
     """Rows of edges, in arrays that grow in place."""
 
@@ -208,7 +211,7 @@ class Limits:
 
 def explore(
     program: Program, starts: Integers, limits: Limits, rule: Callable[[Integers], Integers] | None = None
-) -> Graph:
+) -> ModelGraph:
     """Outwards from rows of states, under every allowed action, or under the rule's alone."""
     if rule is None and not program.lists_every_action:
         raise TooLargeError(
@@ -321,7 +324,7 @@ class _Search:
         what = "the policy's Markov chain" if self._rule else "the model"
         raise TooLargeError(f"{what} is too large for {limit}, with {self.size} so far: {advice}")
 
-    def graph(self) -> Graph:
+    def graph(self) -> ModelGraph:
         """It takes the search's arrays for its own."""
         from scipy.sparse import csr_array
 
@@ -337,4 +340,6 @@ class _Search:
         tallies = tallies[targets]
         tallies[:, 0] += self.decisions.figures
         firsts = np.asarray(self.decisions.ends, np.int64)
-        return Graph(self.layers[0], firsts, np.asarray(self._actions, np.int64), targets, tallies, events, self._work)
+        return ModelGraph(
+            self.layers[0], firsts, np.asarray(self._actions, np.int64), targets, tallies, events, self._work
+        )

@@ -41,7 +41,7 @@ _SUM_TOLERANCE = 1e-6
 _ROUND_OFF = 1e-12
 
 
-class Layout(NamedTuple):
+class ModelLayout(NamedTuple):
     """A model, for these loops.
 
     Attributes:
@@ -65,11 +65,11 @@ class Layout(NamedTuple):
 
 
 @jit_inline
-def _unpack(packed: Integers) -> Layout:
+def _unpack(packed: Integers) -> ModelLayout:
     size = packed[1]
     low = _HEADER + packed[0]
     counts = low + 4 * size
-    return Layout(
+    return ModelLayout(
         addresses=packed[_HEADER:low],
         low=packed[low : low + size],
         high=packed[low + size : low + 2 * size],
@@ -154,7 +154,7 @@ def _compile_call(address: Any, work: Any, reals: Any) -> Any:
 
 
 @jit_phase
-def _apply(layout: Layout, work: Integers, reals: Reals, stage: int) -> float:
+def _apply(layout: ModelLayout, work: Integers, reals: Reals, stage: int) -> float:
     """Run a function from the state before it. Returns its cost, which means nothing after a fault."""
     size = layout.low.size
     for entry in range(size):
@@ -180,13 +180,13 @@ def _apply(layout: Layout, work: Integers, reals: Reals, stage: int) -> float:
 
 
 @jit_phase
-def _set_before(layout: Layout, work: Integers, state: Integers) -> None:
+def _set_before(layout: ModelLayout, work: Integers, state: Integers) -> None:
     for entry in range(layout.low.size):
         work[unsigned(STATE + layout.low.size + entry)] = state[entry]
 
 
 @jit_loop
-def _decide(layout: Layout, work: Integers, reals: Reals, action: int) -> float:
+def _decide(layout: ModelLayout, work: Integers, reals: Reals, action: int) -> float:
     """The cost of an action in the state before, which is infinite if it is not allowed."""
     first = STATE + 2 * layout.low.size
     for decision in range(layout.counts.size - 1, -1, -1):
@@ -221,7 +221,7 @@ def _within_the_choices(counts: Integers, wanted: int) -> int:
 
 
 @jit_loop
-def _take(layout: Layout, work: Integers, reals: Reals, wanted: int) -> tuple[int, float]:
+def _take(layout: ModelLayout, work: Integers, reals: Reals, wanted: int) -> tuple[int, float]:
     """Decide on the wanted action, or on the allowed one that is nearest. Returns that, and its cost."""
     action = _within_the_choices(layout.counts, wanted)
     cost = _decide(layout, work, reals, action)
@@ -307,7 +307,7 @@ def decide_all(
 
 
 @jit_phase
-def _pack(layout: Layout, state: Integers, keys: Integers, row: int) -> None:
+def _pack(layout: ModelLayout, state: Integers, keys: Integers, row: int) -> None:
     """Write the key of a state within the bounds. Its entries fill one word after another."""
     word = 0
     bits = 0

@@ -16,7 +16,7 @@ from perish_env.engine.process import Occupancy, Process, Run, Start
 from perish_env.exact import stationary
 from perish_env.exact.horizon import check_work
 from perish_env.modelling import kernels
-from perish_env.modelling.graph import Graph, Limits, explore
+from perish_env.modelling.graph import Limits, ModelGraph, explore
 from perish_env.modelling.kernels import COST, OWN
 from perish_env.modelling.program import Program
 
@@ -88,7 +88,7 @@ class ModelProcess(Process):
     def run(self, ordering: Ordering, seed: int) -> Run:
         return _ModelRun(self, ordering, seed)
 
-    def _chain(self, ordering: Ordering, start: Start, budget: float) -> tuple[Graph, Reals]:
+    def _chain(self, ordering: Ordering, start: Start, budget: float) -> tuple[ModelGraph, Reals]:
         """The rule's graph, and the tallies of each of its states."""
         asked = []
 
@@ -147,7 +147,7 @@ class ModelProcess(Process):
         return {"tallies": {name: float(mean) for name, mean in means.items()}}
 
 
-def _shares(graph: Graph, discount: float | None, budget: float) -> tuple[Reals, float]:
+def _shares(graph: ModelGraph, discount: float | None, budget: float) -> tuple[Reals, float]:
     """Of the periods that begin in each state of a rule's graph, or their discounted number; and the work."""
     nodes = graph.as_nodes()
     most_work = stationary.work_for_the_flow(budget, graph.work)

@@ -83,9 +83,9 @@ class Program:
 
     @functools.cached_property
     def packed(self) -> Integers:
-        """Its ``Layout``."""
+        """Its ``ModelLayout``."""
         addresses = np.array([ctypes.cast(callback, ctypes.c_void_p).value for callback in self._callbacks], np.int64)
-        return kernels.Layout(
+        return kernels.ModelLayout(
             addresses, self.low, self.high, self._words, self._shifts, self.counts, self.candidates
         ).packed()
 

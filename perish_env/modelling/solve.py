@@ -19,7 +19,7 @@ from perish_env.common import progress
 from perish_env.common.compiled import Integers, Reals
 from perish_env.errors import NotConvergedError, TooLargeError
 from perish_env.exact.solve import MAX_SWEEPS, usable_memory
-from perish_env.modelling.graph import Graph
+from perish_env.modelling.graph import ModelGraph
 
 _DAMPING = 0.8  # Undamped iteration never settles on a periodic chain.
 _ROUNDS_WITH_EVALUATION = 30
@@ -52,21 +52,21 @@ class ModelSolution:
     gains: tuple[float, float] | None = None
 
 
-def q_values(graph: Graph, values: Reals, discount: float) -> Reals:
+def q_values(graph: ModelGraph, values: Reals, discount: float) -> Reals:
     """For each pair, its cost and then these values."""
     later = graph.expected(discount * values)
     later += graph.tallies[:, 0]
     return later
 
 
-def _best(graph: Graph, q: Reals) -> tuple[Reals, Integers]:
+def _best(graph: ModelGraph, q: Reals) -> tuple[Reals, Integers]:
     """Each state's least Q, and its first pair that has it but for round-off."""
     least = np.minimum.reduceat(q, graph.firsts[:-1])
     tied = np.flatnonzero(q <= np.repeat(least + _ROUND_OFF * np.abs(least).max(), np.diff(graph.firsts)))
     return least, tied[np.searchsorted(tied, graph.firsts[:-1])].astype(np.int64)
 
 
-def solve_within(graph: Graph, horizon: int, memory_limit: float) -> ModelSolution:
+def solve_within(graph: ModelGraph, horizon: int, memory_limit: float) -> ModelSolution:
     """The optimum of the first so many periods."""
     count = len(graph.states)
     needed = 16 * count * horizon + sum(12 * event.nnz for event in graph.events)
@@ -83,7 +83,7 @@ def solve_within(graph: Graph, horizon: int, memory_limit: float) -> ModelSoluti
     return ModelSolution(pairs, values, (float(values[0, 0] - noise) / horizon, float(values[0, 0] + noise) / horizon))
 
 
-def solve(graph: Graph, discount: float, tolerance: float, time_limit: float | None) -> ModelSolution:
+def solve(graph: ModelGraph, discount: float, tolerance: float, time_limit: float | None) -> ModelSolution:
     """Iterate until the bounds are within ``tolerance`` of each other, relative to the cost, or time is up."""
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
     values = np.zeros(len(graph.states))
@@ -124,13 +124,13 @@ def solve(graph: Graph, discount: float, tolerance: float, time_limit: float | N
     )
 
 
-def _is_closed(graph: Graph, is_member: np.ndarray) -> bool:
+def _is_closed(graph: ModelGraph, is_member: np.ndarray) -> bool:
     """Whether no action can lead out of these states."""
     leaving = graph.expected((~is_member).astype(float))
     return not leaving[np.repeat(is_member, np.diff(graph.firsts))].any()
 
 
-def _evaluate(graph: Graph, pairs: Integers, values: Reals, discount: float) -> None:
+def _evaluate(graph: ModelGraph, pairs: Integers, values: Reals, discount: float) -> None:
     """Move ``values`` towards those of these pairs."""
     expected = graph.expectation_under(pairs)
     costs = graph.tallies[pairs, 0]
