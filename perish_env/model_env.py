@@ -117,7 +117,6 @@ class _OfAModel:
 
     continuous = False
     family = None
-    _history = None
 
     def _use(self, model: Model, others: Mapping[str, Any]) -> None:
         for name, value in others.items():

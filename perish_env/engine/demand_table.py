@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from perish_env.common.compiled import Integers, Reals
-from perish_env.engine import dynamics
 
 NEGLIGIBLE = 1e-30  # A probability that no sum can notice.
 
@@ -75,8 +74,7 @@ class DemandTable:
         within = np.minimum(shelves, self.width - 1)
         return self.left_over.take(within, axis=1) + (shelves - within), self.short.take(within, axis=1)
 
-    @cached_property
-    def guide(self) -> Integers:
-        """Where ``dynamics.invert`` starts to look, by day and by cell of [0, 1)."""
-        cells = np.arange(dynamics.GUIDE_CELLS) / dynamics.GUIDE_CELLS
-        return np.array([np.searchsorted(cdf, cells, "right") for cdf in self.cdf], np.int64)
+    def guide(self, cells: int) -> Integers:
+        """Where ``dynamics.invert`` starts to look, by day and for each of so many cells of [0, 1)."""
+        edges = np.arange(cells) / cells
+        return np.array([np.searchsorted(cdf, edges, "right") for cdf in self.cdf], np.int64)

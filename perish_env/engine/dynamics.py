@@ -48,7 +48,6 @@ REPORT = (
     "waste_cost",
     "cost",
 )
-GUIDE_CELLS = 1024
 _DEMANDS_A_STATE = 4
 _FEW_WAITING = 32
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15

@@ -24,6 +24,7 @@ MAX_CYCLE_POINTS = 5_000_000
 UNLIMITED = 2**52  # Exact as a float, and above any position.
 PARTS = 10**6  # Real sales lie off the grid, so they are counted in millionths of a step.
 _ROUND_OFF = 1e-9  # Of the lowest price times demand.
+_GUIDE_CELLS = 1024
 COST_KINDS = ("purchase", "fixed_order", "holding", "shortage", "waste")  # In the order of their tallies.
 
 
@@ -249,7 +250,7 @@ class Grid:
     def _inversion(self) -> tuple[Reals, Integers, Reals | None]:
         streams = [self.fifo, self.lifo] if self.has_lifo else [self.fifo]
         cdf = np.array([stream.cdf for stream in streams])
-        guide = np.array([stream.guide for stream in streams])
+        guide = np.array([stream.guide(_GUIDE_CELLS) for stream in streams])
         return cdf, guide, None if self.chain.is_cycle else self.chain.cumulative
 
     @cached_property
@@ -358,13 +359,6 @@ class Grid:
         if self.days > 1:
             observations[:, -1] = days
         return observations
-
-    def read_observations(self, observations: ArrayLike) -> tuple[Integers, Integers]:
-        """The states and days of rows of observations."""
-        rows = np.asarray(observations)
-        if self.days == 1 or rows.ndim != 2:
-            return self.to_states(rows, "observation"), np.zeros(len(rows), np.int64)
-        return self.to_states(rows[:, :-1], "observation, less its day,"), self.to_days(rows[:, -1], len(rows))
 
     def to_days(self, days: ArrayLike, count: int) -> Integers:
         """One day, or one for each of ``count`` states, as positions in the cycle."""

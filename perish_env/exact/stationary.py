@@ -318,9 +318,10 @@ def long_run_tallies(grid: Grid, ordering: Ordering, budget: float = math.inf) -
     shares = flow[chain.state_nodes]
     # A unit sold at age j was held j times, and a wasted one `lifetime` times.
     tallies[dynamics.AGE_SOLD] = max(tallies[dynamics.HELD] - grid.ages * tallies[dynamics.WASTED], 0)
-    if building + work >= _WORTH_KEEPING and work <= most_work:
+    if building + work >= _WORTH_KEEPING and work <= most_work and chain.states.size <= _MOST_ENTRIES:
         nodes = len(chain.targets)
-        _remember(SolvedChain(grid, chain.states, chain.days, chain.orders, shares, tallies.copy(), nodes, work))
+        solved = SolvedChain(grid, chain.states, chain.days, chain.orders, shares, tallies.copy(), nodes, work)
+        _recent.appendleft(solved)
     return tallies, building + work
 
 
@@ -363,12 +364,6 @@ class SolvedChain(NamedTuple):
 
 
 _recent: collections.deque[SolvedChain] = collections.deque(maxlen=_KEPT)
-
-
-def _remember(solved: SolvedChain) -> None:
-    """Remember it in place of the oldest."""
-    if solved.states.size <= _MOST_ENTRIES:
-        _recent.appendleft(solved)
 
 
 def _remembered_chain_of(grid: Grid, kernel: Kernel) -> SolvedChain | None:

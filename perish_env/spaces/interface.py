@@ -245,7 +245,11 @@ class Interface:
 
     def read_observations(self, observations: ArrayLike) -> tuple[Integers, Integers]:
         """The states and days of rows of observations, where there is no family."""
-        return self.grid.read_observations(observations)
+        grid = self.grid
+        rows = np.asarray(observations)
+        if grid.days == 1 or rows.ndim != 2:
+            return grid.to_states(rows, "observation"), np.zeros(len(rows), np.int64)
+        return grid.to_states(rows[:, :-1], "observation, less its day,"), grid.to_days(rows[:, -1], len(rows))
 
     def read_orders(self, orders: ArrayLike) -> Integers:
         """A policy's orders, in grid steps."""

@@ -74,10 +74,9 @@ class Members:
         shape = (streams.max(), len(streams), self._grids[0].days)
         cdf = np.ones((*shape, self._width))
         guide = np.zeros((*shape, _GUIDE_CELLS), np.int64)
-        cells = np.arange(_GUIDE_CELLS) / _GUIDE_CELLS
         for kind, grid in enumerate(self._grids):
             for stream, table in enumerate([grid.fifo, grid.lifo][: streams[kind]]):
                 cdf[stream, kind, :, : grid.width] = table.cdf
-                guide[stream, kind] = [np.searchsorted(day, cells, "right") for day in table.cdf]
+                guide[stream, kind] = table.guide(_GUIDE_CELLS)
         transitions = np.concatenate([grid.chain.cumulative for grid in self._grids])
         return cdf.reshape(len(cdf), -1, self._width), guide.reshape(len(cdf), -1, _GUIDE_CELLS), transitions, streams
