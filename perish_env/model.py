@@ -1,6 +1,7 @@
 """A user's own model, written once as what happens in a period, and a ``Problem`` as such a model."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -95,8 +96,7 @@ class Model:
         checked = {"events": list(self.events), "start": start, "high": high, "low": low, "actions": actions}
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        program = Program([self.decide, *self.events], [start, low, high, actions], self.tallies, self.compiled)
-        object.__setattr__(self, "_process", ModelProcess(program, self.problem))
+        _ = self._process  # This checks the functions, and takes their values from outside as they are now.
 
     def _check_options(self) -> None:
         truth("compiled", self.compiled)
@@ -151,15 +151,13 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(fields)
-
-    def __getattr__(self, name: str) -> Any:
-        """A copy from a pickle makes its program when that is first needed, since its functions may come after it."""
-        if name != "_process":
-            raise AttributeError(f"a Model has no attribute {name!r}")
-        self.__post_init__()
-        return vars(self)[name]
+    @functools.cached_property
+    def _process(self) -> ModelProcess:
+        """A copy from a pickle makes this when it is first needed, since its functions may come after it."""
+        assert self.low is not None
+        functions = [self.decide, *self.events]
+        program = Program(functions, self.start, self.low, self.high, self.actions, self.tallies, self.compiled)
+        return ModelProcess(program, self.problem)
 
     def __repr__(self) -> str:
         events = ", ".join(dict.fromkeys(map(name_of, self.events)))

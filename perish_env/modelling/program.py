@@ -32,12 +32,18 @@ class Program:
     def __init__(
         self,
         functions: Sequence[ModelFunction],
-        arrays: Sequence[Sequence[int]],
+        start: Sequence[int],
+        low: Sequence[int],
+        high: Sequence[int],
+        counts: Sequence[int],
         tallies: Sequence[str],
         compiled: bool,
     ) -> None:
         self.functions = list(functions)
-        self.start, self.low, self.high, self.counts = (np.array(values, np.int64) for values in arrays)
+        self.start = np.array(start, np.int64)
+        self.low = np.array(low, np.int64)
+        self.high = np.array(high, np.int64)
+        self.counts = np.array(counts, np.int64)
         self.tally_names = list(tallies)
         self.sizes = Sizes(self.start.size, self.counts.size, len(tallies))
         self.is_compiled = compiled and IS_COMPILED
