@@ -183,7 +183,9 @@ def _keywords_of(problem: Problem) -> dict[str, Any]:
         high[: grid.lifetime - 1] += largest_order
     if not grid.expires:
         high[0] = position
-    bounds = high.tolist() + [grid.days - 1] * (grid.days > 1)
+    bounds = high.tolist()
+    if grid.days > 1:
+        bounds.append(grid.days - 1)
     return {
         "decide": _ordering(grid, position),
         "events": [_serving(grid)] if grid.life_law is None else [_giving_lives(grid), _serving(grid)],
@@ -204,10 +206,12 @@ def _ordering(grid: Grid, max_position: int) -> ModelFunction:
     def place_order(state: Integers, action: Integers) -> float:
         order = action[0]
         day = state[size + 1] if has_days else 0
-        if order != dynamics.allowed_order(order, state[:size].sum(), settings) * order_days[day]:
+        allowed = dynamics.allowed_order(order, state[:size].sum(), settings) if order_days[day] else 0
+        if order != allowed:
             return math.inf
         state[size] = order
-        return float(order * settings.purchase + (order > 0) * settings.fixed)
+        fixed = settings.fixed if order > 0 else 0.0
+        return float(order * settings.purchase + fixed)
 
     return place_order
 
@@ -222,17 +226,15 @@ def _serving(grid: Grid) -> ModelFunction:
     step = grid.step
     prices = grid.prices
     # The order has been checked, and another event may have changed it since.
-    unlimited = grid.settings._replace(
-        max_order=UNLIMITED, max_position=UNLIMITED, case_pack=1, smallest_order=1
-    ).packed()
+    unlimited = grid.settings._replace(max_order=UNLIMITED, max_position=UNLIMITED, case_pack=1, smallest_order=1)
+    packed = unlimited.packed()
 
     def serve_demand(state: Integers, chance: Chance) -> float:
         day = state[size + 1] if has_days else 0
         fifo = chance.draw(fifo_chances[day])
         lifo = chance.draw(lifo_chances[day]) if has_lifo else 0
-        tally = dynamics.packed_period(
-            state[: size + 1].reshape(1, size + 1), 0, state[size], fifo, lifo, unlimited, None
-        )
+        stock = state[: size + 1].reshape(1, size + 1)
+        tally = dynamics.packed_period(stock, 0, state[size], fifo, lifo, packed, None)
         if has_days:
             state[size + 1] = chance.draw(transitions[day])
         chance.tallies[0] += step * (fifo + lifo)
@@ -252,7 +254,8 @@ def _giving_lives(grid: Grid) -> ModelFunction:
     def give_lives(state: Integers, chance: Chance) -> float:
         chances = dynamics.life_chances(law, state[fresh])
         for life in range(fresh):
-            units = chance.draw(binomial(state[fresh], chances[life] / max(chances[life:].sum(), 1e-300)))
+            hazard = chances[life] / max(chances[life:].sum(), 1e-300)
+            units = chance.draw(binomial(state[fresh], hazard))
             state[life] += units
             state[fresh] -= units
         return 0.0

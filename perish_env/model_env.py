@@ -94,12 +94,13 @@ class ModelInterface:
         """For each row, and each choice of each decision in turn, whether some allowed action has it."""
         program = self.program
         candidates = program.candidates
-        *_, costs = program.decide(
-            stock[:, :-1].repeat(candidates.size, axis=0), np.tile(candidates, len(stock)), False
-        )
+        states = stock[:, :-1].repeat(candidates.size, axis=0)
+        *_, costs = program.decide(states, np.tile(candidates, len(stock)), replaces=False)
         rows, allowed = np.nonzero(np.isfinite(costs).reshape(len(stock), -1))
+        first_columns = program.counts.cumsum() - program.counts
+        columns = first_columns + program.choices(candidates[allowed])
         masks = np.zeros((len(stock), program.counts.sum()), bool)
-        masks[rows[:, None], program.choices(candidates[allowed]) + program.counts.cumsum() - program.counts] = True
+        masks[rows[:, None], columns] = True
         return masks
 
     def start(self, options: Options | None, copies: int = 1) -> Integers:
@@ -170,24 +171,31 @@ class ModelEnv(_OfAModel, gymnasium.Env[np.ndarray, ArrayLike]):
     def _key(self) -> int:
         return int(self.np_random.random() * KEYS)
 
-    def _number_of(self, action: Any) -> int:
-        """``to_orders``, which would take longer than the period."""
+    def _plain_number(self, action: Any) -> int | None:
+        """That of an action of integers within the space, for which ``to_orders`` takes longer than the period."""
         counts = self._interface.problem.actions
         choices = action.tolist() if isinstance(action, _FROM_NUMPY) else action
         if type(choices) is not list:
             choices = [choices]
+        if len(choices) != len(counts):
+            return None
         number = 0
-        is_plain = len(choices) == len(counts)
         for choice, count in zip(choices, counts):  # noqa: B905 - speed
-            is_plain = is_plain and type(choice) is int and 0 <= choice < count
-            number = number * (count + 1) + choice if is_plain else 0
-        return number if is_plain else int(self._interface.to_orders(action, 1)[0])
+            if type(choice) is not int or not 0 <= choice < count:
+                return None
+            number = number * (count + 1) + choice
+        return number
 
     def step(self, action: Any) -> Step:
         interface = self._interface
-        arrays = interface.program.packed, self._work, self._reals, self._stock
-        if kernels.period(*arrays, 0, self._number_of(action), self._key(), self._tallies):
-            interface.program.check(self._work, self._reals)
+        program = interface.program
+        wanted = self._plain_number(action)
+        if wanted is None:
+            wanted = int(interface.to_orders(action, 1)[0])
+        key = self._key()
+        fault = kernels.period(program.packed, self._work, self._reals, self._stock, 0, wanted, key, self._tallies)
+        if fault:
+            program.check(self._work, self._reals)
         _, *report = self._tallies.tolist()
         return self._observe(), -report[0], False, False, dict(zip(interface.report, report))  # noqa: B905 - speed
 
@@ -222,7 +230,7 @@ class ModelVectorEnv(_OfAModel, Copies):
         options, where = self._with_a_mask(options)
         stock = self._interface.start(options, self.num_envs)
         self._seed(seed, self._own_generators(seed, where))
-        self._restart(where, (stock, 0 * self._days))
+        self._restart(where, (stock, np.zeros_like(self._days)))
         return self._observe(), self._info(self._no_reports(), where)
 
     def _observe(self) -> np.ndarray:
@@ -239,7 +247,9 @@ class ModelVectorEnv(_OfAModel, Copies):
         interface = self._interface
         wanted = interface.to_orders(actions, self.num_envs)
         tallies = np.zeros((self.num_envs, interface.process.prices.size))
-        arrays = interface.program.packed, self._work, self._reals, self._stock
-        kernels.period_of_all(*arrays, wanted, self._keys(running), running.copy(), tallies)
-        interface.program.check(self._work, self._reals)
+        program = interface.program
+        keys = self._keys(running)
+        is_running = running.copy()  # Numba would compile the loop again for the read-only mask.
+        kernels.period_of_all(program.packed, self._work, self._reals, self._stock, wanted, keys, is_running, tallies)
+        program.check(self._work, self._reals)
         return self._observe(), -tallies[:, kernels.COST], tallies.T[kernels.COST :]

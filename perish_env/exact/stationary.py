@@ -106,11 +106,18 @@ def _eliminate(matrix: Reals) -> Reals:
     return limit
 
 
+def all_in(state: int, count: int) -> Reals:
+    """The shares of ``count`` states, where one has all."""
+    shares = np.zeros(count)
+    shares[state] = 1
+    return shares
+
+
 def _dense_limit(chain: Nodes, flow: Reals) -> Reals:
     matrix = np.zeros((chain.starts + 1, chain.starts))
     matrix[-1, 0] = 1
     for state in range(chain.starts):
-        _carry(chain.targets, chain.chances, np.eye(1, chain.starts, state)[0], flow)
+        _carry(chain.targets, chain.chances, all_in(state, chain.starts), flow)
         matrix[state] = flow[len(chain.targets) :]
     return _eliminate(matrix)
 
@@ -183,7 +190,7 @@ def _by_factors(chain: Nodes, start: Reals, epsilon: float, repeats: int) -> Rea
 def long_run_flow(chain: Nodes, most_work: float) -> tuple[Reals, float]:
     """The long-run chance of passing each node in a cycle, and the work that it took."""
     nodes = len(chain.targets)
-    start = np.eye(1, chain.starts)[0]
+    start = all_in(0, chain.starts)
     flow = np.empty(nodes + chain.starts)
     passes = min(max(10_000_000 // flow.size, 1), _MOST_PASSES)
     work = 0.0
@@ -222,7 +229,7 @@ def discounted_flow(chain: Nodes, discount: float, most_work: float) -> Reals:
     fading = discount / (_DAMPING + discount * (1 - _DAMPING))
     weight = 1.0
     nodes = len(chain.targets)
-    start = np.eye(1, chain.starts)[0]
+    start = all_in(0, chain.starts)
     visits = np.zeros(chain.starts)
     flow = np.empty(nodes + chain.starts)
     for _ in range(int(min(_MOST_PASSES, most_work / (_PASS * nodes) + 1))):
@@ -234,7 +241,7 @@ def discounted_flow(chain: Nodes, discount: float, most_work: float) -> Reals:
             break
     else:
         _check_affordable(_most_work_of_factors(chain), most_work)
-        visits = _by_factors(chain, np.eye(1, chain.starts)[0], 1 - discount, 1)
+        visits = _by_factors(chain, all_in(0, chain.starts), 1 - discount, 1)
     _carry(chain.targets, chain.chances, visits / (1 - discount), flow)
     return flow
 

@@ -84,7 +84,8 @@ class States:
 
     def rows(self, first: int = 0, most: int | None = None) -> Integers:
         """The states from this number on."""
-        return self._program.unpacked(self._keys[: len(self)][first:][:most])
+        end = len(self) if most is None else min(first + most, len(self))
+        return self._program.unpacked(self._keys[first:end])
 
 
 @dataclass(frozen=True)
@@ -128,8 +129,9 @@ class ModelGraph:
         parts = []
         for event in self.events:
             rows = np.flatnonzero(np.bincount(needed))
-            parts.append((rows, event[rows], event.shape[0]))
-            needed = parts[-1][1].indices
+            part = event[rows]
+            parts.append((rows, part, event.shape[0]))
+            needed = part.indices
 
         def expected(values: Reals) -> Reals:
             for rows, event, size in reversed(parts):
@@ -197,7 +199,8 @@ class _Edges:
 
 
 def _extend(stored: "array.array[int] | array.array[float]", values: np.ndarray) -> None:
-    stored.frombytes(np.ascontiguousarray(values, stored.typecode).ravel().view(np.uint8).data)
+    flat = np.ascontiguousarray(values, stored.typecode).ravel()
+    stored.frombytes(flat.view(np.uint8).data)
 
 
 @dataclass(frozen=True)
@@ -256,13 +259,16 @@ class _Search:
         """Give some of the waiting states their pairs."""
         program = self._program
         choices = program.candidates.size if self._rule is None else 1
-        states = self.layers[0].rows(self.decisions.rows, max(self._rows_at_once // choices, 1))
+        most_states = max(self._rows_at_once // choices, 1)
+        states = self.layers[0].rows(self.decisions.rows, most_states)
         wanted = np.tile(program.candidates, len(states)) if self._rule is None else self._rule(states)
         after, actions, costs = program.decide(states.repeat(choices, axis=0), wanted, replaces=self._rule is not None)
         is_allowed = costs < math.inf
         counts = is_allowed.reshape(-1, choices).sum(axis=1)
-        program.decide(states[counts == 0], 0 * counts[counts == 0], replaces=True)  # It names any such state.
-        self.decisions.add(counts.cumsum(), self._after(0).numbers(after[is_allowed], adds=True), costs[is_allowed])
+        stuck = states[counts == 0]
+        program.decide(stuck, np.zeros(len(stuck), np.int64), replaces=True)  # It raises the error for any of them.
+        targets = self._after(0).numbers(after[is_allowed], adds=True)
+        self.decisions.add(counts.cumsum(), targets, costs[is_allowed])
         _extend(self._actions, actions[is_allowed])
         self._count(wanted.size)
 
@@ -272,6 +278,7 @@ class _Search:
         edges = self.events[stage - 1]
         rows = self._rows_a_call[stage]
         waiting = self.layers[stage]
+        following = self._after(stage)
         firsts = range(edges.rows, len(waiting), rows)[: self._threads]
 
         def replayed(thread: int) -> tuple[bool, int, Integers, Reals]:
@@ -279,17 +286,16 @@ class _Search:
             work, reals = program.sizes.arrays()
             ends = np.empty(len(states), np.int64)
             tallies = np.zeros((len(states), 1 + program.sizes.tallies))
-            done, tried = kernels.replay(
-                program.packed, work, reals, stage, states, ends, *self._buffers[thread], tallies
-            )
+            keys, chances = self._buffers[thread]
+            done, tried = kernels.replay(program.packed, work, reals, stage, states, ends, keys, chances, tallies)
             program.check(work, reals)
             return done == len(states), tried, ends[:done], tallies[:done]
 
         results = side_by_side(replayed, range(len(firsts)), self._threads)
         for (keys, chances), (is_whole, tried, ends, tallies) in zip(self._buffers, results, strict=False):
-            targets = self._after(stage).numbers_of_keys(keys[: ends[-1]], adds=True)
-            if self._places.size < len(self._after(stage)):
-                self._places = np.zeros(2 * len(self._after(stage)), np.int32)
+            targets = following.numbers_of_keys(keys[: ends[-1]], adds=True)
+            if self._places.size < len(following):
+                self._places = np.zeros(2 * len(following), np.int32)
             kernels.merge(ends, targets, chances, self._places)
             edges.add(ends, targets[: ends[-1]], chances[: ends[-1]])
             _extend(edges.tallies, tallies)
@@ -330,7 +336,8 @@ class _Search:
 
         events = []
         for stage, edges in enumerate(self.events, 1):
-            parts = np.asarray(edges.figures), np.asarray(edges.targets), np.asarray(edges.ends).astype(np.int32)
+            ends = np.asarray(edges.ends).astype(np.int32)
+            parts = np.asarray(edges.figures), np.asarray(edges.targets), ends
             events.append(csr_array(parts, shape=(edges.rows, len(self._after(stage)))))
         tallies = np.zeros((len(self.layers[0]), 1 + self._program.sizes.tallies))
         del self.layers[1:]
@@ -340,6 +347,5 @@ class _Search:
         tallies = tallies[targets]
         tallies[:, 0] += self.decisions.figures
         firsts = np.asarray(self.decisions.ends, np.int64)
-        return ModelGraph(
-            self.layers[0], firsts, np.asarray(self._actions, np.int64), targets, tallies, events, self._work
-        )
+        actions = np.asarray(self._actions, np.int64)
+        return ModelGraph(self.layers[0], firsts, actions, targets, tallies, events, self._work)

@@ -39,6 +39,7 @@ _GOLDEN_RATIO = 0x9E3779B97F4A7C15
 _ALL_BITS = 2**64 - 1
 _SUM_TOLERANCE = 1e-6
 _ROUND_OFF = 1e-12
+_BEHIND_ALL = 2**60  # Above any distance between actions.
 
 
 class ModelLayout(NamedTuple):
@@ -84,9 +85,9 @@ def _unpack(packed: Integers) -> ModelLayout:
 def _mixed(number: int) -> int:
     """The last step of the generator SplitMix64."""
     bits = unsigned(number) * unsigned(_GOLDEN_RATIO) & unsigned(_ALL_BITS)
-    bits = (bits ^ bits >> unsigned(30)) * unsigned(0xBF58476D1CE4E5B9) & unsigned(_ALL_BITS)
-    bits = (bits ^ bits >> unsigned(27)) * unsigned(0x94D049BB133111EB) & unsigned(_ALL_BITS)
-    return np.int64((bits ^ bits >> unsigned(31)) >> unsigned(11))  # type: ignore[return-value]
+    bits = (bits ^ (bits >> unsigned(30))) * unsigned(0xBF58476D1CE4E5B9) & unsigned(_ALL_BITS)
+    bits = (bits ^ (bits >> unsigned(27))) * unsigned(0x94D049BB133111EB) & unsigned(_ALL_BITS)
+    return np.int64((bits ^ (bits >> unsigned(31))) >> unsigned(11))  # type: ignore[return-value]
 
 
 @jit_inline
@@ -190,8 +191,9 @@ def _decide(layout: ModelLayout, work: Integers, reals: Reals, action: int) -> f
     """The cost of an action in the state before, which is infinite if it is not allowed."""
     first = STATE + 2 * layout.low.size
     for decision in range(layout.counts.size - 1, -1, -1):
-        action, work[first + decision] = divmod(action, layout.counts[decision] + 1)
-        if work[first + decision] == layout.counts[decision]:
+        action, choice = divmod(action, layout.counts[decision] + 1)
+        work[first + decision] = choice
+        if choice == layout.counts[decision]:
             return math.inf
     return _apply(layout, work, reals, 0)
 
@@ -202,20 +204,22 @@ def _distance(counts: Integers, action: int, wanted: int) -> int:
     distance = 0
     is_above = False
     for decision in range(counts.size - 1, -1, -1):
-        action, own = divmod(action, counts[decision] + 1)
+        action, choice = divmod(action, counts[decision] + 1)
         wanted, asked = divmod(wanted, counts[decision] + 1)
-        distance += abs(own - asked)
-        is_above |= own > asked
-    return distance + is_above * 2**60
+        distance += abs(choice - asked)
+        is_above |= choice > asked
+    return distance + _BEHIND_ALL if is_above else distance
 
 
 @jit_phase
 def _within_the_choices(counts: Integers, wanted: int) -> int:
+    """The action, with the last choice of each decision that is too large."""
     action = wanted
     place = 1
     for decision in range(counts.size - 1, -1, -1):
         wanted, digit = divmod(wanted, counts[decision] + 1)
-        action -= place * (digit == counts[decision])
+        if digit == counts[decision]:
+            action -= place
         place *= counts[decision] + 1
     return action
 
@@ -266,7 +270,7 @@ def period(
             states[row, entry] = work[STATE + entry]
     tallies[ACTION] = action
     tallies[COST] = cost
-    tallies[-1] = action != wanted
+    tallies[-1] = int(action != wanted)
     return work[FAULT]
 
 
@@ -316,7 +320,7 @@ def _pack(layout: ModelLayout, state: Integers, keys: Integers, row: int) -> Non
             keys[row, unsigned(word)] = bits
             word += 1
             bits = 0
-        bits |= state[entry] - layout.low[entry] << layout.shifts[entry]
+        bits |= (state[entry] - layout.low[entry]) << layout.shifts[entry]
     keys[row, unsigned(word)] = bits
 
 
@@ -353,7 +357,7 @@ def number_all(
             code = _mixed(code + keys[row, word])
         slot = code & last
         while slots[slot] >= 0 and not _are_equal(known, slots[slot], keys, row):
-            slot = slot + 1 & last
+            slot = (slot + 1) & last
         if slots[slot] < 0 and adds:
             if count == len(known):
                 return row, count
@@ -447,8 +451,8 @@ def replay(
                 chances[edge] = weight
                 edge += 1
             has_more = _next_outcome(work)
-        for own in range(first, edge):
-            chances[unsigned(own)] /= total
+        for outcome in range(first, edge):
+            chances[unsigned(outcome)] /= total
         for tally in range(tallies.shape[1]):
             tallies[row, tally] /= total
         ends[row] = edge

@@ -40,7 +40,8 @@ class ModelProcess(Process):
         self.size = program.start.size
         self.start = program.start
         self.entry_names = [f"entry {entry}" for entry in range(self.size)]
-        self.prices = np.eye(1, OWN + program.sizes.tallies + 1, COST)[0]
+        self.prices = np.zeros(OWN + program.sizes.tallies + 1)
+        self.prices[COST] = 1
         self.period_effort = len(program.functions) * (_EVENT if program.is_compiled else _EVENT_IN_PYTHON)
         self.shape = {"a state of size": self.size, "actions": program.counts.tolist()}
 
@@ -65,11 +66,8 @@ class ModelProcess(Process):
             choices = np.ravel(answer)
         except ValueError:
             choices = np.zeros(0)
-        if (
-            choices.dtype.kind in "biuf"
-            and choices.size == counts.size
-            and 0 <= choices.min() <= choices.max() < math.inf
-        ):
+        has_each_decision = choices.dtype.kind in "biuf" and choices.size == counts.size
+        if has_each_decision and 0 <= choices.min() <= choices.max() < math.inf:
             whole = np.floor(choices + 0.5)
             if np.abs(whole - choices).max() > 1e-6:
                 on_rounding(answer)
@@ -80,7 +78,8 @@ class ModelProcess(Process):
         )
 
     def allowed_orders(self, states: Integers, orders: Integers, days: Integers) -> Integers:
-        return self.program.decide(states, orders, replaces=True)[1]
+        _, actions, _ = self.program.decide(states, orders, replaces=True)
+        return actions
 
     def disturbance(self, generator: np.random.Generator, day: int) -> Disturbance:
         return Disturbance(int(generator.random() * KEYS))
@@ -98,8 +97,10 @@ class ModelProcess(Process):
 
         most_states = budgets.affordable_states(ordering.effort, ordering.states, budget)
         limits = Limits(work=math.inf if ordering.states else budget, states=most_states)
-        graph = explore(self.program, self.rows_of(start)[0], limits, rule)
-        return graph, np.column_stack([graph.actions, graph.tallies, graph.actions != np.concatenate(asked)])
+        starts, _ = self.rows_of(start)
+        graph = explore(self.program, starts, limits, rule)
+        is_replaced = graph.actions != np.concatenate(asked)
+        return graph, np.column_stack([graph.actions, graph.tallies, is_replaced])
 
     def long_run(self, ordering: Ordering, budget: float) -> tuple[Reals, float]:
         graph, tallies = self._chain(ordering, Start(), budget)
@@ -108,7 +109,8 @@ class ModelProcess(Process):
 
     def discounted_cost(self, ordering: Ordering, discount: float, start: Start, budget: float) -> float:
         graph, tallies = self._chain(ordering, start, budget)
-        return float(_shares(graph, discount, budget)[0] @ tallies[:, COST])
+        shares, _ = _shares(graph, discount, budget)
+        return float(shares @ tallies[:, COST])
 
     def occupancy(self, ordering: Ordering, discount: float | None, start: Start) -> Occupancy:
         graph, _ = self._chain(ordering, start, math.inf)
@@ -125,15 +127,17 @@ class ModelProcess(Process):
             graph = explore(self.program, self.start[None], Limits())
         check_work(horizon * _CARRIED_TRANSITION * sum(event.nnz for event in graph.events), budget)
         states = graph.states.rows()
-        shares = np.eye(1, len(states))[0]
+        shares = stationary.all_in(0, len(states))
         totals = np.zeros(self.prices.size)
         for period in progress.each("following the distribution", range(horizon), horizon):
-            pairs = numbers = np.flatnonzero(shares)
+            numbers = np.flatnonzero(shares)
             if ordering.in_period is None:
+                pairs = numbers  # A rule's graph has one for each state.
                 totals += shares @ tallies
             else:
-                wanted = ordering.in_period(period, states[numbers], 0 * numbers)
-                actions = self.allowed_orders(states[numbers], wanted, 0 * numbers)
+                days = np.zeros_like(numbers)
+                wanted = ordering.in_period(period, states[numbers], days)
+                actions = self.allowed_orders(states[numbers], wanted, days)
                 pairs = graph.pairs_of(numbers, actions)
                 totals += shares[numbers] @ np.column_stack([actions, graph.tallies[pairs], actions != wanted])
             shares = graph.carried(pairs, shares[numbers])
@@ -175,7 +179,9 @@ class _ModelRun(Run):
         state = self.stock[0, :-1]
         for time, key in enumerate(demands[:, 0].tolist()):
             states[time] = state
-            if kernels.period(packed, work, reals, self.stock, 0, self._wanted(Disturbance(key)), key, tallies[time]):
+            wanted = self._wanted(Disturbance(key))
+            fault = kernels.period(packed, work, reals, self.stock, 0, wanted, key, tallies[time])
+            if fault:
                 program.check(work, reals)
             self._end_the_period(0, False)
         return states, np.zeros(len(demands), np.int64), tallies

@@ -14,7 +14,7 @@ from perish_env.common.compiled import IS_COMPILED, Integers, Reals
 from perish_env.errors import TooLargeError
 from perish_env.modelling import compiling, kernels
 from perish_env.modelling.compiling import ModelFunction, Sizes, name_of
-from perish_env.modelling.kernels import FAULT, STAGE, STATE
+from perish_env.modelling.kernels import FAULT, STAGE, STATE, ModelLayout
 
 MOST_CANDIDATES = 100_000  # With more actions, only those that are 0 in all decisions but one are listed.
 _BITS_A_WORD = 63
@@ -48,19 +48,18 @@ class Program:
         self.sizes = Sizes(self.start.size, self.counts.size, len(tallies))
         self.is_compiled = compiled and IS_COMPILED
         self.lists_every_action = math.prod(self.counts.tolist()) <= MOST_CANDIDATES
-        self._places = np.append(np.cumprod(self.counts[:0:-1] + 1)[::-1], 1)
+        bases = (self.counts + 1).tolist()
+        # What each decision's digit counts for in the number of an action.
+        self._places = np.array([math.prod(bases[decision + 1 :]) for decision in range(len(bases))], np.int64)
         self._raised: list[BaseException] = []
         done: dict[int, Any] = {}
         for function in functions:
             compiling.check_draws_only_by_chance(function)
         self._runnable = [compiling.frozen(function, done) if self.is_compiled else function for function in functions]
-        self._bits = [int(width).bit_length() for width in self.high - self.low]
-        places = [(0, 0)]
-        for bits, before in zip(self._bits[1:], self._bits, strict=False):
-            word, shift = places[-1]
-            places.append((word, shift + before) if shift + before + bits <= _BITS_A_WORD else (word + 1, 0))
-        self._words, self._shifts = np.array(places, np.int64).T
-        self.words = places[-1][0] + 1
+        widths = [int(span).bit_length() for span in self.high - self.low]
+        self._words, self._shifts = _packing(widths)
+        self._masks = np.array([2**width - 1 for width in widths], np.int64)
+        self.words = int(self._words[-1]) + 1
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
@@ -69,10 +68,10 @@ class Program:
     def candidates(self) -> Integers:
         """In rising order."""
         if self.lists_every_action:
-            return self.action_numbers(np.argwhere(np.ones(self.counts, bool)))
-        return np.unique(
-            np.concatenate([place * np.arange(count) for place, count in zip(self._places, self.counts, strict=True)])
-        )
+            every_action = np.argwhere(np.ones(self.counts, bool))
+            return self.action_numbers(every_action)
+        by_decision = [place * np.arange(count) for place, count in zip(self._places, self.counts, strict=True)]
+        return np.unique(np.concatenate(by_decision))
 
     @functools.cached_property
     def _callbacks(self) -> list[Any]:
@@ -91,15 +90,13 @@ class Program:
     def packed(self) -> Integers:
         """Its ``ModelLayout``."""
         addresses = np.array([ctypes.cast(callback, ctypes.c_void_p).value for callback in self._callbacks], np.int64)
-        return kernels.ModelLayout(
-            addresses, self.low, self.high, self._words, self._shifts, self.counts, self.candidates
-        ).packed()
+        layout = ModelLayout(addresses, self.low, self.high, self._words, self._shifts, self.counts, self.candidates)
+        return layout.packed()
 
     def unpacked(self, keys: Integers) -> Integers:
         """The states of rows of packed keys."""
-        return np.ascontiguousarray(
-            self.low + (keys[:, self._words] >> self._shifts & (1 << np.array(self._bits, np.int64)) - 1)
-        )
+        above_low = (keys[:, self._words] >> self._shifts) & self._masks
+        return np.ascontiguousarray(self.low + above_low)
 
     def action_numbers(self, actions: np.ndarray) -> Integers:
         """For rows with a choice for each decision."""
@@ -143,18 +140,18 @@ class Program:
         cause = self._raised.pop() if self._raised else None
         if cause is not None and not isinstance(cause, Exception):
             raise cause
-        after, before, action = (
-            part.tolist() for part in np.split(work[STATE:], [self.start.size, 2 * self.start.size])
-        )
+        size = self.start.size
+        after = work[STATE : STATE + size].tolist()
+        before = work[STATE + size : STATE + 2 * size].tolist()
+        action = work[STATE + 2 * size :].tolist()
         stage = int(work[STAGE])
         name = name_of(self.functions[stage])
         if fault == kernels.NO_ACTION:
             raise ValueError(f"{name} allows no action in state {before}: return a finite cost for at least one")
-        where = (
-            f"{name} (event {stage}), in state {before},"
-            if stage
-            else f"{name}, in state {before} with action {action},"
-        )
+        if stage:
+            where = f"{name} (event {stage}), in state {before},"
+        else:
+            where = f"{name}, in state {before} with action {action},"
         if fault == kernels.TOO_MANY_OUTCOMES:
             raise TooLargeError(
                 f"{where} has over {kernels.MOST_OUTCOMES:,} outcomes or {kernels.MOST_DRAWS:,} draws, which is too "
@@ -191,3 +188,19 @@ class Program:
         except Exception as error:
             return error
         return ArithmeticError("it failed when compiled, and not as Python")
+
+
+def _packing(widths: list[int]) -> tuple[Integers, Integers]:
+    """For entries of so many bits, the word of a packed key in which each lies, and its shift there."""
+    words = np.zeros(len(widths), np.int64)
+    shifts = np.zeros(len(widths), np.int64)
+    word = 0
+    shift = 0
+    for entry, width in enumerate(widths):
+        if shift + width > _BITS_A_WORD:
+            word += 1
+            shift = 0
+        words[entry] = word
+        shifts[entry] = shift
+        shift += width
+    return words, shifts

@@ -62,8 +62,10 @@ def q_values(graph: ModelGraph, values: Reals, discount: float) -> Reals:
 def _best(graph: ModelGraph, q: Reals) -> tuple[Reals, Integers]:
     """Each state's least Q, and its first pair that has it but for round-off."""
     least = np.minimum.reduceat(q, graph.firsts[:-1])
-    tied = np.flatnonzero(q <= np.repeat(least + _ROUND_OFF * np.abs(least).max(), np.diff(graph.firsts)))
-    return least, tied[np.searchsorted(tied, graph.firsts[:-1])].astype(np.int64)
+    highest_tied = least + _ROUND_OFF * np.abs(least).max()
+    tied = np.flatnonzero(q <= np.repeat(highest_tied, np.diff(graph.firsts)))
+    first_tied = tied[np.searchsorted(tied, graph.firsts[:-1])]
+    return least, first_tied.astype(np.int64)
 
 
 def solve_within(graph: ModelGraph, horizon: int, memory_limit: float) -> ModelSolution:
@@ -80,7 +82,8 @@ def solve_within(graph: ModelGraph, horizon: int, memory_limit: float) -> ModelS
     for period in progress.each("solving backwards", range(horizon - 1, -1, -1), horizon):
         values[period], pairs[period] = _best(graph, q_values(graph, values[period + 1], 1.0))
     noise = 10 * _ROUND_OFF * float(np.abs(values[0]).max())
-    return ModelSolution(pairs, values, (float(values[0, 0] - noise) / horizon, float(values[0, 0] + noise) / horizon))
+    total = float(values[0, 0])
+    return ModelSolution(pairs, values, ((total - noise) / horizon, (total + noise) / horizon))
 
 
 def solve(graph: ModelGraph, discount: float, tolerance: float, time_limit: float | None) -> ModelSolution:
@@ -98,16 +101,19 @@ def solve(graph: ModelGraph, discount: float, tolerance: float, time_limit: floa
             noise = 10 * _ROUND_OFF * float(np.abs(least).max())
             wanted = max(tolerance * min(abs(low), abs(high)), noise)
             update(0, f"sweep {sweeps}: the bounds are {high - low:.2g} apart")
-            if high - low <= wanted or time.monotonic() > deadline:
-                return _solution(pairs, values, (low - noise, high + noise), high - low <= wanted, discount)
+            converged = high - low <= wanted
+            if converged or time.monotonic() > deadline:
+                return _solution(pairs, values, (low - noise, high + noise), converged, discount)
             if sweeps % _SWEEPS_A_LEAP == 0:
                 ahead = graph.expected(discount * change)
                 wavering = float(np.ptp(ahead[pairs] - change))
-                lowering = float((change - _best(graph, ahead)[0]).max())
+                least_ahead, _ = _best(graph, ahead)
+                lowering = float((change - least_ahead).max())
                 is_settled = max(wavering, lowering) <= max(noise, _ROUND_OFF * (high - low))
                 if discount == 1 and is_settled and _is_closed(graph, change > high - _SAME_GAIN * (high - low)):
-                    bounds = (float(change[0]) - wanted, float(change[0]) + wanted)
-                    return ModelSolution(pairs[None], values[None], bounds, gain=float(change[0]), gains=(low, high))
+                    gain = float(change[0])
+                    bounds = (gain - wanted, gain + wanted)
+                    return ModelSolution(pairs[None], values[None], bounds, gain=gain, gains=(low, high))
                 # While d is still settling, a leap would only magnify what is about to fade.
                 if last_wavering / 2 <= wavering < _STEADY * (high - low):
                     leap = min(_LEAP_GROWTH * leap, (high - low) / max(2 * wavering, 1e-300), _LONGEST_LEAP)

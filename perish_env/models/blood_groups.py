@@ -44,7 +44,8 @@ def model(issuing: str, most_substitution_cost: float, levels: Sequence[int]) ->
     def order(state: Integers, action: Integers) -> float:
         for group in range(GROUPS):
             state[AGES * group + AGES - 1] = action[group]
-        return float(650 * action.sum() + 225 * action.any())
+        fixed = 225 if action.any() else 0
+        return float(650 * action.sum() + fixed)
 
     def deliver(state: Integers, chance: Chance) -> float:
         for group in range(GROUPS):
@@ -58,7 +59,10 @@ def model(issuing: str, most_substitution_cost: float, levels: Sequence[int]) ->
     def issue(state: Integers, patient: int) -> int:
         """Take a unit, and return its rank, or −1 if there is none."""
         for choice in range(ranks * AGES):
-            rank, age = (choice % ranks, choice // ranks) if by_age_first else (choice // AGES, choice % AGES)
+            if by_age_first:
+                age, rank = divmod(choice, ranks)
+            else:
+                rank, age = divmod(choice, AGES)
             group = RANKED[patient, rank]
             if group >= 0 and state[AGES * group + age] > 0:
                 state[AGES * group + age] -= 1
@@ -70,8 +74,11 @@ def model(issuing: str, most_substitution_cost: float, levels: Sequence[int]) ->
         for _ in range(chance.draw(DEMAND[state[WEEKDAY]])):
             rank = issue(state, chance.draw(PATIENTS))
             chance.tallies[REQUESTS] += 1
-            chance.tallies[LOST] += rank < 0
-            cost += 3250 if rank < 0 else rank * most_substitution_cost / GROUPS
+            if rank < 0:
+                chance.tallies[LOST] += 1
+                cost += 3250
+            else:
+                cost += rank * most_substitution_cost / GROUPS
         return cost
 
     def close(state: Integers, chance: Chance) -> float:

@@ -38,7 +38,10 @@ def model(
 ) -> Model:
     """``qualities`` differ, and are oldest first. The last three arguments are those of the simple rule."""
     ages = len(qualities)
-    ordered, cut, visits = ages, ages + 1, ages + 2  # These entries follow the stock. Visits are −1 once all have come.
+    # These entries follow the stock.
+    ordered = ages
+    cut = ages + 1
+    visits = ages + 2  # It holds −1 once all have come.
     prices = np.array([[price * (1 - share), *[price] * (ages - 1)] for share in cuts])
     shelves = [in_stock[::-1] for in_stock in itertools.product([False, True], repeat=ages)]
     buys = np.array([[choices(np.array(qualities), by_age, shelf) for shelf in shelves] for by_age in prices])
@@ -57,7 +60,8 @@ def model(
         state[visits] += 1
         shelf = 0
         for age in range(ages):
-            shelf += (state[age] > 0) << age
+            if state[age] > 0:
+                shelf += 1 << age
         bought = chance.draw(buys[state[cut], shelf])
         if bought == ages:
             return 0.0
