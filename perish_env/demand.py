@@ -207,7 +207,7 @@ def _on_grid(law: Law, step: float) -> Reals:
         point = round(law.mean / step)
         if not math.isclose(point * step, law.mean, rel_tol=1e-9):
             raise ValueError(f"a constant must be a multiple of step ({step:g}): change one of them")
-        return np.eye(1, point + 1, point)[0]
+        return np.append(np.zeros(point), 1.0)
 
     def mixed(method: str, points: Points) -> Reals:
         return np.asarray(sum(weight * getattr(part, method)(points) for weight, part in law.parts))

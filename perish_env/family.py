@@ -126,8 +126,8 @@ class Family:
     def _largest_entries(self) -> Integers:
         largest = np.zeros(self.state_size, np.int64)
         for member in self:
-            own = largest[: member.state_size]
-            own[:] = np.maximum(own, grid_of(member).largest_entries(self._largest_order))
+            entries = grid_of(member).largest_entries(self._largest_order)
+            largest[: entries.size] = np.maximum(largest[: entries.size], entries)
         return largest
 
     def _figures(self, problem: Problem) -> dict[str, Any]:

@@ -216,7 +216,7 @@ def varied(problem: Problem, **changes: Any) -> Problem:
 def check_alike(made_for: AnyProblem, problem: AnyProblem, what: str, advice: str, with_days: bool = True) -> None:
     """Refuse a problem whose states mean something else. Costs and demand may differ."""
     ours, theirs = (
-        {**each.shape, "cycle_length": each.days * with_days} for each in map(process_of, (made_for, problem))
+        {**each.shape, "cycle_length": each.days if with_days else 0} for each in map(process_of, (made_for, problem))
     )
     if ours.keys() != theirs.keys():
         raise UnsupportedError(

@@ -139,10 +139,8 @@ class ProblemProcess(Process):
                 f"the regimes last about {grid.chain.memory:,.0f} periods, so the interval from {periods:,} periods "
                 f"may be too narrow: simulate {enough:,.0f} or more, or score exactly"
             )
-        growth = batches[:, ORDERED] - batches[:, SOLD]
-        if not grid.expires and growth.mean() > half_width(
-            growth
-        ):  # Of stable stock, one batch takes what another adds.
+        growth = batches[:, ORDERED] - batches[:, SOLD]  # Of stable stock, one batch takes what another adds.
+        if not grid.expires and growth.mean() > half_width(growth):
             doubts.append(
                 f"the policy orders {grid.to_units(growth.mean()):.3g} a period more than it sells, and nothing "
                 "expires. Its stock grows without end, so the cost is that of this run alone, and a longer one would "

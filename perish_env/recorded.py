@@ -136,7 +136,7 @@ class SalesEnv(PerishableEnv):
         high = np.full(self._grid.size + mornings.outlooks.shape[1], MAX_QUANTITY * self._grid.step, np.float32)
         high[: self._grid.size] = self.largest_order
         high[-7:] = 1
-        self.observation_space = gymnasium.spaces.Box(0 * high, high)
+        self.observation_space = gymnasium.spaces.Box(np.zeros_like(high), high)
         self.action_space = interface.action_space
         self._shelf = Shelf(self.problem)
         self._end = 0

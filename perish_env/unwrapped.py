@@ -195,7 +195,8 @@ class _ScriptedCopies(_Scripted):
         script = self.script
         script.resets += int(where[script.row])
         if script.carries_on:
-            states, days = self._interface.process.rows_of((where[script.row] and script.next_start) or self.position())
+            asked = script.next_start if where[script.row] else None
+            states, days = self._interface.process.rows_of(asked or self.position())
             start = np.pad(states, ((0, 0), (0, 1))), days
         super()._restart(where, start)  # type: ignore[misc]
 
@@ -300,6 +301,6 @@ _SCRIPTED = {
 @functools.lru_cache(maxsize=64)
 def scripted_class(plain: type) -> type:
     """A class like ``plain``, in which the script stands between it and the library's own environment."""
-    scripted = next(kind for own, kind in _SCRIPTED.items() if issubclass(plain, own))
+    scripted = next(kind for base, kind in _SCRIPTED.items() if issubclass(plain, base))
     bases = (scripted,) if issubclass(scripted, plain) else (plain, scripted)
     return type(plain.__name__, bases, {"_plain_class": plain})

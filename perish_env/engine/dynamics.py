@@ -361,14 +361,14 @@ def step_each(
             continue
         kind = kinds[row]
         settings = _unpack(packed[kind, days[row]])
-        own = stock[:, : sizes[kind] + 1]
+        of_its_size = stock[:, : sizes[kind] + 1]
         fifo = demands[row, FIFO]
         lifo = demands[row, LIFO]
         if laws is None:
-            report = _report(own, row, orders[row], fifo, lifo, settings, seen, row * width, None)
+            report = _report(of_its_size, row, orders[row], fifo, lifo, settings, seen, row * width, None)
         else:
             lives = Lives(laws[kind], for_lives)
-            report = _report(own, row, orders[row], fifo, lifo, settings, seen, row * width, lives)
+            report = _report(of_its_size, row, orders[row], fifo, lifo, settings, seen, row * width, lives)
         for figure in range(len(report)):
             reports[figure, row] = report[figure]
     return reports[:, : len(stock)]

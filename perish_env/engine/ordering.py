@@ -105,11 +105,11 @@ class Ordering:
         in_period = self.in_period
         return replace(
             self,
-            orders=lambda states, days: self.orders(states, 0 * days),
+            orders=lambda states, days: self.orders(states, np.zeros_like(days)),
             kernel=None,
             begin=begin and (lambda seed: _OnDayZero(begin(seed))),
             begin_many=begin_many and (lambda count: _OnDayZero(begin_many(count))),
-            in_period=in_period and (lambda period, states, days: in_period(period, states, 0 * days)),
+            in_period=in_period and (lambda period, states, days: in_period(period, states, np.zeros_like(days))),
         )
 
 
@@ -124,7 +124,7 @@ class _OnDayZero:
         return int(self._rule.order(state, 0, disturbance))
 
     def orders(self, states: Integers, days: Integers) -> Integers:
-        return np.asarray(self._rule.orders(states, 0 * days))
+        return np.asarray(self._rule.orders(states, np.zeros_like(days)))
 
     def learn(self, sales: Integers, sold_out: np.ndarray) -> None:
         self._rule.learn(sales, sold_out)

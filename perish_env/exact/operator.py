@@ -137,7 +137,8 @@ class Operator:
 
         # This thread joins in, unless that would keep it from Ctrl-C for long.
         joins = self.space.state_actions < _STATE_ACTIONS_UNINTERRUPTED
-        others = [self._pool.submit(take_parts) for _ in range(self._threads - joins)]
+        helpers = self._threads - 1 if joins else self._threads
+        others = [self._pool.submit(take_parts) for _ in range(helpers)]
         try:
             results = take_parts() if joins else []
             while not joins and wait(others, _SECONDS_BETWEEN_LOOKS).not_done:

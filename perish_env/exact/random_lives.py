@@ -158,7 +158,8 @@ class RandomLives(Operator):
         shelves[:, 0] = np.minimum(oldest, totals)
         prices = np.zeros(dynamics.TALLIES)
         prices[[dynamics.HELD, dynamics.LOST, dynamics.WASTED]] = grid.holding, grid.underage, grid.overage
-        tallies = (grid.expect_delivered(shelves, totals - shelves[:, 0], 0 * totals + day) for day in range(grid.days))
+        fresh = totals - shelves[:, 0]
+        tallies = (grid.expect_delivered(shelves, fresh, np.full_like(totals, day)) for day in range(grid.days))
         self._costs = [(tally @ prices).reshape(top + 1, top + 1) for tally in tallies]
         self.scale = float(np.abs(self._costs).max()) + grid.fixed
 

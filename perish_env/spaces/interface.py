@@ -108,7 +108,8 @@ def family_of(problem: object, keywords: KeywordValues) -> Family | None:
 
 def check_padding(stock: Integers, sizes: ArrayLike) -> None:
     """Refuse rows of starting stock that are longer than the states of their members of a family."""
-    if (stock * (np.arange(stock.shape[1]) >= np.reshape(sizes, (-1, 1)))).any():
+    is_padding = np.arange(stock.shape[1]) >= np.reshape(sizes, (-1, 1))
+    if np.any(stock, where=is_padding):
         raise ValueError("the option stock is longer than the state of the member that was drawn: give its problem too")
 
 
@@ -146,8 +147,12 @@ class Interface:
     @functools.cached_property
     def entry_names(self) -> list[str]:
         """What each entry of an observation holds: "stock", "day", or a parameter of a family's member."""
-        names = ["stock"] * self.state_size + ["day"] * (self.grid.days > 1)
-        return names + self.family.parameter_names if self.family else names or ["stock"]
+        names = ["stock"] * self.state_size
+        if self.grid.days > 1:
+            names.append("day")
+        if self.family:
+            names += self.family.parameter_names
+        return names or ["stock"]
 
     @functools.cached_property
     def blank(self) -> np.ndarray:
