@@ -22,7 +22,7 @@ _OF_OBSERVATIONS = ("VecNormalize", "VecFrameStack", "FrameStackObservation", "T
 def below(layer: Env) -> list[Env]:
     """What ``layer`` wraps."""
     attributes = getattr(layer, "__dict__", {})
-    if attributes.get("envs"):
+    if isinstance(attributes.get("envs"), list | tuple) and attributes["envs"]:  # A wrapper may call one vector so.
         return list(attributes["envs"])
     return [attributes[name] for name in ("venv", "env") if name in attributes][:1]
 

@@ -205,3 +205,14 @@ def test_the_adapter_passes_on_what_wrappers_add(mode):
     infos = env.step(np.array([1, 0]))[3]
     assert ([info["demand"] for info in infos], infos[1]["episode"]["l"]) == ([1, 2], 2)
     assert np.shape(env.env_method("action_masks")) == (2, 10)
+
+
+def test_a_wrapper_may_keep_its_vector_under_the_name_envs():
+    class KeepsEnvs(gym.vector.VectorWrapper):
+        def __init__(self, envs):
+            super().__init__(envs)
+            self.envs = envs
+
+    env = KeepsEnvs(gym.make_vec(ID, 2))
+    assert Agent(lambda _: 3, env).order([0, 0]) == 3
+    assert with_helps(env, scale=True).reset(seed=0)[0].shape == (2, 2)
