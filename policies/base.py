@@ -1,5 +1,11 @@
-"""What every policy has in common."""
+"""What every policy has in common, and how it is saved.
 
+A file is a zip archive of ``policy.json`` and raw little-endian arrays. ``storage`` reads it.
+"""
+
+import io
+import json
+import zipfile
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
@@ -8,10 +14,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
-from perish_env import Problem
+from perish_env import Problem, TooLargeError
 from perish_env.common.compiled import Integers, Reals
-from perish_env.common.files import PathLike
-from perish_env.common.formats import Content
+from perish_env.common.files import PathLike, write_atomically
+from perish_env.common.formats import Content, StoredFormat
 from perish_env.engine.features import Support
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
@@ -20,7 +26,11 @@ from perish_env.problem import AnyProblem, check_alike, grid_of
 from perish_env.unwrapped import copies_by_problem, interface_for
 from policies.agents import actions as env_actions
 from policies.agents.layers import Env, cores_of
-from policies.engine import archive
+
+NAME = "perish-policy"
+FORMAT = StoredFormat()
+HEADER = "policy.json"
+MAX_BYTES = 2_000_000_000
 
 Figures: TypeAlias = Mapping[str, object]  # They are only printed and stored.
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -33,7 +43,7 @@ def built_in(method: Method) -> Method:
     return method
 
 
-class Policy(archive.Storable):
+class Policy:
     """A way to order for one problem. Subclass it and override ``order`` or ``orders``, or use a plain function.
 
     Each of the two follows the other where only one is overridden, and where both are, ``order`` is scored. It may be
@@ -41,6 +51,8 @@ class Policy(archive.Storable):
     of the state.
     """
 
+    problem: Problem
+    _kind: ClassVar[str]  # Its name in a file. A class can be saved only if it has one of its own.
     _support: ClassVar[Support | None] = None  # Every built-in policy declares it.
 
     def __init__(self, problem: AnyProblem) -> None:
@@ -156,7 +168,7 @@ class Policy(archive.Storable):
         Args:
             path: The file, which is written whole or not at all.
         """
-        archive.write(self, path)
+        write_atomically(path, _archive_of(self))
 
     def __call__(self, state: ArrayLike, day: int = 0) -> float:
         return self.order(state, day)
@@ -199,12 +211,44 @@ class Policy(archive.Storable):
         return {}
 
     def _stored(self) -> Content:
+        """What a file keeps: JSON values, arrays and other policies. Its keys are part of the file format."""
         return dict(self._figures())
 
     @classmethod
     def _restore(cls, problem: Problem, stored: Content) -> Self:
         """The policy that ``_stored`` described. It must check what it reads."""
         return cls(problem, **stored)
+
+
+def _encode(value: Any, arrays: list[bytes]) -> Any:
+    if isinstance(value, Policy):
+        kind = vars(type(value)).get("_kind")
+        if kind is None:
+            raise TypeError(
+                f"only built-in policies can be saved, since a file holds no code, not {type(value).__name__}"
+            )
+        return {"$policy": kind, "problem": value.problem.to_dict(), "stored": _encode(value._stored(), arrays)}
+    if isinstance(value, np.ndarray):
+        dtype = value.dtype.newbyteorder("<")
+        arrays.append(value.astype(dtype).tobytes())
+        return {"$array": f"{len(arrays) - 1}.bin", "type": dtype.str, "shape": value.shape}
+    if isinstance(value, dict):
+        return {key: _encode(entry, arrays) for key, entry in value.items()}
+    return [_encode(entry, arrays) for entry in value] if isinstance(value, list | tuple) else value
+
+
+def _archive_of(policy: Policy) -> bytes:
+    """The content of its file. The same policy gives the same bytes."""
+    arrays: list[bytes] = []
+    header = json.dumps({"format": NAME, "version": FORMAT.version, "policy": _encode(policy, arrays)}, allow_nan=False)
+    if len(header) + sum(map(len, arrays)) > MAX_BYTES:
+        raise TooLargeError(f"the policy is over {MAX_BYTES / 1e9:g} GB, the most that a file may hold")
+    members = {HEADER: header.encode()} | {f"{index}.bin": data for index, data in enumerate(arrays)}
+    output = io.BytesIO()
+    with zipfile.ZipFile(output, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return output.getvalue()
 
 
 def _overrides(policy: Policy, method: str) -> bool:

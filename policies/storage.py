@@ -1,4 +1,4 @@
-"""Reading what ``archive`` wrote. Nothing in a file is ever run."""
+"""Reading what ``Policy.save`` wrote. Nothing in a file is ever run."""
 
 import json
 import math
@@ -17,11 +17,10 @@ from perish_env.problem import read_problem
 from policies.adaptive import AdaptiveExternality, KaplanMeier
 from policies.age_externality import AgeExternality
 from policies.balancing import ProportionalBalancing
-from policies.base import Policy, check_runs_on
+from policies.base import FORMAT, HEADER, MAX_BYTES, NAME, Policy, check_runs_on
 from policies.base_stock import BaseStock
 from policies.capped_base_stock import CappedBaseStock
 from policies.capped_optimal import CappedOptimal
-from policies.engine.archive import FORMAT, HEADER, MAX_BYTES, NAME
 from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
 from policies.fitted.policy import FittedValues

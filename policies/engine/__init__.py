@@ -1,1 +1,1 @@
-"""What policies are built from: compiled rules, searches over their parameters, and the file format."""
+"""What policies are built from: compiled rules, and searches over their parameters."""
