@@ -2,18 +2,23 @@
 
 import contextlib
 import dataclasses
+import inspect
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
+import numba
 import numpy as np
+from numba import carray, types
+from numba.extending import is_jitted
 from numpy.typing import ArrayLike
 
 from perish_env import Problem
-from perish_env.common.compiled import IS_COMPILED, Integers, Reals
+from perish_env.common.compiled import IS_COMPILED, RULE_SIGNATURE, Integers, Kernel, Pointer, Reals, cause_of
 from perish_env.engine import dynamics
-from perish_env.engine.grid import Grid
+from perish_env.engine.grid import MAX_QUANTITY, Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.engine.process import Process, Start, process_of
 from perish_env.errors import UnsupportedError
@@ -23,7 +28,7 @@ from policies.agent import NOTE_ON_THE_REGIME, Agent
 from policies.agents.actor import parameters_of
 from policies.agents.copying import Copier, Snapshot
 from policies.base import Policy, check_fits, ignores_the_day, is_built_in
-from policies.engine.compiled_rule import MAY_ROUND, CompiledRule, compile_rule
+from policies.engine.level_kernels import room_for_a_state
 
 _USERS_RULE = 4_000  # The work of its order, as `budgets` counts it.
 _COMPILED_RULE = 400
@@ -31,6 +36,13 @@ _STATES_CHECKED = 2_000
 _QUESTIONS = 1_000
 _QUESTIONS_A_STATE = 200
 _TWO_ORDERS = "gave two orders for one state, so it has memory or is random"
+
+_SIZE, _MAY_ROUND = range(2)  # The integers of a compiled rule's kernel.
+_LEFT_TO_PYTHON = -1
+_ADVICE_ON_COMPILING = (
+    "Use only numbers, NumPy arrays and functions under numba.njit in it, and take what it needs from the problem "
+    "beforehand. Or leave out compiled=True"
+)
 
 
 class Orderer(Protocol):
@@ -97,15 +109,62 @@ class PolicyHolder:
     policy: PolicyLike
 
 
+class _CompiledRule(NamedTuple):
+    """``function`` takes a state in real units and a day, from Python. ``callback`` is the same for a ``Kernel``."""
+
+    function: Callable[..., Any]
+    callback: Any
+
+    def kernel(self, grid: Grid) -> Kernel:
+        """It leaves to Python an error, a wrong answer, and until _MAY_ROUND is set, an order off the grid."""
+        settings = grid.settings
+        return Kernel.pack(self.callback, [grid.size, 0], [settings.numerator, settings.denominator, grid.step])
+
+
+def _compile(function: Callable[..., Any]) -> _CompiledRule:
+    """The form that the simulator calls. Indices are checked, so that a mistake cannot corrupt memory."""
+    plain = function.py_func if is_jitted(function) else function
+    if not inspect.isfunction(plain):
+        raise TypeError(f"compiled=True takes a plain function or a lambda, not {function!r:.60}")
+    jitted: Any = numba.njit(plain, boundscheck=True)
+    with_day: Any
+    if "day" in parameters_of(plain):
+        with_day = numba.njit(lambda state, day: jitted(state, day=day))
+    else:
+        with_day = numba.njit(lambda state, day: jitted(state))
+
+    def order(state: Pointer, day: int, integers: Pointer, reals: Pointer) -> int:
+        units = carray(room_for_a_state(), integers[_SIZE])
+        for entry in range(units.size):
+            units[entry] = state[entry] * reals[0] / reals[1]
+        try:
+            exact = float(with_day(units, day)) / reals[2]
+        except Exception:
+            return _LEFT_TO_PYTHON
+        if not -1e-6 <= exact <= MAX_QUANTITY:
+            return _LEFT_TO_PYTHON
+        steps = math.floor(exact + 0.5)
+        return steps if integers[_MAY_ROUND] or abs(exact - steps) <= 1e-6 + 2e-7 * steps else _LEFT_TO_PYTHON
+
+    try:
+        with_day.compile((types.float64[::1], types.int64))
+    except Exception as error:  # Numba's errors have no common base in all its versions.
+        raise TypeError(f"Numba cannot compile {plain.__name__}: {cause_of(error)}. {_ADVICE_ON_COMPILING}") from None
+    answer = with_day.nopython_signatures[0].return_type
+    if not isinstance(answer, types.Integer | types.Float | types.Boolean):
+        raise TypeError(f"a compiled rule must return one number in every case, and this returns {answer}")
+    return _CompiledRule(with_day, numba.cfunc(RULE_SIGNATURE)(order))
+
+
 # Apart from the rules, which are copied and sent to workers, where they are compiled again.
-_compiled_forms: weakref.WeakKeyDictionary[Rule, CompiledRule] = weakref.WeakKeyDictionary()
+_compiled_forms: weakref.WeakKeyDictionary[Rule, _CompiledRule] = weakref.WeakKeyDictionary()
 
 
-def _compiled_form(rule: Rule) -> CompiledRule | None:
+def _compiled_form(rule: Rule) -> _CompiledRule | None:
     if not (IS_COMPILED and rule.compiled):
         return None
     if rule not in _compiled_forms:
-        _compiled_forms[rule] = compile_rule(rule.function)
+        _compiled_forms[rule] = _compile(rule.function)
     return _compiled_forms[rule]
 
 
@@ -240,7 +299,7 @@ class _RoundingWarning:
             )
 
 
-def _compiled_ordering(process: ProblemProcess, compiled: CompiledRule) -> Ordering:
+def _compiled_ordering(process: ProblemProcess, compiled: _CompiledRule) -> Ordering:
     grid = process.grid
     kernel = compiled.kernel(grid)
     warning = _RoundingWarning(process)
@@ -250,11 +309,11 @@ def _compiled_ordering(process: ProblemProcess, compiled: CompiledRule) -> Order
         answers = dynamics.decide(*kernel.arguments(), states, days)
         left = answers < 0
         answers[left] = caller.orders(states[left], days[left])
-        kernel.integers[MAY_ROUND] = warning.was_given
+        kernel.integers[_MAY_ROUND] = warning.was_given
         return answers
 
     quiet = compiled.kernel(grid)
-    quiet.integers[MAY_ROUND] = True
+    quiet.integers[_MAY_ROUND] = True
     if _gives_two_orders(process, lambda *rows: np.maximum(dynamics.decide(*quiet.arguments(), *rows), 0)):
         raise UnsupportedError(f"the compiled rule {_TWO_ORDERS}: leave out compiled=True")
     return Ordering(orders, kernel, effort=_COMPILED_RULE, counts_cuts=True)
