@@ -52,7 +52,7 @@ class ModelOptimal(SolvedByPeriod):
         self.horizon = options.horizon
         self._solve(process.start[None])
         self._bounds = self._solution.bounds
-        self.converged = self._solution.converged
+        self.converged = self._is_optimal = self._solution.converged
         self.states = len(self._graph.states)
         self.transitions = sum(event.nnz for event in self._graph.events)
         self.notes = (*self._on_the_start(), *(() if model.real_limits else self._on_the_last_choices()))
@@ -157,10 +157,6 @@ class ModelOptimal(SolvedByPeriod):
         if self.horizon is not None:
             return super()._ordering()
         return Ordering(functools.partial(self._in_period, 0), states=len(self._graph.states))
-
-    @property
-    def _is_optimal(self) -> bool:
-        return self.converged
 
     def _losses(self) -> Losses | None:
         return _ModelLosses(self) if self.horizon is None and self._solution.gains is None else None

@@ -1,4 +1,4 @@
-"""The policy of least long-run average cost, or of least discounted cost."""
+"""The policy of least cost: on average in the long run, under a discount, or over the first so many periods."""
 
 import warnings
 from typing import Self, TypedDict, Unpack, overload
@@ -12,21 +12,22 @@ from perish_env.common.compiled import Integers, Reals
 from perish_env.common.formats import Content
 from perish_env.demand import MAX_GRID_POINTS
 from perish_env.engine import caps, dynamics
-from perish_env.engine.grid import UNLIMITED
+from perish_env.engine.grid import UNLIMITED, Grid
 from perish_env.engine.ordering import Ordering
 from perish_env.errors import checked_discount, real_number, truth, whole_number
 from perish_env.estimation.correction import Losses, OptimalLosses
-from perish_env.exact.horizon import MAX_HORIZON
+from perish_env.exact.horizon import MAX_HORIZON, OrderTable, solve_within
+from perish_env.exact.horizon import SUPPORT as HORIZON_SUPPORT
 from perish_env.exact.solve import MEMORY_LIMIT, SUPPORT, Solution, check_size, solve, space_for
-from perish_env.exact.space import kind_of_space
+from perish_env.exact.space import Space, kind_of_space
 from perish_env.exact.values import Values
 from perish_env.problem import grid_of
 from policies.base import Figures
-from policies.horizon_optimal import HorizonOptimal
 from policies.model_optimal import ModelOptimal, SolveOptions
-from policies.solved import Solved
+from policies.solved import Solved, SolvedByPeriod
 
 _TOLERANCE = 1e-8
+_ROUND_OFF = 1e-12
 _WIDER_SOLVE_PAIRS = 1_000_000_000  # Of state and order, for a solve that nobody asked for.
 
 
@@ -36,6 +37,78 @@ class _SolveOptions(TypedDict, total=False):
     memory_limit: float
     threads: int | None
     discount: float | None
+
+
+class HorizonOptimal(SolvedByPeriod):
+    """What ``Optimal.fit`` gives with a ``horizon``. Its order depends on the period, which is counted from 0."""
+
+    _kind = "horizon-optimal"
+    _support = HORIZON_SUPPORT
+    _is_optimal = True
+    converged = True
+    horizon: int
+
+    def __init__(self, problem: Problem, tables: list[OrderTable], cost: float) -> None:
+        super().__init__(problem)
+        self._tables = self._wider = tables
+        self._cost = cost
+        self.horizon = sum(len(table.orders) for table in tables)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The optimal cost a period, from an empty shelf on day 0, lies between these."""
+        margin = _ROUND_OFF * abs(self._cost) + self._grid.round_off
+        return self._cost - margin, self._cost + margin
+
+    def _in_period(self, period: int, states: Integers, days: Integers) -> Integers:
+        grid = self._grid
+        regimes = days
+        if grid.chain.is_cycle:
+            regimes = days - period % grid.days
+            if regimes.any():
+                raise ValueError(f"period {period} falls on day {period % grid.days} of the cycle: give the period")
+        orders = _look_up_in_period(self._tables, period, states, regimes)
+        if (is_outside := orders < 0).any():
+            orders[is_outside] = self._beyond_the_table(period, states[is_outside], regimes[is_outside])
+        return orders
+
+    def _beyond_the_table(self, period: int, states: Integers, regimes: Integers) -> Integers:
+        """It solves again over more states. At a position above them all, nothing may be ordered, or is worth it."""
+        space = self._wider[0].space
+        largest = int(space.limited_entries(states).max(initial=0))
+        if largest > space.largest_entry and (_look_up_in_period(self._wider, period, states, regimes) < 0).any():
+            self._wider, _ = solve_within(self._grid, self.horizon, MEMORY_LIMIT, largest_entry=largest)
+        return np.maximum(_look_up_in_period(self._wider, period, states, regimes), 0)
+
+    def _figures(self) -> Figures:
+        return {"horizon": self.horizon, "bounds": self.bounds}
+
+    def _stored(self) -> Content:
+        tables = [{**_sizes_of(space), "orders": orders} for space, orders in self._tables]
+        return {"cost": self._cost, "tables": tables}
+
+    @classmethod
+    def _restore(cls, problem: Problem, stored: Content) -> Self:
+        grid = grid_of(problem)
+        tables = []
+        for table in stored["tables"]:
+            orders = table["orders"]
+            shape = (*orders.shape[:1], len(grid.chain.stages[0]))
+            space = _space_of_table(grid, table, shape, max(orders.size, 2 * MAX_GRID_POINTS))
+            tables.append(OrderTable(space, orders))
+        if not tables:
+            raise ValueError("it has no table of orders")
+        return cls(problem, tables, real_number("cost", stored["cost"]))
+
+
+def _look_up_in_period(tables: list[OrderTable], period: int, states: Integers, regimes: Integers) -> Integers:
+    """The orders, and −1 for a state outside the period's table."""
+    for space, orders in tables:
+        if period < len(orders):
+            ranks = space.ranks(states)
+            return np.where(ranks < 0, -1, orders[period, regimes, ranks].astype(np.int64))
+        period -= len(orders)
+    raise IndexError(period)
 
 
 class Optimal(Solved):
@@ -62,6 +135,7 @@ class Optimal(Solved):
     def __init__(self, problem: Problem, solution: Solution, discount: float | None = None) -> None:
         super().__init__(problem)
         self._solution = self._wider = solution
+        self._is_optimal = solution.converged
         self.discount = checked_discount(discount)
         self._values = Values(self._grid, self.discount or 1.0)
 
@@ -118,7 +192,9 @@ class Optimal(Solved):
             return ModelOptimal(problem, SolveOptions(tolerance, time_limit, memory_limit, discount, horizon))
         grid = cls._supported_grid(problem)
         if horizon is not None:
-            return HorizonOptimal._fit(problem, horizon, memory_limit, threads)
+            HORIZON_SUPPORT.check(grid.features, "the optimum over a horizon")
+            tables, total = solve_within(grid, horizon, memory_limit, threads)
+            return HorizonOptimal(problem, tables, total / horizon)
         weight = discount or 1.0
         space = space_for(grid, discount=weight)
         check_size(grid, space, memory_limit, discount=weight)
@@ -174,10 +250,6 @@ class Optimal(Solved):
         memory_limit = self._values.memory_limit
         return Values(self._grid, self.discount or 1.0, memory_limit, _WIDER_SOLVE_PAIRS, self._solution)
 
-    @property
-    def _is_optimal(self) -> bool:
-        return self.converged
-
     def _losses(self) -> Losses:
         return OptimalLosses(self._solution, self._values_for_scoring())
 
@@ -188,25 +260,14 @@ class Optimal(Solved):
 
     def _stored(self) -> Content:
         space = self._solution.space
-        table = self._solution.table
-        sizes = {
-            "largest_entry": space.largest_entry,
-            "largest_position": space.largest_position,
-            "sweeps": self._solution.sweeps,
-        }
-        return {**self._figures(), **sizes, "orders": table.astype(np.min_scalar_type(space.largest_entry))}
+        orders = self._solution.table.astype(np.min_scalar_type(space.largest_entry))
+        return {**self._figures(), **_sizes_of(space), "sweeps": self._solution.sweeps, "orders": orders}
 
     @classmethod
     def _restore(cls, problem: Problem, stored: Content) -> Self:
         grid = grid_of(problem)
         orders = stored["orders"]
-        most = orders.size if grid.size else MAX_GRID_POINTS * 2
-        entry = whole_number("largest_entry", stored["largest_entry"], 0, most)
-        most_position = entry * (grid.size + 1) if grid.expires else orders.size
-        position = whole_number("largest_position", stored["largest_position"], entry, most_position)
-        space = kind_of_space(grid.expires)(grid.size, entry, position)
-        if orders.shape != (grid.days, space.states) or orders.dtype.kind != "u" or orders.max() > entry:
-            raise ValueError("its table of orders does not match its problem")
+        space = _space_of_table(grid, stored, (grid.days,), orders.size if grid.size else 2 * MAX_GRID_POINTS)
         kernel, table = space.new_table(grid.days)
         table[:] = orders
         low, high = (real_number("bounds", bound) for bound in stored["bounds"])
@@ -251,3 +312,20 @@ class Optimal(Solved):
                 with progress.task("widening the optimal policy's table"):
                     self._wider = solve(grid, space, _TOLERANCE, discount=discount)
         return dynamics.decide(*self._wider.kernel.arguments(), self._wider.space.nearest(states), days)
+
+
+def _sizes_of(space: Space) -> Content:
+    """What a file keeps of the space, beside its table of ``orders``."""
+    return {"largest_entry": space.largest_entry, "largest_position": space.largest_position}
+
+
+def _space_of_table(grid: Grid, stored: Content, rows: tuple[int, ...], most_entry: int) -> Space:
+    """The space of a stored table, whose orders must have the shape ``rows``, and then an entry for each state."""
+    orders = stored["orders"]
+    entry = whole_number("largest_entry", stored["largest_entry"], 0, most_entry)
+    most_position = entry * (grid.size + 1) if grid.expires else orders.size
+    position = whole_number("largest_position", stored["largest_position"], entry, most_position)
+    space = kind_of_space(grid.expires)(grid.size, entry, position)
+    if orders.shape != (*rows, space.states) or orders.dtype.kind != "u" or orders.max() > entry:
+        raise ValueError("its table of orders does not match its problem")
+    return space

@@ -26,6 +26,7 @@ class Solved(Policy):
     discount: float | None = None
     horizon: int | None = None
     notes: tuple[str, ...] = ()
+    _is_optimal = False  # Whether it is known to be the optimum of its own problem and criterion.
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -34,11 +35,6 @@ class Solved(Policy):
 
     def _is_for(self, problem: AnyProblem, discount: float | None, horizon: int | None) -> bool:
         return (self.problem, self.discount, self.horizon) == (problem, discount, horizon)
-
-    @property
-    def _is_optimal(self) -> bool:
-        """Whether it is known to be the optimum of its own problem and criterion."""
-        return False
 
     def _losses(self) -> Losses | None:
         """What each order loses against its own, where it has the values for that."""

@@ -25,9 +25,8 @@ from policies.estimated_waste import EWA, BSPLowEW
 from policies.externality import Externality, Myopic
 from policies.fitted.policy import FittedValues
 from policies.gradient_base_stock import GradientBaseStock
-from policies.horizon_optimal import HorizonOptimal
 from policies.learned.policy import Learned
-from policies.optimal import Optimal
+from policies.optimal import HorizonOptimal, Optimal
 from policies.reorder_point import ReorderPoint
 from policies.rollout import Rollout
 
