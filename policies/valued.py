@@ -11,8 +11,7 @@ from perish_env.estimation.correction import Correction, Losses, LossesOfValues,
 from perish_env.exact.values import Values
 from perish_env.problem import AnyProblem, check_alike, grid_of
 from policies.capped_optimal import CappedOptimal
-from policies.fitted.cash import CashValues
-from policies.fitted.policy import FittedValues
+from policies.fitted.policy import CashValues, FittedValues
 from policies.model_optimal import ModelOptimal
 from policies.optimal import Optimal
 from policies.solved import Solved
