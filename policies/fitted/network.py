@@ -64,7 +64,7 @@ class Network(NamedTuple):
         return values
 
 
-class Learner:
+class NetworkTrainer:
     """A network under training. It sees scaled features, which ``network`` folds into its first layer.
 
     Args:

@@ -19,7 +19,7 @@ from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.fitted.greedy import Greedy
-from policies.fitted.network import Learner, Network, centred
+from policies.fitted.network import Network, NetworkTrainer, centred
 
 SHELVES = 1_024
 _STEPS_A_ROUND = 30
@@ -85,12 +85,12 @@ def _day_features(grid: Grid, deviation: float) -> Reals:
     return np.hstack([figure.take(ahead, mode="wrap") for figure in scaled])
 
 
-def _learner(grid: Grid, sample: Integers, deviation: float, generator: np.random.Generator) -> Learner:
+def _trainer(grid: Grid, sample: Integers, deviation: float, generator: np.random.Generator) -> NetworkTrainer:
     """Its features are the entries and their running totals, scaled to their spread in ``sample``."""
     to_features = np.hstack([np.eye(grid.size), np.triu(np.ones((grid.size, grid.size)))])
     to_features /= np.maximum((sample @ to_features).std(axis=0), deviation / 2)
     offsets = np.tile(-(sample @ to_features).mean(axis=0), (grid.days, 1))
-    return Learner(
+    return NetworkTrainer(
         to_features, np.hstack([offsets, _day_features(grid, deviation), np.zeros((grid.days, 1))]), generator
     )
 
@@ -115,9 +115,9 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
 
     for _ in range(2 * grid.size + 4):
         explore(guide.orders(shelves.states, shelves.days))
-    learner = _learner(grid, shelves.states, deviation, generator)
-    network = learner.network()
-    mean = learner.weights.copy()
+    trainer = _trainer(grid, shelves.states, deviation, generator)
+    network = trainer.network()
+    mean = trainer.weights.copy()
     averaged = 0
     for done in range(rounds):
         states = shelves.states
@@ -127,14 +127,14 @@ def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[N
         values = network.values(states, days)
         targets = centred(values + _DAMPING * (backed_up - values), days)
         if progress < 1 - _AVERAGED_SHARE:
-            learner.rescale(max(float(targets.std()), 1e-6 * float(np.abs(greedy.prices).max()), 1e-30))
+            trainer.rescale(max(float(targets.std()), 1e-6 * float(np.abs(greedy.prices).max()), 1e-30))
         rate = _LAST_RATE + (_FIRST_RATE - _LAST_RATE) * (1 - progress) ** 2
-        learner.train(states, days, targets, _STEPS_A_ROUND, _BATCH, rate)
-        network = learner.network()
+        trainer.train(states, days, targets, _STEPS_A_ROUND, _BATCH, rate)
+        network = trainer.network()
         explore(guide.orders(states, days) if progress < _GUIDED_SHARE else orders)
         averaged = averaged + 1 if progress > 1 - _AVERAGED_SHARE else 1
-        mean += (learner.weights - mean) / averaged
-        yield learner.network(mean.copy())
+        mean += (trainer.weights - mean) / averaged
+        yield trainer.network(mean.copy())
 
 
 def costs_by_shelf(grid: Grid, network: Network, ordering: Ordering, seed: int) -> Reals:

@@ -74,14 +74,14 @@ def test_a_close_race_is_against_the_fully_tuned_rule(make, monkeypatch):
 
 
 def test_ctrl_c_hands_over_the_network_so_far(make, monkeypatch):
-    train, calls = training.Learner.train, iter([True, True, False])
+    train, calls = training.NetworkTrainer.train, iter([True, True, False])
 
     def stop_late(*arguments):
         if not next(calls):
             raise KeyboardInterrupt
         train(*arguments)
 
-    monkeypatch.setattr(training.Learner, "train", stop_late)
+    monkeypatch.setattr(training.NetworkTrainer, "train", stop_late)
     with pytest.raises(TrainingInterrupted) as stop:
         FittedValues.fit(make(lifetime=2))
     assert stop.value.policy.order([0]) > 5
