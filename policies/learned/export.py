@@ -20,9 +20,8 @@ from policies.agents.audit import own_run
 from policies.agents.copying import Copier
 from policies.agents.layers import Env, cores_of, wrapper_names
 from policies.agents.stack import RunConditions, Stack
-from policies.learned import network
 from policies.learned.adapter import SB3VecEnv
-from policies.learned.coding import Coding, check_own_actions
+from policies.learned.coding import Coding, Layers, check_own_actions, forward
 from policies.learned.helps import HelpedEnv, HelpedVectorEnv
 from policies.learned.models import check_last_observation, has_memory
 
@@ -32,7 +31,7 @@ _ALTERING: tuple[type, ...] = (gymnasium.ObservationWrapper, gymnasium.ActionWra
 _ALTERING_VECTORS: tuple[type, ...] = (vector.VectorObservationWrapper, vector.VectorActionWrapper)
 
 
-def export(model: BaseAlgorithm, env: Env | None) -> tuple[Coding, network.Layers]:
+def export(model: BaseAlgorithm, env: Env | None) -> tuple[Coding, Layers]:
     """The model's coding and network, checked against the model's own predictions."""
     if not hasattr(model, "policy"):
         raise TypeError(f"from_sb3 takes a Stable-Baselines3 model, not {model!r:.60}")
@@ -152,7 +151,7 @@ def _modules(policy: BasePolicy) -> list[nn.Module]:
     raise UnsupportedError(f"from_sb3 takes PPO, A2C, DQN, SAC and TD3, not a {type(policy).__name__}: {_INSTEAD}")
 
 
-def _layers(module: nn.Module) -> network.Layers:
+def _layers(module: nn.Module) -> Layers:
     match module:
         case nn.Sequential():
             return [layer for part in module for layer in _layers(part)]
@@ -173,12 +172,12 @@ def _layers(module: nn.Module) -> network.Layers:
     raise UnsupportedError(f"from_sb3 cannot export a {type(module).__name__}: {_INSTEAD}")
 
 
-def _check_against(model: BaseAlgorithm, layers: network.Layers, coding: Coding) -> None:
+def _check_against(model: BaseAlgorithm, layers: Layers, coding: Coding) -> None:
     """A subclass may act otherwise than its modules suggest, and would then be scored as some other agent."""
     inputs = np.random.default_rng(0).uniform(-1, 2, (64, *coding.observation_space.shape)).astype(np.float32)
     was_training = model.policy.training
     theirs = model.policy.predict(inputs, deterministic=True)[0]
-    ours = network.forward(layers, inputs)
+    ours = forward(layers, inputs)
     model.policy.set_training_mode(was_training)
     if coding.continuous:
         error = np.abs(np.clip(ours, -1, 1) - theirs)

@@ -14,8 +14,7 @@ from perish_env.engine.ordering import Ordering
 from perish_env.errors import require, whole_number
 from policies.agents.layers import Env
 from policies.base import Figures, Policy, TrainingInterrupted
-from policies.learned import network
-from policies.learned.coding import Coding
+from policies.learned.coding import Coding, Layers, check_layers, forward
 from policies.learned.models import SB3Model
 from policies.learned.recipe import Recipe, first_log_std
 
@@ -34,10 +33,10 @@ class Learned(Policy):
     _kind = "learned"
     _support = Support(CLASSIC | ORDER_RULES | {ARRIVAL_LIFE, REGIMES, NO_EXPIRY})
 
-    def __init__(self, coding: Coding, layers: network.Layers, training: Content | None = None) -> None:
+    def __init__(self, coding: Coding, layers: Layers, training: Content | None = None) -> None:
         super().__init__(coding.problem)
         outputs = 1 if coding.continuous else round(coding.high - coding.low) + 1
-        network.check(layers, coding.observation_space.shape[0], outputs)
+        check_layers(layers, coding.observation_space.shape[0], outputs)
         self._coding = coding
         self._layers = layers
         self.training = dict(training or {})
@@ -123,6 +122,6 @@ class Learned(Policy):
 
     def _decide(self, states: Integers, days: Integers) -> Integers:
         coding = self._coding
-        outputs = network.forward(self._layers, coding.encode(self._grid.observe(states, days)))
+        outputs = forward(self._layers, coding.encode(self._grid.observe(states, days)))
         actions = np.clip(outputs[:, 0], -1, 1) if coding.continuous else outputs.argmax(axis=1)
         return self._grid.clip_orders(states, coding.orders(actions, states, days), days)
