@@ -24,8 +24,8 @@ from perish_env.engine.ordering import Ordering
 from perish_env.engine.process import process_of
 from perish_env.problem import AnyProblem, check_alike, grid_of
 from perish_env.unwrapped import copies_by_problem, interface_for
-from policies.agents import actions as env_actions
 from policies.agents.layers import Env, cores_of
+from policies.agents.stack import actions_for, states_of
 
 NAME = "perish-policy"
 FORMAT = StoredFormat()
@@ -151,11 +151,10 @@ class Policy:
         for core in cores_of(env):
             for problem, _ in copies_by_problem(core):
                 check_runs_on(self._made_for, problem)
-        states, days = env_actions.states_of(observation, env)
+        states, days = states_of(observation, env)
         states = np.ascontiguousarray(states[:, : self._own_process.size])
-        actions = env_actions.actions_for(
-            self._orders_in_steps(states, days % self._own_process.days), states, days, env
-        )
+        orders = self._orders_in_steps(states, days % self._own_process.days)
+        actions = actions_for(orders, states, days, env)
         return actions[0] if isinstance(env, gymnasium.Env) and len(actions) == 1 else actions
 
     def _orders_in_steps(self, states: Integers, days: Integers) -> Integers:
