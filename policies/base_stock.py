@@ -14,8 +14,7 @@ from perish_env.engine.features import ARRIVAL_LIFE, CLASSIC, NO_EXPIRY, ORDER_R
 from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures, Policy
-from policies.engine.cover import mean_until_next_delivery
-from policies.engine.level_kernels import level_ordering
+from policies.engine.level_kernels import level_ordering, mean_until_next_delivery
 from policies.engine.search import MOST_FREE_DAYS, Point, RuleFamily
 
 _SCANNED_LEVELS = 24

@@ -14,8 +14,7 @@ from perish_env.engine.grid import Grid
 from perish_env.engine.ordering import Ordering
 from policies.base import Figures
 from policies.base_stock import LevelPolicy, Levels, best_levels, level_family, read_levels, show_levels
-from policies.engine.cover import mean_until_next_delivery
-from policies.engine.level_kernels import level_ordering
+from policies.engine.level_kernels import level_ordering, mean_until_next_delivery
 from policies.engine.search import MOST_FREE_DAYS, Point, RuleFamily, SearchBudget, by_best_method, descend
 
 _MARGINS = (-0.5, 0, 0.25, 0.5, 1, 1.5, 2, 3)  # Of the cap over mean demand, in standard deviations.

@@ -16,14 +16,13 @@ from perish_env.common.compiled import Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
 from perish_env.engine.keywords import MAX_COST, KeywordValues
-from policies.engine.cover import Scenarios
 from policies.engine.scenario_margins import MarginalRuns, Prices, marginal_order, prices_of, tuned_w_ex
 from policies.engine.scenario_search import (
     FEWEST_SCENARIOS,
     FIRST_PARAMETERS,
-    SCENARIO_TUNING_PERIODS,
     LaterOrders,
     ScenarioRun,
+    Scenarios,
     shapes_of_rules,
 )
 from policies.scenarios import ScenarioPolicy, ScenarioRule, Tuning
@@ -109,7 +108,7 @@ def marginal_aim(grid: Grid, future: Scenarios, target: float) -> Calibration:
 
 def level_aim(grid: Grid, future: Scenarios, target: float, is_base_stock: bool) -> Calibration:
     """Base stock, or the cheapest at the target of that, (s, S) and the rule that discounts old stock."""
-    run = ScenarioRun(grid, *future, SCENARIO_TUNING_PERIODS)
+    run = ScenarioRun(grid, future)
 
     def set_for(shape: LaterOrders) -> Calibration:
         def rule(first: int) -> LaterOrders:
@@ -139,8 +138,8 @@ def forgone(grid: Grid, aim: Calibration, priced: Grid, future: Scenarios) -> Fo
         extra = runs.cost(aim.rule, true_prices) - runs.cost(best, true_prices)
         fill_rate = runs.fill_rate(best)
     else:
-        aimed = ScenarioRun(grid, *future, SCENARIO_TUNING_PERIODS).tallies(aim.rule)
-        run = ScenarioRun(priced, *future, SCENARIO_TUNING_PERIODS)
+        aimed = ScenarioRun(grid, future).tallies(aim.rule)
+        run = ScenarioRun(priced, future)
         nothing = 0 * aimed
         nothing[dynamics.LOST] = aimed[dynamics.SOLD] + aimed[dynamics.LOST]
         cheapest = min(run.tallies(run.best_later_orders()), nothing, key=run.cost_of)
@@ -205,4 +204,4 @@ class TargetRule(ScenarioRule):
         rule = self._aim.of(future).rule
         if isinstance(rule, Prices):
             return marginal_order(float(stock.sum()), *self._outflows(stock, future.demand), rule)
-        return ScenarioRun(self._grid, *future, FEWEST_SCENARIOS).order(stock, rule)
+        return ScenarioRun(self._grid, future, FEWEST_SCENARIOS).order(stock, rule)

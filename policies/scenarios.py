@@ -25,15 +25,9 @@ from perish_env.engine.keywords import KeywordValues
 from perish_env.errors import TooLargeError, real_number
 from perish_env.problem import grid_of
 from policies.engine import effective_demand
-from policies.engine.cover import Scenarios, days_covered
+from policies.engine.level_kernels import days_covered
 from policies.engine.scenario_margins import fill_outflows, marginal_order, prices_of, tuned_w_ex
-from policies.engine.scenario_search import (
-    SCENARIO_SEARCH_PERIODS,
-    SCENARIO_TUNING_PERIODS,
-    LaterOrders,
-    ScenarioRun,
-    levels_at,
-)
+from policies.engine.scenario_search import SCENARIO_SEARCH_PERIODS, LaterOrders, ScenarioRun, Scenarios, levels_at
 
 Value = TypeVar("Value")
 _MOST_REMEMBERED = 400
@@ -197,7 +191,7 @@ class ScenarioRule:
         raise NotImplementedError
 
     def _best_later_orders(self, future: Scenarios) -> LaterOrders:
-        return ScenarioRun(self._grid, *future, SCENARIO_TUNING_PERIODS).best_later_orders()
+        return ScenarioRun(self._grid, future).best_later_orders()
 
     def _wanted(self, stock: Reals, future: Scenarios) -> int:
         raise NotImplementedError
@@ -219,7 +213,7 @@ class ScenarioRule:
             on_arrival, gone = self._outflows(stock, future.demand)
             level = stock.sum() + steps
             return Chances(float(np.mean(on_arrival > level + 1e-9)), float(np.mean(gone < level - 1e-9)))
-        run = ScenarioRun(grid, *future, SCENARIO_TUNING_PERIODS)
+        run = ScenarioRun(grid, future)
         return Chances(*run.chances(stock, steps, self._later_orders.of(future)))
 
 
@@ -270,7 +264,7 @@ class ScenarioPolicy(ScenarioRule):
     def _wanted(self, stock: Reals, future: Scenarios) -> int:
         grid = self._grid
         if self.searches:
-            run = ScenarioRun(grid, *future, SCENARIO_SEARCH_PERIODS)
+            run = ScenarioRun(grid, future, SCENARIO_SEARCH_PERIODS)
             return run.best_order(stock, self._later_orders.of(future))
         w_ex = self._w_ex.of(future) if isinstance(self.w_ex, str) else self.w_ex
         return marginal_order(float(stock.sum()), *self._outflows(stock, future.demand), prices_of(grid, w_ex))
@@ -285,7 +279,7 @@ class ScenarioBaseStock(ScenarioRule):
         self.safety = self._best_safety(future)
 
     def _best_safety(self, future: Scenarios) -> float:
-        return ScenarioRun(self._grid, *future, SCENARIO_TUNING_PERIODS).best_safety()
+        return ScenarioRun(self._grid, future).best_safety()
 
     def _wanted(self, stock: Reals, future: Scenarios) -> int:
         cover = np.sort(future.demand[:, : days_covered(self._grid, future.order_days)[0]].sum(axis=1))

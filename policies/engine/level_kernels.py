@@ -1,4 +1,4 @@
-"""The level rules, compiled. All give an order that is allowed.
+"""The level rules, compiled, and the days that a level must cover. All give an order that is allowed.
 
 Base stock, its capped form and (s, S) go by the position alone. EWA, BSP-low-EW and the damped rule also allow for
 the stock that mean demand would leave to expire."""
@@ -27,6 +27,21 @@ _SIZE, _CASE_PACK, _SMALLEST_ORDER, _HEADER = range(4)
 
 _LONGEST_STATE = 2 * 365
 _WHOLE = 100  # A slope is in hundredths.
+
+
+def days_covered(grid: Grid, order_days: np.ndarray) -> Integers:
+    """From each day of a cycle, the days until the delivery after its order's, or until that order expires."""
+    between = days_between_orders(order_days)
+    return grid.lead_time + (np.minimum(between, grid.lifetime) if grid.expires else between)
+
+
+def mean_until_next_delivery(grid: Grid) -> Reals:
+    """From each day or regime, the problem's own mean demand over ``days_covered``."""
+    spans = days_covered(grid, grid.order_days)
+    total = np.zeros(grid.days)
+    for ahead in range(spans.max()):
+        total += np.where(ahead < spans, grid.chain.ahead(grid.mean_demand, ahead), 0)
+    return total
 
 
 def level_kernel(

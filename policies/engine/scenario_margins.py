@@ -12,10 +12,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from numba import carray
 
-from perish_env.common.compiled import Kernel, Pointer, Reals, jit_inline, jit_loop, jit_phase, unsigned
+from perish_env.common.compiled import Integers, Kernel, Pointer, Reals, jit_inline, jit_loop, jit_phase, unsigned
 from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid
-from policies.engine.cover import rows_of_demand
 
 PARTS = 1_000  # Of a step, since scenarios need not lie on the grid.
 _SCANNED = (0.1, 0.03, 0.0, -0.03, -0.07, -0.13, -0.22, -0.35, -0.55)
@@ -160,6 +159,15 @@ def _order_and_charge(state: Pointer, day: int, integers: Pointer, reals: Pointe
         reals[_CHARGES + slot] = _charge(position + order, rows[0], rows[1], _prices_at(reals, _CHARGED_PRICES))
     reals[_CHARGED] += reals[_CHARGES + slot]
     return int(integers[_KEYS + _MEMO_SLOTS + slot]) * PARTS
+
+
+def rows_of_demand(scenarios: Reals, stream: int) -> Integers:
+    """A row of whole demands, by scenario and day. The days are taken as a cycle."""
+    days = scenarios.shape[1]
+    rows = np.zeros((*scenarios.shape, dynamics.COLUMNS), np.int64)
+    rows[:, :, stream] = np.rint(scenarios)
+    rows[:, :, dynamics.TOMORROW] = (np.arange(days) + 1) % days
+    return rows
 
 
 class MarginalRuns:

@@ -14,9 +14,8 @@ from perish_env.common import progress
 from perish_env.common.compiled import Integers, Kernel, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.grid import Grid, days_between_orders
-from policies.engine.cover import rows_of_demand, until_next_delivery
-from policies.engine.level_kernels import Means, damped_kernel, level_kernel
-from policies.engine.scenario_margins import PARTS
+from policies.engine.level_kernels import Means, damped_kernel, days_covered, level_kernel
+from policies.engine.scenario_margins import PARTS, rows_of_demand
 from policies.engine.search import Point, cheapest_order, descend
 
 _SAFETY_STEP = 0.02  # A rule's first parameter counts such steps.
@@ -35,8 +34,15 @@ _BATCHES = 8
 _CLEAR_LEAD = 1.5  # In standard errors.
 # Periods of scenarios, for each trial of one order's search, and of tuning base stock.
 SCENARIO_SEARCH_PERIODS = 8_192
-SCENARIO_TUNING_PERIODS = 16_384
+_TUNING_PERIODS = 16_384
 FEWEST_SCENARIOS = 32
+
+
+class Scenarios(NamedTuple):
+    """Scenarios in grid steps, of which they may hold fractions, and on which of their days one may order."""
+
+    demand: Reals
+    order_days: np.ndarray
 
 
 class LaterOrders(NamedTuple):
@@ -54,6 +60,13 @@ def levels_at(sorted_covers: Reals, safety: float) -> Reals:
     return np.asarray(sorted_covers[rank] + (safety - _LAST_QUANTILE) * sorted_covers.std(axis=0))
 
 
+def _until_next_delivery(grid: Grid, demands: Reals, order_days: np.ndarray) -> Reals:
+    """The demand of ``days_covered``, for the days of a cycle along the last axis."""
+    spans = days_covered(grid, order_days)
+    covered = [np.where(ahead < spans, np.roll(demands, -ahead, axis=-1), 0) for ahead in range(spans.max())]
+    return np.sum(covered, axis=0)
+
+
 def _spans(grid: Grid) -> list[int]:
     """Some second parameters of (s, S), from none to the whole of a unit's life."""
     return sorted({round(span) for span in np.linspace(0, _PARTS_OF_A_DAY * (grid.lifetime - 1), 5).tolist()})
@@ -67,16 +80,14 @@ def shapes_of_rules(grid: Grid) -> list[LaterOrders]:
 
 
 class ScenarioRun:
-    """Scenarios, in grid steps, as demand for the compiled loops. ``periods`` bounds how many of them are run.
+    """Scenarios as demand for the compiled loops. ``periods`` bounds how many of them are run."""
 
-    ``order_days`` says on which of their days one may order.
-    """
-
-    def __init__(self, grid: Grid, scenarios: Reals, order_days: np.ndarray, periods: int) -> None:
+    def __init__(self, grid: Grid, future: Scenarios, periods: int = _TUNING_PERIODS) -> None:
+        scenarios, order_days = future
         self.grid = grid
         self.days = scenarios.shape[1]
         self._order_days = order_days
-        covers = until_next_delivery(grid, scenarios, order_days)
+        covers = _until_next_delivery(grid, scenarios, order_days)
         self._covers = np.sort(covers, axis=0)
         self._means = scenarios.mean(axis=0)
         count = min(max(periods // self.days, FEWEST_SCENARIOS), len(scenarios))
