@@ -88,7 +88,7 @@ def _best(aims: list[Calibration]) -> Calibration:
     return min(meeting or aims, key=lambda aim: aim.other_cost)
 
 
-def marginal_aim(grid: Grid, future: Scenarios, target: float) -> Calibration:
+def _marginal_aim(grid: Grid, future: Scenarios, target: float) -> Calibration:
     """Equation 15. Its w_ex is tuned at the shortage cost that meets the target without one."""
     runs = MarginalRuns.affordable(grid, future.demand)
 
@@ -106,7 +106,7 @@ def marginal_aim(grid: Grid, future: Scenarios, target: float) -> Calibration:
     return _best([myopic, set_for(w_ex)[1]]) if w_ex else myopic
 
 
-def level_aim(grid: Grid, future: Scenarios, target: float, is_base_stock: bool) -> Calibration:
+def _level_aim(grid: Grid, future: Scenarios, target: float, is_base_stock: bool) -> Calibration:
     """Base stock, or the cheapest at the target of that, (s, S) and the rule that discounts old stock."""
     run = ScenarioRun(grid, future)
 
@@ -127,26 +127,6 @@ def level_aim(grid: Grid, future: Scenarios, target: float, is_base_stock: bool)
 def _fill_rate(tallies: Reals) -> float:
     demand = tallies[dynamics.SOLD] + tallies[dynamics.LOST]
     return float(tallies[dynamics.SOLD] / demand) if demand else 1.0
-
-
-def forgone(grid: Grid, aim: Calibration, priced: Grid, future: Scenarios) -> ForgoneProfit:
-    """``aim``, which was set on ``grid``, against the rule that is tuned to the ``priced`` one, on the same demand."""
-    if isinstance(aim.rule, Prices):
-        runs = MarginalRuns.affordable(grid, future.demand)
-        true_prices = prices_of(priced)
-        best = prices_of(priced, tuned_w_ex(priced, future.demand, true_prices))
-        extra = runs.cost(aim.rule, true_prices) - runs.cost(best, true_prices)
-        fill_rate = runs.fill_rate(best)
-    else:
-        aimed = ScenarioRun(grid, future).tallies(aim.rule)
-        run = ScenarioRun(priced, future)
-        nothing = 0 * aimed
-        nothing[dynamics.LOST] = aimed[dynamics.SOLD] + aimed[dynamics.LOST]
-        cheapest = min(run.tallies(run.best_later_orders()), nothing, key=run.cost_of)
-        extra = run.cost_of(aimed) - run.cost_of(cheapest)
-        fill_rate = _fill_rate(cheapest)
-    # Tuning is rough, so the rule for the target may itself be the most profitable that was found.
-    return ForgoneProfit(extra, fill_rate) if extra > 0 else ForgoneProfit(0.0, aim.fill_rate)
 
 
 def _with_costs_to_search_from(keywords: KeywordValues, fill_rate: float) -> KeywordValues:
@@ -183,14 +163,31 @@ class TargetRule(ScenarioRule):
         return self._aim.latest
 
     def forgone(self, scenarios: ArrayLike, day: ArrayLike = 0) -> ForgoneProfit:
-        """What the target costs against the most profitable rule, by the scenarios."""
+        """What the target costs against the most profitable rule, on the same demand from the scenarios."""
         future = self._future(scenarios, day)
-        return forgone(self._grid, self._aim.of(future), self.most_profitable._grid, future)
+        aim = self._aim.of(future)
+        priced = self.most_profitable._grid
+        if isinstance(aim.rule, Prices):
+            runs = MarginalRuns.affordable(self._grid, future.demand)
+            true_prices = prices_of(priced)
+            best = prices_of(priced, tuned_w_ex(priced, future.demand, true_prices))
+            extra = runs.cost(aim.rule, true_prices) - runs.cost(best, true_prices)
+            fill_rate = runs.fill_rate(best)
+        else:
+            aimed = ScenarioRun(self._grid, future).tallies(aim.rule)
+            run = ScenarioRun(priced, future)
+            nothing = 0 * aimed
+            nothing[dynamics.LOST] = aimed[dynamics.SOLD] + aimed[dynamics.LOST]
+            cheapest = min(run.tallies(run.best_later_orders()), nothing, key=run.cost_of)
+            extra = run.cost_of(aimed) - run.cost_of(cheapest)
+            fill_rate = _fill_rate(cheapest)
+        # Tuning is rough, so the rule for the target may itself be the most profitable that was found.
+        return ForgoneProfit(extra, fill_rate) if extra > 0 else ForgoneProfit(0.0, aim.fill_rate)
 
     def _aim_for(self, future: Scenarios) -> Calibration:
         if self.searches:
-            return level_aim(self._grid, future, self.fill_rate, self._is_base_stock)
-        return marginal_aim(self._grid, future, self.fill_rate)
+            return _level_aim(self._grid, future, self.fill_rate, self._is_base_stock)
+        return _marginal_aim(self._grid, future, self.fill_rate)
 
     def _tune(self, future: Scenarios) -> None:
         self._aim.fix(future)

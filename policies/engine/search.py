@@ -21,13 +21,10 @@ from perish_env.errors import UnsupportedError
 from perish_env.problem_process import ProblemProcess
 
 Point = tuple[int, ...]
-
-
-ORDERS_AT_ONCE = 8
-
 Parameters = TypeVar("Parameters", bound=Hashable)
 Result = TypeVar("Result")
 
+ORDERS_AT_ONCE = 8
 # Not the evaluator's default seed, so that a simulated score is never on the demand that the fit saw.
 FITTING_SEED = 20_210_001
 ROUGH = "rough"
@@ -87,12 +84,13 @@ def _axes_of(groups: Integers) -> list[Integers]:
     return axes if len(axes) == 1 else [*axes, np.ones(len(groups), np.int64)]
 
 
+def orders_at(grid: Grid, places: Integers) -> Integers:
+    """The orders at these places in the list of allowed ones, where place 0 is no order."""
+    return np.where(places > 0, grid.smallest_order + (places - 1) * grid.case_pack, 0)
+
+
 def cheapest_order(costs_of: Callable[[Integers], Reals], grid: Grid, largest: int) -> int:
     """The best allowed order up to ``largest``, from a coarse range and then ever finer ones around the best."""
-
-    def orders_at(places: Integers) -> Integers:
-        return np.where(places > 0, grid.smallest_order + (places - 1) * grid.case_pack, 0)
-
     costs: dict[int, float] = {}
     last = max((largest - grid.smallest_order) // grid.case_pack + 1, 0)
     low = 0
@@ -100,10 +98,10 @@ def cheapest_order(costs_of: Callable[[Integers], Reals], grid: Grid, largest: i
     while True:
         stride = max(-(-(high - low) // (ORDERS_AT_ONCE - 1)), 1)
         places = np.array(sorted({*range(low, high, stride), high} - set(costs)), np.int64)
-        costs |= dict(zip(places.tolist(), costs_of(orders_at(places)).tolist(), strict=True))
+        costs |= dict(zip(places.tolist(), costs_of(orders_at(grid, places)).tolist(), strict=True))
         best = min(sorted(costs), key=costs.__getitem__)
         if stride == 1:
-            return int(orders_at(np.array(best)))
+            return int(orders_at(grid, np.array(best)))
         centre = best
         if grid.has_lumpy_orders:  # Ordering nothing is a dip of its own, so refine around the best real order.
             centre = min(sorted(set(costs) - {0}), key=costs.__getitem__)

@@ -14,6 +14,7 @@ from perish_env.engine import caps, dynamics
 from perish_env.engine.demand_table import DemandTable
 from perish_env.engine.grid import UNLIMITED, Grid
 from perish_env.estimation.lookahead import Lookahead, distinct, vertex_shifts
+from policies.engine.search import orders_at
 from policies.fitted.network import Network
 
 _TAIL = 1e-5  # Beyond this chance, at either end, demand joins the last bin.
@@ -88,9 +89,8 @@ class Greedy:
         fifo, lifo = (_binned(table, fineness) for table in (grid.fifo, grid.lifo))
         self.lookahead = Lookahead(grid, dynamics.Bins(*fifo, *lifo))
         tried = 2 * math.log2(self.largest_order // grid.case_pack + 2)
-        self.effort = tried * (
-            1_000 + 100 * self.lookahead.most_outcomes
-        )  # About a third of the outcomes are distinct.
+        # About a third of the outcomes are distinct.
+        self.effort = tried * (1_000 + 100 * self.lookahead.most_outcomes)
         deviation = float(np.median(grid.demand.deviations))
         self._resolution = max(int(_RESOLUTION * deviation / grid.case_pack), 1) if deviation >= _WIDE else 1
         prices = grid.settings._replace(purchase=0.0, shortage=grid.underage, waste=grid.overage).prices()
@@ -124,13 +124,10 @@ class Greedy:
         """
         grid = self.grid
 
-        def orders_at(places: Integers) -> Integers:
-            return np.where(places > 0, grid.smallest_order + (places - 1) * grid.case_pack, 0)
-
         def costs_at(places: Integers, is_new: np.ndarray) -> Reals:
             rows = np.nonzero(is_new)[0]
             costs = np.full(places.shape, np.inf)
-            costs[is_new] = self.costs(network, states[rows], orders_at(places[is_new]), days[rows])
+            costs[is_new] = self.costs(network, states[rows], orders_at(grid, places[is_new]), days[rows])
             return costs
 
         largest = self.allowed(states, np.full(len(states), self.largest_order, np.int64), days)
@@ -153,4 +150,4 @@ class Greedy:
             places = best.vertex()[:, None]
             best = best.with_more(places, costs_at(places, places != best.places[:, 1:2]))
         least = best.costs[:, 1]
-        return np.where(nothing <= least, 0, orders_at(best.places[:, 1])), np.minimum(nothing, least)
+        return np.where(nothing <= least, 0, orders_at(grid, best.places[:, 1])), np.minimum(nothing, least)

@@ -56,13 +56,13 @@ class Trajectories:
     def states(self) -> Integers:
         return self._stock[:, :-1].copy()
 
-    def advance(self, orders: Integers) -> Integers:
-        """One period. Returns each shelf's tallies."""
+    def advance(self, orders: Integers) -> None:
+        """One period."""
         grid = self._grid
         orders = grid.clip_orders(self.states, orders, self.days)
         demands = grid.draw_for(self._generator, self.days)
         self.days = demands[:, dynamics.TOMORROW].copy()
-        return dynamics.period_of_all(self._stock, orders, demands, grid.packed_settings)
+        dynamics.period_of_all(self._stock, orders, demands, grid.packed_settings)
 
     def visit_every_regime(self) -> None:
         """Move a few shelves to each regime, since a rare or passing one needs its values too."""
