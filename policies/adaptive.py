@@ -197,7 +197,7 @@ class _Posterior:
         weights /= np.bincount(runs, weights)[runs]
         orders = learner._rules.orders(candidates.copy(), states[runs], days[runs] % learner._days)
         mean = np.bincount(runs, weights * orders)
-        placing = np.bincount(runs, weights * (orders > 0))
+        placing = np.bincount(runs, np.where(orders > 0, weights, 0))
         must_learn = (placing > 0) & ~states.any(axis=1)  # An empty shelf says nothing of demand.
         if grid.has_lumpy_orders:  # The mean of nothing and a large order is one that no candidate wants.
             mean = np.divide(mean, placing, out=np.zeros_like(mean), where=(placing >= 0.5) | must_learn)

@@ -71,9 +71,7 @@ def read_levels(grid: Grid, level: Levels, name: str = "level") -> Point:
 
 def show_levels(grid: Grid, levels: Point) -> Any:
     """Levels in real units: a number, or a tuple where demand cycles. On a day without orders it is 0."""
-    units = tuple(
-        grid.to_units(level * may_order) for level, may_order in zip(levels, grid.order_days.tolist(), strict=True)
-    )
+    units = tuple(grid.to_units(np.where(grid.order_days, levels, 0)).tolist())
     return units if grid.days > 1 else units[0]
 
 

@@ -245,10 +245,8 @@ def is_slow_to_score(grid: Grid) -> bool:
     if grid.days * order_effort(grid, caps.likely_order(grid)) > _FIRST_ORDERS:
         return True
     ordering = MarginalCondition(grid, 0.0).ordering()
-    return (
-        budgets.simulation(scoring_periods(ProblemProcess(grid), ordering), ordering.effort, grid.size)
-        > budgets.DEFAULT_ROW
-    )
+    periods = scoring_periods(ProblemProcess(grid), ordering)
+    return budgets.simulation(periods, ordering.effort, grid.size) > budgets.DEFAULT_ROW
 
 
 def tuned(problem: Problem, start: float, share: float = 1.0) -> float:

@@ -78,7 +78,8 @@ class _Levels:
         self._shelves[0, :, :-1] = states
         for less, shelves in enumerate(self._shelves):
             short = np.maximum(np.rint(self._levels).astype(np.int64) - less - shelves.sum(axis=1), 0)
-            wanted = np.maximum(-(-short // grid.case_pack) * grid.case_pack, grid.smallest_order * (short > 0))
+            in_cases = -(-short // grid.case_pack) * grid.case_pack
+            wanted = np.where(short > 0, np.maximum(in_cases, grid.smallest_order), 0)
             self._orders[less] = grid.clip_orders(shelves, wanted, days)
         return self._orders[0].copy()
 

@@ -130,9 +130,8 @@ class ModelOptimal(SolvedByPeriod):
         (number,) = self._numbers(self._program.read_states([np.asarray(state)]))
         pairs = slice(*self._graph.firsts[number : number + 2])
         results = np.full(self._program.counts, np.inf)
-        results[tuple(self._program.choices(self._graph.actions[pairs]).T)] = self._q(self._checked_period(period))[
-            pairs
-        ]
+        choices = self._program.choices(self._graph.actions[pairs])
+        results[tuple(choices.T)] = self._q(self._checked_period(period))[pairs]
         return results
 
     def _q(self, period: int) -> Reals:

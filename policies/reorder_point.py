@@ -24,7 +24,7 @@ class ReorderPoint(LevelPolicy):
     def _fit(cls, problem: Problem, share: float) -> Self:
         grid = cls._supported_grid(problem)
         levels, stride = level_candidates(grid)
-        gaps = {1, *(math.ceil(max(levels[-1]) * share / 8) for share in range(1, 9))}
+        gaps = {1, *(math.ceil(max(levels[-1]) * eighths / 8) for eighths in range(1, 9))}
         candidates = [
             tuple(value for level in tried_level for value in (max(level - gap, 0), level))
             for gap in sorted(gaps)

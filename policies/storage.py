@@ -63,9 +63,8 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     if "$policy" in value:
         if value["$policy"] not in KINDS:
             raise ValueError(f"{unknown('kind of policy', value['$policy'], KINDS)}; a later perish may know it")
-        return KINDS[value["$policy"]]._restore(
-            read_problem(value["problem"], Problem), _decode(value["stored"], archive)
-        )
+        problem = read_problem(value["problem"], Problem)
+        return KINDS[value["$policy"]]._restore(problem, _decode(value["stored"], archive))
     if "$array" in value:
         if value["type"] not in _TYPES:
             raise ValueError(unknown("type of array", value["type"], _TYPES))

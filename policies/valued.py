@@ -35,8 +35,9 @@ def is_optimum(policy: object, problem: Problem, discount: float | None, horizon
 
 def proved_bound_of(policy: object, problem: Problem, discount: float | None, horizon: int | None) -> float:
     """The lower bound on this problem's cost by this criterion that ``policy`` holds, or else minus infinity."""
-    is_for_it = isinstance(policy, Solved) and policy._is_for(problem, discount, horizon)
-    return policy.bounds[0] if isinstance(policy, Solved) and is_for_it else -math.inf
+    if isinstance(policy, Solved) and policy._is_for(problem, discount, horizon):
+        return policy.bounds[0]
+    return -math.inf
 
 
 def losses_by(values: object, problem: Problem, discount: float | None) -> Losses | None:

@@ -261,9 +261,8 @@ def first_orders(stack: Stack, states: Integers, days: Integers) -> Integers:
     """The order of a new episode in each state."""
     starts = [Start(state, day) for state, day in zip(states, days.tolist(), strict=True)]
     if not stack.actor.takes_rows:
-        return np.array(
-            [stack.play(stack.action(stack.begin(start)), Disturbance()).order for start in starts], np.int64
-        )
+        turns = (stack.play(stack.action(stack.begin(start)), Disturbance()) for start in starts)
+        return np.array([turn.order for turn in turns], np.int64)
     orders = []
     for first in range(0, len(starts), _ROWS_AT_ONCE):
         some = starts[first : first + _ROWS_AT_ONCE]

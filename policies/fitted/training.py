@@ -90,9 +90,8 @@ def _trainer(grid: Grid, sample: Integers, deviation: float, generator: np.rando
     to_features = np.hstack([np.eye(grid.size), np.triu(np.ones((grid.size, grid.size)))])
     to_features /= np.maximum((sample @ to_features).std(axis=0), deviation / 2)
     offsets = np.tile(-(sample @ to_features).mean(axis=0), (grid.days, 1))
-    return NetworkTrainer(
-        to_features, np.hstack([offsets, _day_features(grid, deviation), np.zeros((grid.days, 1))]), generator
-    )
+    day_features = np.hstack([offsets, _day_features(grid, deviation), np.zeros((grid.days, 1))])
+    return NetworkTrainer(to_features, day_features, generator)
 
 
 def train(greedy: Greedy, guide: Ordering, rounds: int, seed: int) -> Iterator[Network]:
