@@ -93,8 +93,8 @@ class HorizonOptimal(SolvedByPeriod):
         tables = []
         for table in stored["tables"]:
             orders = table["orders"]
-            shape = (*orders.shape[:1], len(grid.chain.stages[0]))
-            space = _space_of_table(grid, table, shape, max(orders.size, 2 * MAX_GRID_POINTS))
+            periods_and_regimes = (*orders.shape[:1], len(grid.chain.stages[0]))
+            space = _space_of_table(grid, table, periods_and_regimes, max(orders.size, 2 * MAX_GRID_POINTS))
             tables.append(OrderTable(space, orders))
         if not tables:
             raise ValueError("it has no table of orders")

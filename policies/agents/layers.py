@@ -22,8 +22,9 @@ _OF_OBSERVATIONS = ("VecNormalize", "VecFrameStack", "FrameStackObservation", "T
 def below(layer: Env) -> list[Env]:
     """What ``layer`` wraps."""
     attributes = getattr(layer, "__dict__", {})
-    if isinstance(attributes.get("envs"), list | tuple) and attributes["envs"]:  # A wrapper may call one vector so.
-        return list(attributes["envs"])
+    copies = attributes.get("envs")
+    if isinstance(copies, list | tuple) and copies:  # A user's wrapper may keep a whole vector under that name.
+        return list(copies)
     return [attributes[name] for name in ("venv", "env") if name in attributes][:1]
 
 

@@ -37,7 +37,8 @@ _CALL_OF_A_SEARCH = 300_000  # Its work, as `budgets` counts it.
 _DEFAULT_FIT = 60 * budgets.SECOND  # The most for a fit that nobody asked for.
 _FITTED_GUIDE = 100_000  # The most that an order of the quick rule may take.
 _FITTED_GUIDE_SHARE = 0.05  # Of the usual work for tuning that rule, which only shows the network where to start.
-_FEWEST_SHELVES = 128  # To find the constants of the values in cash, over so many periods.
+# The run that finds the constants of the values in cash.
+_FEWEST_SHELVES = 128
 _PERIODS = 24
 
 
