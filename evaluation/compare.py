@@ -75,7 +75,7 @@ class Comparison(tables.Printable):
             policy = Optimal.fit(self.problem, discount=self.discount)
         except TooLargeError as error:
             raise KeyError("optimal") from error
-        return evaluate(self.problem, policy, discount=self.discount, start=self.start if self.discount else None)
+        return evaluate(self.problem, policy, discount=self.discount, start=self.start)
 
     def to_rows(self) -> list[tables.Row]:
         """A flat dictionary for each policy, ready for JSON, CSV or a data frame."""
@@ -307,9 +307,8 @@ def _name_of_the_optimum(scorer: Scorer, policies: dict[str, PolicyLike]) -> str
     for name, policy in policies.items():
         if is_optimum(policy, scorer.problem, scorer.discount, scorer.horizon) and is_built_in(policy):
             return name
-    is_from_empty = scorer.discount is None or scorer.start is None
     proved = [name for name, policy in _capped_optima(scorer, policies).items() if not policy.distance]
-    return proved[0] if proved and is_from_empty else None
+    return proved[0] if proved and scorer.start is None else None
 
 
 def _capped_optima(scorer: Scorer, policies: dict[str, PolicyLike]) -> dict[str, CappedOptimal]:

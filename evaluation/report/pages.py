@@ -73,7 +73,7 @@ def _way_to_regrets(result: Comparison) -> Callable[[str], Regret] | None:
     if result.horizon is not None:
         return None
     problem = result.problem
-    scorer = Scorer(problem, discount=result.discount, start=result.start if result.discount else None)
+    scorer = Scorer(problem, discount=result.discount, start=result.start)
     scorer = scorer.with_values_from(result.policies.values())
     if not scorer.values or isinstance(scorer.values, CappedOptimal):  # Those know no order beyond the caps.
         return None

@@ -87,6 +87,8 @@ class Scorer:
     def __post_init__(self) -> None:
         read_start(self.process, self.start, self.discount)
         object.__setattr__(self, "discount", checked_discount(self.discount))
+        if self.discount is None:  # A discount of 1 is average cost, which has no start.
+            object.__setattr__(self, "start", None)
         object.__setattr__(self, "precision", checked_precision(self.precision))
         if self.method not in METHODS:
             raise ValueError(unknown("method", self.method, METHODS))
@@ -142,7 +144,7 @@ class Scorer:
 
     def known_bound(self, policies: Iterable[object]) -> float:
         """The highest bound on this cost that a solve has proved, of those of ``policies`` and the values."""
-        if self.discount is not None and self.start is not None:
+        if self.start is not None:
             return -math.inf
         criterion = self.problem, self.discount, self.horizon
         return max(proved_bound_of(policy, *criterion) for policy in (*policies, self.values))

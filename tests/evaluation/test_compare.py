@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from evaluation import compare, evaluate
+from evaluation import compare, evaluate, regret
 from evaluation.output import tables
 from perish_env.exact import solve
 from policies import BaseStock, Optimal, Rule
@@ -14,6 +14,17 @@ def test_exact_gaps_and_mad(make):
     row = result.to_rows()[0]
     assert (result.reference, result.reference_is_optimal, row["mad"]) == ("best", True, 2)
     assert row["gap_percent"] == pytest.approx(100 * (row["average_cost"] / optimal.bounds[0] - 1), abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ["exact", "simulate"])
+def test_a_discount_of_1_is_average_cost_whatever_the_start(make, method):
+    problem = make()
+    policy = BaseStock(problem, 12)
+    undiscounted = {"discount": 1, "start": {"stock": [1, 1]}, "periods": 2000}
+    plain = evaluate(problem, policy, method, periods=2000)
+    assert evaluate(problem, policy, method, **undiscounted) == plain
+    assert compare(problem, {"mine": policy}, method, **undiscounted)["mine"] == plain
+    assert regret(problem, policy, **undiscounted).total == regret(problem, policy).total
 
 
 def test_a_copy_of_the_optimal_rule_has_no_gap_on_the_same_demand(make):
