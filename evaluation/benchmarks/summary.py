@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evaluation import aggregates
-from evaluation.benchmarks.challenge import KNOWN_DEMAND, choose
-from evaluation.benchmarks.tracks import UNKNOWN_DEMAND
+from evaluation.benchmarks.challenge import KNOWN_DEMAND, UNKNOWN_DEMAND, choose
 from evaluation.naming import catalogue
 from evaluation.output import tables
 from evaluation.report.learning_curve import regret_figure

@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 from evaluation.benchmarks import challenge
+from evaluation.benchmarks.challenge import UNKNOWN_DEMAND
 from evaluation.benchmarks.leaderboard import leaderboard as leaderboard_page
 from evaluation.benchmarks.paper import figure_1, format_table_2, table_2
 from evaluation.benchmarks.summary import plot_of_regret, summary
-from evaluation.benchmarks.tracks import UNKNOWN_DEMAND
 from evaluation.cli.options import (
     FormatFlag,
     OutputFormat,

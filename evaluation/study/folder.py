@@ -8,7 +8,6 @@ import platform
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Protocol
 
 from evaluation.output import tables
 from evaluation.scoring.gaps import gap_percent
@@ -29,22 +28,6 @@ TABLE = "results.csv"
 SPARE_TABLE = "results.new.csv"
 _PACKAGES = ("perish", "numpy", "scipy", "numba", "gymnasium", "dask", "distributed", "stable-baselines3", "torch")
 _FIELDS = {field.name for field in dataclasses.fields(Problem)}
-
-
-class Job(Protocol):
-    """What a folder keeps a result for: a study's task, or a run of the challenge."""
-
-    @property
-    def key(self) -> str: ...
-
-    @property
-    def problem(self) -> KeywordValues: ...
-
-    @property
-    def policy(self) -> str: ...
-
-    @property
-    def seed(self) -> int: ...
 
 
 class Folder:
@@ -92,23 +75,23 @@ class Folder:
         elif not self._plan_is_input:
             write_atomically(self.plan_copy, source)
 
-    def read(self, task: Job) -> Result | None:
-        """The task's stored result, if it succeeded, its file is sound, and the files that it read are unchanged."""
+    def read(self, key: str) -> Result | None:
+        """The stored result, if it succeeded, its file is sound, and the files that it read are unchanged."""
         try:
-            stored = json.loads((self.path / "tasks" / f"{task.key}.json").read_bytes())
+            stored = json.loads((self.path / "tasks" / f"{key}.json").read_bytes())
             result: Result = stored["result"]
             is_sound = result["status"] == OK and isinstance(result["average_cost"], float)
             return result if is_sound and sources.are_unchanged(dict(stored.get("files", {}))) else None
         except (FileNotFoundError, ValueError, TypeError, KeyError):
             return None
 
-    def store(self, task: Job, result: Result) -> Result:
+    def store(self, key: str, problem: KeywordValues, policy: str, seed: int, result: Result) -> Result:
         """Keep a worker's result, with its inputs. Returns it as ``read`` will."""
-        figures = {key: value for key, value in result.items() if key != "files"}
-        record = {"problem": task.problem, "policy": task.policy, "seed": task.seed, "result": figures}
+        figures = {name: value for name, value in result.items() if name != "files"}
+        record = {"problem": problem, "policy": policy, "seed": seed, "result": figures}
         if result.get("files"):
             record["files"] = result["files"]
-        write_atomically(self.path / "tasks" / f"{task.key}.json", json.dumps(record))
+        write_atomically(self.path / "tasks" / f"{key}.json", json.dumps(record))
         return figures
 
     def write_table(self, rows: tables.Rows, is_last: bool = False) -> None:

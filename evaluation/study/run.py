@@ -58,7 +58,7 @@ def run_study(
 
             def finish(task: Task, result: Result) -> None:
                 nonlocal table_due
-                results[task.key] = folder.store(task, result)
+                results[task.key] = folder.store(task.key, task.problem, task.policy, task.seed, result)
                 update(len(results), f"{len(results):,} of {total:,}")
                 if (started := time.monotonic()) > table_due:
                     folder.write_table(to_rows(groups, results))
@@ -109,7 +109,7 @@ def _take_stock(folder: Folder, groups: list[list[Task]]) -> tuple[dict[str, Res
     missing = {}
     for group in progress.each("looking for stored results", groups, len(groups)):
         for task in group:
-            if result := folder.read(task):
+            if result := folder.read(task.key):
                 results[task.key] = result
             else:
                 missing[task.key] = task

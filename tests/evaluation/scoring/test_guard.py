@@ -62,7 +62,7 @@ def test_a_study_checks_its_stored_results(tmp_path):
 
 def test_a_stored_result_of_the_challenge_is_checked_too():
     entry = next(filter(challenge.is_solved, suite("challenge")))
-    run = challenge.TrainingRun(entry, "mine", 0, 1, None, None)
+    run = challenge.TrainingRun(entry, "mine", 0, challenge.Protocol(challenge.KNOWN_DEMAND, 1, 1, None), None)
     result = {"status": "ok", "average_cost": 0.99 * entry.best_cost, "half_width": 0.0}
     with pytest.warns(UserWarning, match=WARNING):
         challenge._row(run, result)

@@ -74,8 +74,8 @@ def resume():
     folder = Folder("out", None)
     with folder.locked():
         folder.start(plan, None)
-        stored = folder.read(job)
-        result = stored or folder.store(job, task.run(job))
+        stored = folder.read(job.key)
+        result = stored or folder.store(job.key, job.problem, job.policy, job.seed, task.run(job))
     assert result["status"] == "ok", result
     return result["average_cost"], stored is not None
 
