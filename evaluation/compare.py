@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -121,27 +120,6 @@ def _other_columns(rows: tables.Rows) -> tables.Columns:
         "waste %": [tables.number(100 * row["waste_share"], 2) for row in rows],
         "age": [tables.number(row["mean_age"], 2) for row in rows],
     }
-
-
-def summarise(rows: tables.Rows, counted: str = "instances") -> dict[str, list[str]]:
-    """Columns with each policy's mean and worst gap over the instances that it was scored on."""
-    columns: dict[str, list[str]] = {
-        heading: [] for heading in ("policy", counted, "mean gap %", "worst gap %", "median fit, s")
-    }
-    for policy in dict.fromkeys(row["policy"] for row in rows):
-        scored = [row for row in rows if row["policy"] == policy and row["gap_percent"] is not None]
-        gaps = [row["gap_percent"] for row in scored]
-        seconds = [row["fit_seconds"] for row in scored if row.get("fit_seconds") is not None]
-        cells = [
-            policy,
-            str(len(gaps)),
-            tables.number(statistics.mean(gaps) if gaps else None, 3),
-            tables.number(max(gaps, default=None), 3),
-            tables.number(statistics.median(seconds) if seconds else None, 2),
-        ]
-        for column, cell in zip(columns.values(), cells, strict=True):
-            column.append(cell)
-    return columns
 
 
 def _range_column(rows: tables.Rows) -> tables.Columns:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluation.compare import summarise
+from evaluation.aggregates import summarise
 from evaluation.naming import catalogue
 from evaluation.output import tables
 from evaluation.study.run import run_study

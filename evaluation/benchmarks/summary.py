@@ -2,12 +2,13 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from evaluation import aggregates
+from evaluation.aggregates import GapsByProblem
 from evaluation.benchmarks.challenge import KNOWN_DEMAND, UNKNOWN_DEMAND, choose
 from evaluation.naming import catalogue
 from evaluation.output import tables
@@ -24,22 +25,19 @@ if TYPE_CHECKING:
 def summary(rows: tables.Rows, track: str, rivals: Mapping[str, tables.Rows]) -> tuple[tables.Columns, list[str]]:
     """A table by instance, and notes that end with the figure to report."""
     counted = _counted(rows)
-    gaps = [_gaps_by_seed(runs, "gap_percent") for runs in counted.values()]
+    ours = _gaps(rows)
+    gaps = list(ours.values())
     columns = {
         "instance": list(counted),
         "gap to": ["optimum" if runs[0]["gap_is_to_optimum"] else "best known" for runs in counted.values()],
-        "median gap %": [_percent(statistics.median(seeds)) for seeds in gaps],
-        "to the bound": [_median_to_the_bound(runs) for runs in counted.values()],
-        "best seed": [_percent(min(seeds)) for seeds in gaps],
-        "worst seed": [_percent(max(seeds)) for seeds in gaps],
+        "median gap %": _medians(ours, counted),
     }
-    if track != KNOWN_DEMAND:
-        del columns["to the bound"]
-    for name, rival in rivals.items():
-        theirs = {each: _gaps_by_seed(runs, "gap_percent") for each, runs in _counted(rival).items()}
-        columns[f"{name}, median"] = [
-            _percent(statistics.median(theirs[each])) if each in theirs else "-" for each in counted
-        ]
+    if track == KNOWN_DEMAND:
+        unsolved = [row for row in rows if not row["gap_is_to_optimum"]]
+        columns["to the bound"] = _medians(_gaps(unsolved, "gap_to_bound_percent"), counted)
+    columns["best seed"] = [_percent(min(seeds)) for seeds in gaps]
+    columns["worst seed"] = [_percent(max(seeds)) for seeds in gaps]
+    columns |= {f"{name}, median": _medians(_gaps(rival), counted) for name, rival in rivals.items()}
     reasons = {row["instance"]: row["reason"] for row in rows if row["instance"] not in counted}
     notes = [f"Left out {name}: {reason}." for name, reason in reasons.items()]
     if len({row["policy"] for row in rows}) > 1:
@@ -48,7 +46,7 @@ def summary(rows: tables.Rows, track: str, rivals: Mapping[str, tables.Rows]) ->
     notes += _on_failures([run for runs in counted.values() for run in runs])
     notes += _on_regret(rows) if track == UNKNOWN_DEMAND else _on_estimates(rows)
     if gaps:
-        notes += [_on_a_rival(counted, name, _counted(rival)) for name, rival in rivals.items()]
+        notes += [_on_a_rival(ours, name, _gaps(rival)) for name, rival in rivals.items()]
         mean = aggregates.mean_of_means(gaps).text(3, "%")
         notes.append(
             f"The interquartile mean gap is {aggregates.interquartile_mean(gaps).text(3, '%')}, and the mean {mean}."
@@ -67,21 +65,20 @@ def _size_of_the_challenge(names: Iterable[str], track: str) -> int:
     return len(choose([], track))
 
 
-def _gaps_by_seed(runs: tables.Rows, key: str) -> list[float]:
+def _gaps(rows: tables.Rows, key: str = "gap_percent") -> GapsByProblem:
     """A run without a result counts as the worst, since leaving it out would flatter the method."""
-    return [run[key] if run["status"] == OK else math.inf for run in runs]
+    return {
+        instance: [run[key] if run["status"] == OK else math.inf for run in runs]
+        for instance, runs in _counted(rows).items()
+    }
 
 
 def _percent(gap: float) -> str:
     return tables.number(gap, 3) if math.isfinite(gap) else "failed"
 
 
-def _median_to_the_bound(runs: tables.Rows) -> str:
-    return (
-        "-"
-        if runs[0]["gap_is_to_optimum"]
-        else _percent(statistics.median(_gaps_by_seed(runs, "gap_to_bound_percent")))
-    )
+def _medians(gaps: GapsByProblem, instances: Iterable[str]) -> list[str]:
+    return [_percent(statistics.median(gaps[instance])) if instance in gaps else "-" for instance in instances]
 
 
 def _on_failures(runs: tables.Rows) -> list[str]:
@@ -106,7 +103,7 @@ def _on_estimates(rows: tables.Rows) -> list[str]:
     return notes
 
 
-def _figure_to_report(gaps: list[list[float]], size: int, policy: str) -> str:
+def _figure_to_report(gaps: list[Sequence[float]], size: int, policy: str) -> str:
     median, low, high = aggregates.median_of_medians(gaps)
     instances = f"{len(gaps)} of the {size} instances"
     if not math.isfinite(median):
@@ -130,16 +127,15 @@ def _on_regret(rows: tables.Rows) -> list[str]:
     return notes
 
 
-def _on_a_rival(counted: Mapping[str, tables.Rows], name: str, rival: Mapping[str, tables.Rows]) -> str:
+def _on_a_rival(gaps: GapsByProblem, name: str, rival: GapsByProblem) -> str:
     """Only the instances that both have count."""
-    shared = [instance for instance in counted if instance in rival]
-    if not shared:
+    theirs = [rival[instance] for instance in gaps if instance in rival]
+    if not theirs:
         return f"{name} has a result on none of these instances."
-    ours, theirs = ([_gaps_by_seed(runs[each], "gap_percent") for each in shared] for runs in (counted, rival))
-    chance = aggregates.probability_of_improvement(ours, theirs).text(2)
-    of_the_rival = f"whose interquartile mean is {aggregates.interquartile_mean(theirs).text(3, '%')}"
+    mean = aggregates.interquartile_mean(theirs).text(3, "%")
     return (
-        f"On {tables.counted(len(shared), 'instance')}, the probability of beating {name}, {of_the_rival}, is {chance}."
+        f"On {tables.counted(len(theirs), 'instance')}, the probability of beating {name}, whose interquartile mean is "
+        f"{mean}, is {aggregates.chance_to_beat(gaps, rival)}."
     )
 
 

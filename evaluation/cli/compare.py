@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from evaluation.aggregates import summarise
 from evaluation.benchmarks.suites import score_suite, suite_notes
 from evaluation.cli.options import (
     FormatFlag,
@@ -19,7 +20,7 @@ from evaluation.cli.options import (
     problem_flags,
     read_fill_rate,
 )
-from evaluation.compare import check_bound, compare_with, summarise
+from evaluation.compare import check_bound, compare_with
 from evaluation.fill_rate import FillRateComparison, PolicySearches, ranked_at
 from evaluation.frontier import FILL_RATES, Frontier, traced
 from evaluation.naming import catalogue, references

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from evaluation.aggregates import robust_summary, summarise
 from evaluation.benchmarks import challenge
 from evaluation.benchmarks.challenge import UNKNOWN_DEMAND
 from evaluation.benchmarks.leaderboard import leaderboard as leaderboard_page
@@ -20,7 +21,6 @@ from evaluation.cli.options import (
     picture_path,
     say,
 )
-from evaluation.compare import summarise
 from evaluation.naming import catalogue
 from evaluation.output import tables
 from evaluation.report.figures import save
@@ -28,7 +28,6 @@ from evaluation.report.pages import study_page
 from evaluation.scoring.scorer import checked_precision
 from evaluation.study.folder import SPARE_TABLE, TABLE, misses_its_precision
 from evaluation.study.run import run_study
-from evaluation.study.summary import robust_summary
 from evaluation.study.task import FAILED, OK
 from perish_env.common.files import check_writable, write_atomically
 from perish_env.errors import require, whole_number

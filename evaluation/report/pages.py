@@ -5,14 +5,14 @@ import statistics
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from evaluation.compare import Comparison, ranking_columns, summarise
+from evaluation.aggregates import robust_summary, summarise
+from evaluation.compare import Comparison, ranking_columns
 from evaluation.fill_rate import FillRateComparison
 from evaluation.frontier import Frontier
 from evaluation.output import tables
 from evaluation.regret import Regret, regret_by
 from evaluation.report import html, plots
 from evaluation.scoring.scorer import Scorer
-from evaluation.study.summary import robust_summary
 from perish_env import Problem, TooLargeError
 from perish_env.engine.grid import COST_KINDS
 from perish_env.errors import NotConvergedError, UnsupportedError

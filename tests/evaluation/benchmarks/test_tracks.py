@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from evaluation import evaluate, interquartile_mean, probability_of_improvement, run_episodes
+from evaluation.aggregates import robust_summary
 from evaluation.report import plot_learning_curve, plot_regret_over_time
-from evaluation.study.summary import robust_summary
 from perish_env import Family, instance, suite
 from policies import BaseStock, Optimal
 
