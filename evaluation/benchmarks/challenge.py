@@ -19,6 +19,7 @@ import numpy as np
 from evaluation.episodes import run_episodes
 from evaluation.evaluate import Evaluation
 from evaluation.naming import catalogue, references
+from evaluation.output import tables
 from evaluation.output.tables import Row
 from evaluation.scoring.gaps import independent_gap
 from evaluation.scoring.scorer import Scorer
@@ -132,7 +133,7 @@ def score(names: Sequence[str], entries: Sequence[Instance], protocol: Protocol,
 
 def without_curves(results: Iterable[list[Row]]) -> list[Row]:
     """All the rows, as a table can hold them."""
-    return [{key: value for key, value in row.items() if key != "regret_percent"} for rows in results for row in rows]
+    return tables.without("regret_percent", (row for rows in results for row in rows))
 
 
 def _rows(name: str, entries: Sequence[Instance], protocol: Protocol, folder: Folder | None) -> Iterator[Row]:

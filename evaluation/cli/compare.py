@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from evaluation.aggregates import summarise
-from evaluation.benchmarks.suites import score_suite, suite_notes
 from evaluation.cli.options import (
     FormatFlag,
     InstanceFlag,
@@ -26,8 +26,10 @@ from evaluation.frontier import FILL_RATES, Frontier, traced
 from evaluation.naming import catalogue, references
 from evaluation.output import tables
 from evaluation.report.pages import comparison_page, service_page, study_page
+from evaluation.scoring.order_map import order_map
 from evaluation.scoring.scorer import Scorer
 from perish_env import suite as suite_by_name
+from perish_env.common import progress
 from perish_env.common.files import write_atomically
 from perish_env.engine.keywords import KeywordValues
 from perish_env.exact.solve import MEMORY_LIMIT
@@ -95,31 +97,31 @@ def command(
         )
     if model is not None and (keywords or instance or suite):
         raise ValueError("--model is the whole problem: leave out --instance, --suite and the problem's flags")
+    scorer_of = functools.partial(
+        Scorer, method=method, periods=periods, seed=seed, precision=precision, horizon=horizon
+    )
     if suite is not None:
         names = [*catalogue.standard_names(suite_by_name(suite)[0].problem), *added]
         if keywords or instance:
             raise ValueError("--suite fixes its problems: leave out --instance and the problem's flags")
         if bound:
             raise ValueError("--bound is for one problem: give --instance in place of --suite")
-        options = {"method": method, "periods": periods, "seed": seed, "precision": precision, "horizon": horizon}
-        rows = score_suite(suite, names, settings, report is not None, values, **options)
+        rows = _score_suite(suite, names, settings, scorer_of, values, with_maps=report is not None)
         if report:
             write_atomically(report, study_page(rows, f"Suite {suite}"))
-        rows = [{key: value for key, value in row.items() if key != "order_map"} for row in rows]
-        notes = suite_notes(rows)
         summary = summarise(rows)
-        emit(output, rows, "\n".join([tables.as_text(summary), *map(tables.printable, notes)]), notes, summary)
+        notes = _suite_notes(rows)
+        emit(output, tables.without("order_map", rows), tables.with_notes(summary, notes), notes, summary)
         return
     problem = _problem_of(model, instance, keywords, added)
     if by_fill_rate:
         grid_of(problem, "--fill-rate or --frontier")
-        scorer = Scorer(problem, method, periods, seed, precision=precision)
-        searches = PolicySearches.with_standard(scorer, fill_rate or FILL_RATES[0], added, settings)
+        searches = PolicySearches.with_standard(scorer_of(problem), fill_rate or FILL_RATES[0], added, settings)
         _compare_by_fill_rate(searches, fill_rate, frontier, report, output)
         return
-    if discount is None and horizon is None and instance is not None:
-        settings = dataclasses.replace(settings, discount=entry_named(instance).discount)
-    scorer = Scorer(problem, method, periods, seed, discount=settings.discount, precision=precision, horizon=horizon)
+    if instance is not None:
+        settings = _settings_for(entry_named(instance), settings)
+    scorer = scorer_of(problem, discount=settings.discount)
     check_bound(bound, scorer)
     fitted = catalogue.fit_with_standard(problem, added, settings, periods, needs_values=bound)
     scorer = dataclasses.replace(scorer, values=catalogue.named_values(values, problem, settings, fitted.policies))
@@ -127,6 +129,60 @@ def command(
     emit(output, result.to_rows(), f"{problem}\n\n{result}", result.notes, result._table()[0])
     if report:
         write_atomically(report, comparison_page(result))
+
+
+def _settings_for(entry: Instance, settings: catalogue.FitOptions) -> catalogue.FitOptions:
+    """With the instance's own discount, unless the flags give a criterion."""
+    if settings.discount is not None or settings.horizon is not None:
+        return settings
+    return dataclasses.replace(settings, discount=entry.discount)
+
+
+def _score_suite(
+    suite: str,
+    names: list[str],
+    given: catalogue.FitOptions,
+    scorer_of: Callable[..., Scorer],
+    values: str | None,
+    with_maps: bool,
+) -> list[tables.Row]:
+    """``compare``'s rows for each instance, with the seconds of fitting. A policy that refuses has a ``reason``."""
+    rows = []
+    instances = suite_by_name(suite)
+    with progress.task(f"suite {suite}", len(instances)) as update:
+        for done, entry in enumerate(instances):
+            update(done, entry.name)
+            problem = entry.problem
+            settings = _settings_for(entry, given)
+            scorer = scorer_of(problem, discount=settings.discount)
+            fitted = catalogue.fit_all(problem, names, settings)
+            named = catalogue.named_values(values, problem, settings, fitted.policies)
+            scorer = dataclasses.replace(scorer, values=named)
+            scored = compare_with(scorer, fitted.policies, []).to_rows() if fitted.policies else []
+            for row in scored:
+                if with_maps:
+                    row["order_map"] = order_map(problem, fitted.policies[row["policy"]])
+                rows.append({"instance": entry.name, **row, "fit_seconds": fitted.seconds[row["policy"]]})
+            rows += [
+                {"instance": entry.name, "policy": policy, "average_cost": None, "gap_percent": None, "reason": reason}
+                for policy, reason in fitted.refusals.items()
+            ]
+    return rows
+
+
+def _suite_notes(rows: tables.Rows) -> list[str]:
+    """What a summary leaves unsaid."""
+    notes = []
+    for policy in dict.fromkeys(row["policy"] for row in rows if "reason" in row):
+        reasons = [row["reason"] for row in rows if row["policy"] == policy and "reason" in row]
+        notes.append(f"Left out {policy} on {len(reasons)} instances. The first: {reasons[0]}.")
+    if unsolved := {row["instance"] for row in rows if row.get("gap_is_to_optimum") is False}:
+        notes.append(f"On {len(unsolved)} instances, gaps are to the best policy and not to the optimum.")
+    if simulated := sum(row.get("method") == "simulate" for row in rows):
+        notes.append(f"{simulated} of the costs are simulated; --format csv gives their intervals.")
+    if corrected := sum(bool(row.get("is_corrected")) for row in rows):
+        notes.append(f"{corrected} of those are corrected by the values of a policy.")
+    return notes
 
 
 def _compare_by_fill_rate(

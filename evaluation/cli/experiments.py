@@ -56,7 +56,7 @@ def study_command(
         notes.append("Simulated means are corrected by values in the rows that say is_corrected.")
     means = summarise(rows, "rows")
     robust, robust_notes = robust_summary(rows)
-    plain = [{key: value for key, value in row.items() if key != "order_map"} for row in rows]
+    plain = tables.without("order_map", rows)
     second_table = ["", tables.as_text(robust), *robust_notes] if robust else []
     emit(output, plain, "\n".join([tables.as_text(means), *notes, *second_table]), notes, means | robust)
     if missed := sum(map(misses_its_precision, rows)):
@@ -124,7 +124,7 @@ def challenge_command(
     if picture and any(row["status"] == OK for row in rows):
         save(plot_of_regret(results), picture)
         say(f"The plot of regret is in {picture}")
-    emit(output, rows, "\n".join([tables.as_text(columns, 2), *map(tables.printable, notes)]), notes, columns)
+    emit(output, rows, tables.with_notes(columns, notes, 2), notes, columns)
     return 1 if any(row["status"] == FAILED for row in rows) else 0
 
 

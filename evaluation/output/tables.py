@@ -83,6 +83,11 @@ def half_width_of(row: Mapping[str, Any]) -> float:
     return float(row.get("discounted_half_width", row["half_width"]))
 
 
+def without(key: str, rows: Iterable[Mapping[str, Any]]) -> list[Row]:
+    """The rows, less a key that is only there to be drawn."""
+    return [{name: value for name, value in row.items() if name != key} for row in rows]
+
+
 def columns_of(rows: Rows, forms: Mapping[str, tuple[str, str]]) -> Columns:
     """``forms`` has a key and its format for each heading. A column that no row has is left out."""
     columns = {
@@ -102,6 +107,11 @@ def as_text(columns: Columns, left: int = 1) -> str:
         gaps = [" " * (width - cell_len(text)) for text in texts]
         padded.append([text + gap if index < left else gap + text for text, gap in zip(texts, gaps, strict=True)])
     return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+
+
+def with_notes(columns: Columns, notes: Iterable[str], left: int = 1) -> str:
+    """``as_text``, and a line for each note."""
+    return "\n".join([as_text(columns, left), *map(printable, notes)])
 
 
 def as_narrow_text(columns: Columns) -> str:
@@ -168,8 +178,7 @@ class Printable:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        columns, notes = self._table()
-        return "\n".join([as_text(columns), *map(printable, notes)])
+        return with_notes(*self._table())
 
     def to_latex(self) -> str:
         """The table, without its notes, as a LaTeX ``tabular``."""

@@ -97,12 +97,8 @@ class Folder:
     def write_table(self, rows: tables.Rows, is_last: bool = False) -> None:
         """Write results.csv. Windows refuses while a spreadsheet has it open: the last table then goes beside it."""
         flat = [
-            {
-                key: json.dumps(value) if isinstance(value, dict) else value
-                for key, value in row.items()
-                if key != "order_map"
-            }
-            for row in rows
+            {key: json.dumps(value) if isinstance(value, dict) else value for key, value in row.items()}
+            for row in tables.without("order_map", rows)
         ]
         table = self.path / TABLE
         spare = self.path / SPARE_TABLE
