@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from evaluation.cli import compare, experiments, order, sales, train
+from evaluation.cli import compare, experiments, order, sales
 from evaluation.cli.options import say
 from evaluation.naming import references
 from perish_env import __version__
@@ -43,7 +43,7 @@ def _before_any_command(
 app.command("compare")(compare.command)
 app.command("suites")(compare.suites)
 app.command("challenge")(experiments.challenge_command)
-app.command("train")(train.command)
+app.command("train")(experiments.train_command)
 app.command("check")(sales.check_command)
 app.command("backtest")(sales.backtest_command)
 app.command("review")(sales.review_command)
