@@ -25,8 +25,8 @@ from evaluation.fill_rate import FillRateComparison, PolicySearches, ranked_at
 from evaluation.frontier import FILL_RATES, Frontier, traced
 from evaluation.naming import catalogue, references
 from evaluation.output import tables
+from evaluation.output.look_up import order_map
 from evaluation.report.pages import comparison_page, service_page, study_page
-from evaluation.scoring.order_map import order_map
 from evaluation.scoring.scorer import Scorer
 from perish_env import suite as suite_by_name
 from perish_env.common import progress

@@ -1,18 +1,23 @@
-"""A policy as a look-up table."""
+"""A policy's orders by state: in full as a look-up table, or as a map of a slice to store and to draw."""
+
+import itertools
+from typing import TypedDict
 
 import numpy as np
 
 from evaluation.output.tables import Row
-from perish_env import TooLargeError
+from perish_env import Problem, TooLargeError
+from perish_env.engine import caps
 from perish_env.engine.grid import Grid
 from perish_env.engine.keywords import WEEKDAYS
 from perish_env.exact.chain import explore
 from perish_env.exact.space import Space
-from perish_env.problem import grid_of
+from perish_env.problem import AnyProblem, grid_of
 from policies import Policy
-from policies.rule import ordering_of
+from policies.rule import PolicyLike, ordering_of
 
 MAX_TABLE_ROWS = 1_048_575  # What a spreadsheet holds below its header.
+_POINTS = 15  # On each axis of a map.
 
 
 def look_up_table(policy: Policy) -> list[Row]:
@@ -51,3 +56,33 @@ def _day_column(grid: Grid, day: int) -> dict[str, str]:
     if not grid.chain.is_cycle:
         return {"regime": str(day)}
     return {"day": WEEKDAYS[day] if grid.chain.lap == 7 else str(day)}
+
+
+class OrderMap(TypedDict):
+    """``orders`` runs through ``axis`` for each of the state's ``entries``, the last fastest. Studies store it."""
+
+    entries: list[str]
+    axis: list[float]
+    orders: list[float]
+
+
+def order_map(problem: AnyProblem, policy: PolicyLike) -> OrderMap | None:
+    """Orders on the first order day against the state's two newest entries, with the others at zero.
+
+    It is None for a model, and if a user's rule fails in one of these states, which it may never reach by itself.
+    """
+    if not isinstance(problem, Problem):
+        return None
+    grid = grid_of(problem)
+    largest = min(caps.searched_order(grid), grid.round_up(int(2.5 * grid.mean_demand.max()) + 2))
+    axis = np.arange(0, largest + 1, -(-(largest + 1) // _POINTS), dtype=np.int64)
+    shown = min(grid.size, 2)
+    states = np.zeros((axis.size**shown, grid.size), np.int64)
+    states[:, grid.size - shown :] = list(itertools.product(axis, repeat=shown))
+    days = np.full(len(states), np.argmax(grid.order_days), np.int64)
+    try:
+        orders = grid.clip_orders(states, ordering_of(policy, problem).orders(states, days), days)
+    except Exception:
+        return None
+    entries = grid.entry_names[grid.size - shown :]
+    return {"entries": entries, "axis": grid.to_units(axis).tolist(), "orders": grid.to_units(orders).tolist()}

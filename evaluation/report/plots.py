@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evaluation.output.look_up import OrderMap, order_map
 from evaluation.output.tables import Rows, cost_of
 from evaluation.regret import Regret
 from evaluation.report.figures import colour, label, line_style, new_figure, tidy
-from evaluation.scoring.order_map import OrderMap, order_map
 from perish_env import Problem
 from perish_env.common.compiled import Reals
 from perish_env.engine.grid import COST_KINDS

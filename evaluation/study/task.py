@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from evaluation.evaluate import Evaluation
 from evaluation.naming import catalogue, references
-from evaluation.scoring.order_map import order_map
+from evaluation.output.look_up import order_map
 from evaluation.scoring.scorer import Scorer
 from evaluation.study import sources
 from evaluation.study.code import Code
