@@ -80,11 +80,7 @@ def command(
     """Score policies side by side, on one problem or across a suite."""
     added = [name for given in policy or [] for name in (catalogue.QUICK if given == "all" else [given])]
     settings = catalogue.FitOptions(
-        seed,
-        optimal={"time_limit": time_limit, "memory_limit": memory_limit},
-        discount=discount,
-        horizon=horizon,
-        means=means,
+        seed, time_limit=time_limit, memory_limit=memory_limit, discount=discount, horizon=horizon, means=means
     )
     files = [name for name in [*added, values] if name and catalogue.is_file(name)]
     catalogue.check_values_name(values)

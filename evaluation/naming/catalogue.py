@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import Any
 
 from evaluation.naming import references
 from perish_env import Model, Problem, TooLargeError
@@ -51,35 +51,28 @@ from policies.storage import KINDS
 from policies.valued import ValuesOption, check_values
 
 
-class SolverLimits(TypedDict, total=False):
-    """Keywords of ``Optimal.fit``."""
-
-    time_limit: float | None
-    memory_limit: float
-
-
 @dataclass(frozen=True)
 class FitOptions:
     """What some policies are fitted with."""
 
     seed: int = 0
     steps: int = 1_000_000
-    optimal: SolverLimits = field(default_factory=SolverLimits)
+    time_limit: float | None = None  # The solver's, in seconds.
+    memory_limit: float = MEMORY_LIMIT  # The solver's, in GB.
     discount: float | None = None
     fills_any_keywords: bool = False  # Whether a user's ``**keywords`` get the seed and the steps.
     horizon: int | None = None
     means: Means | None = None  # What a learner is told of demand.
 
-    @property
-    def memory_limit(self) -> float:
-        """The solver's, in GB."""
-        return self.optimal.get("memory_limit", MEMORY_LIMIT)
-
 
 Maker = Callable[[Problem, FitOptions], PolicyLike]
 BUILT_IN: dict[str, Callable[[Problem, FitOptions], Any]] = {
     "optimal": lambda problem, settings: Optimal.fit(
-        problem, discount=settings.discount, horizon=settings.horizon, **settings.optimal
+        problem,
+        time_limit=settings.time_limit,
+        memory_limit=settings.memory_limit,
+        discount=settings.discount,
+        horizon=settings.horizon,
     ),
     "externality": lambda problem, _: Externality.fit(problem),
     "base-stock": lambda problem, _: BaseStock.fit(problem),
@@ -208,7 +201,7 @@ class FittedPolicies:
         return [f"Left out {name}: {reason}." for name, reason in self.refusals.items()] + self.advice
 
 
-def fit_all(problem: Problem, names: Iterable[str] = STANDARD, settings: FitOptions | None = None) -> FittedPolicies:
+def fit_all(problem: Problem, names: Iterable[str], settings: FitOptions | None = None) -> FittedPolicies:
     """Fit each named policy, going on without those that refuse the problem, or with what takes their place."""
     listed = [each for name in names for each in (name, name_for(problem, name))]
     return fit_each(problem, {name: maker(name) for name in listed}, settings)
@@ -233,7 +226,7 @@ def fit_with_standard(
     settings = settings or FitOptions()
     if standard_names(problem) != STANDARD:
         return fit_all(problem, [*standard_names(problem), *added], settings)
-    may_be_slow = "optimal" in added or settings.optimal.get("time_limit") is not None
+    may_be_slow = "optimal" in added or settings.time_limit is not None
     stand_in = None
     if settings.horizon is None:
         stand_in = stand_in_for_the_optimum(problem, settings.memory_limit, settings.discount, may_be_slow, fits)

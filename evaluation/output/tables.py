@@ -127,21 +127,21 @@ def as_narrow_text(columns: Columns) -> str:
     return "\n\n".join(as_text({name: columns[name] for name in part}) for part in parts)
 
 
-def as_markdown(columns: Columns, left: int = 1) -> str:
+def as_markdown(columns: Columns) -> str:
     """A Markdown table."""
-    rule = ["---" if index < left else "---:" for index in range(len(columns))]
+    rule = ["---"] + ["---:"] * (len(columns) - 1)
     lines = [list(columns), rule, *zip(*columns.values(), strict=True)]
     return "\n".join("| " + " | ".join(printable(cell).replace("|", "\\|") for cell in line) + " |" for line in lines)
 
 
-def as_latex(columns: Columns, left: int = 1) -> str:
+def as_latex(columns: Columns) -> str:
     """A ``tabular`` that needs no package."""
 
     def cell(text: str) -> str:
         is_negative = re.fullmatch(r"-[\d.,]+( ± [\d.,]+)?", text)
         return f"$-${cell(text[1:])}" if is_negative else printable(text).translate(_LATEX)
 
-    alignment = "".join("l" if index < left else "r" for index in range(len(columns)))
+    alignment = "".join("r" if index else "l" for index in range(len(columns)))
     header, *body = (" & ".join(map(cell, line)) + r" \\" for line in [columns, *zip(*columns.values(), strict=True)])
     return "\n".join(
         [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]

@@ -251,9 +251,9 @@ class ShortageCostSearch:
                     return FeasiblePolicy(policy, confirmed)
                 self._refuted.append(best)
 
-    def trace(self, targets: Sequence[float], most_fits: int = MOST_FITS) -> None:
+    def trace(self, targets: Sequence[float]) -> None:
         """Fit around these fill rates, each time where the curve is least known."""
-        for _ in progress.each("tracing the frontier", range(most_fits), most_fits):
+        for _ in progress.each("tracing the frontier", range(MOST_FITS), MOST_FITS):
             widest_first = sorted(targets, key=lambda target: -self._bracket(target).width)
             costs = (self._next_cost(target) for target in widest_first)
             cost = next((cost for cost in costs if cost is not None), None)
