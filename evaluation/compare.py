@@ -332,9 +332,8 @@ def _mad(problem: Problem, ordering: Ordering, optimal: Ordering) -> float | Non
 
     It is a plain mean over newest stock from 0 to the optimal empty-shelf order, with no older stock.
     """
-    if not (ordering.is_function_of_state and optimal.is_function_of_state) or not _MAD_SUPPORT.covers(
-        process_of(problem).features
-    ):
+    are_functions_of_state = ordering.is_function_of_state and optimal.is_function_of_state
+    if not are_functions_of_state or not _MAD_SUPPORT.covers(process_of(problem).features):
         return None
     grid = grid_of(problem)
     first = int(optimal.orders(np.zeros((1, grid.size), np.int64), np.zeros(1, np.int64))[0])

@@ -13,7 +13,6 @@ from typing import Annotated
 import typer
 
 from evaluation.output import tables
-from evaluation.output.tables import csv_bytes
 from evaluation.report.figures import check_figure_path
 from perish_env.common.files import check_writable
 from perish_env.common.threads import default_threads
@@ -217,7 +216,7 @@ def print_csv(rows: tables.Rows) -> None:
         sys.stdout.write(tables.as_csv(rows))
         return
     sys.stdout.flush()
-    sys.stdout.buffer.write(csv_bytes(rows))
+    sys.stdout.buffer.write(tables.csv_bytes(rows))
 
 
 def emit(

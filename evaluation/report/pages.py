@@ -2,7 +2,6 @@
 
 import dataclasses
 import statistics
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from evaluation.aggregates import robust_summary, summarise
@@ -10,7 +9,7 @@ from evaluation.compare import Comparison, ranking_columns
 from evaluation.fill_rate import FillRateComparison
 from evaluation.frontier import Frontier
 from evaluation.output import tables
-from evaluation.regret import Regret, regret_by
+from evaluation.regret import regret_by
 from evaluation.report import html, plots
 from evaluation.scoring.scorer import Scorer
 from perish_env import Problem, TooLargeError
@@ -47,15 +46,16 @@ def comparison_page(result: Comparison) -> str:
 
 def _regrets(result: Comparison) -> list[str]:
     """A section on where each policy loses, if one of them has values."""
-    explain = _way_to_regrets(result)
-    if explain is None:
+    scorer = _scorer_of_regrets(result)
+    if scorer is None:
         return []
     parts = [html.heading("Where the gap comes from")]
     figures = {}
     names = [row["policy"] for row in _ranked(result.to_rows()) if row["policy"] != result.reference]
     for name in names[:MOST_SECTIONS]:
         try:
-            losses = explain(name)
+            ordering = ordering_of(result.policies[name], result.problem, declared=result[name].method == "exact")
+            losses = regret_by(scorer, ordering)
         except TooLargeError:
             parts.append(tables.as_paragraphs([f"{name} is left out: its values would take long. Call regret."]))
         except (UnsupportedError, NotConvergedError) as reason:
@@ -68,22 +68,17 @@ def _regrets(result: Comparison) -> list[str]:
     return [*parts, html.figures(figures)]
 
 
-def _way_to_regrets(result: Comparison) -> Callable[[str], Regret] | None:
-    """A function from a policy's name to its regret."""
+def _scorer_of_regrets(result: Comparison) -> Scorer | None:
+    """With the values of one of the policies, if they can tell what an order loses."""
     if result.horizon is not None:
         return None
-    problem = result.problem
-    scorer = Scorer(problem, discount=result.discount, start=result.start)
+    scorer = Scorer(result.problem, discount=result.discount, start=result.start)
     scorer = scorer.with_values_from(result.policies.values())
     if not scorer.values or isinstance(scorer.values, CappedOptimal):  # Those know no order beyond the caps.
         return None
     if isinstance(scorer.values, FittedValues) and result.discount is not None:
         return None
-
-    def explain(name: str) -> Regret:
-        return regret_by(scorer, ordering_of(result.policies[name], problem, declared=result[name].method == "exact"))
-
-    return explain
+    return scorer
 
 
 def service_page(curves: Frontier, ranking: FillRateComparison | None) -> str:

@@ -31,9 +31,8 @@ def gap_percent(cost: float, reference: float) -> float | None:
     """How far ``cost`` is above ``reference``, which may be a profit; None where that is zero and ``cost`` is not."""
     if abs(reference) <= _NO_COST:
         return 0.0 if abs(cost) <= _NO_COST else None
-    return (
-        round(100 * (cost / reference - 1) * math.copysign(1, reference), 7) + 0.0
-    )  # Further digits are the iteration's, and of either sign.
+    percent = 100 * (cost / reference - 1) * math.copysign(1, reference)
+    return round(percent, 7) + 0.0  # Further digits are the iteration's, and of either sign.
 
 
 def independent_gap(cost: float, cost_half_width: float, base: float, base_half_width: float) -> Gap:

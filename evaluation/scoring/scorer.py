@@ -92,9 +92,11 @@ class Scorer:
         object.__setattr__(self, "precision", checked_precision(self.precision))
         if self.method not in METHODS:
             raise ValueError(unknown("method", self.method, METHODS))
-        for name, low, high in (("periods", BATCHES, MAX_PERIODS), ("burn_in", 0, MAX_PERIODS), ("seed", 0, 2**128)):
-            if name == "seed" or getattr(self, name) is not None:
-                object.__setattr__(self, name, whole_number(name, getattr(self, name), low, high))
+        if self.periods is not None:
+            object.__setattr__(self, "periods", whole_number("periods", self.periods, BATCHES, MAX_PERIODS))
+        if self.burn_in is not None:
+            object.__setattr__(self, "burn_in", whole_number("burn_in", self.burn_in, 0, MAX_PERIODS))
+        object.__setattr__(self, "seed", whole_number("seed", self.seed, 0, 2**128))
         if self.values is not None and self.values is not False:
             check_values(self.values, self.problem)
         if self.horizon is not None:

@@ -1,6 +1,7 @@
 """Running what a folder lacks of a plan."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Mapping
 
@@ -80,27 +81,23 @@ def _groups(plan: plans.StudyPlan) -> list[list[Task]]:
     codes = {name: pack(name) for name in plan.policies if name not in catalogue.BUILT_IN}
     own_models = [problem["model"] for name, problem in plan.problems if name is None and "model" in problem]
     models = {reference: pack(reference, "model") for reference in own_models}
-    return [
-        [
-            Task(
-                name,
-                problem,
-                policy,
-                codes.get(policy),
-                seed,
-                plan.method,
-                plan.periods,
-                plan.steps,
-                plan.discount_of(name),
-                plan.values,
-                plan.precision,
-                models.get(problem.get("model")),
-            )
-            for policy in plan.policies
-        ]
-        for name, problem in plan.problems
-        for seed in plan.seeds
-    ]
+    groups = []
+    for name, problem in plan.problems:
+        task = functools.partial(
+            Task,
+            instance=name,
+            problem=problem,
+            method=plan.method,
+            periods=plan.periods,
+            steps=plan.steps,
+            discount=plan.discount_of(name),
+            values=plan.values,
+            precision=plan.precision,
+            model=models.get(problem.get("model")),
+        )
+        for seed in plan.seeds:
+            groups.append([task(policy=policy, code=codes.get(policy), seed=seed) for policy in plan.policies])
+    return groups
 
 
 def _take_stock(folder: Folder, groups: list[list[Task]]) -> tuple[dict[str, Result], list[Task]]:
