@@ -26,7 +26,7 @@ from evaluation.scoring.scorer import Scorer
 from evaluation.study import sources
 from evaluation.study.code import digest_of
 from evaluation.study.folder import Folder
-from evaluation.study.task import OK, failure, version_of
+from evaluation.study.task import OK, VERSION, failure
 from perish_env import Family, Problem, suite
 from perish_env.common import progress
 from perish_env.engine.simulation import half_width
@@ -178,7 +178,7 @@ def _result(run: TrainingRun, trainings: _Trainings) -> Row:
         figures = _regret(problem, policy) if run.protocol.track == UNKNOWN_DEMAND else _long_run(run, problem, policy)
     except (Exception, SystemExit) as error:  # Training runs the user's code, which may raise anything.
         return failure(error)
-    return {"status": OK, **figures, "perish_version": version_of("perish")}
+    return {"status": OK, **figures, "perish_version": VERSION}
 
 
 def _policy(run: TrainingRun, problem: Problem, trainings: _Trainings) -> PolicyLike:

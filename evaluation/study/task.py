@@ -97,7 +97,7 @@ def run(task: Task) -> Result:
             result = _score(task) | {"files": files}
     except (Exception, SystemExit) as error:
         result = failure(error)
-    return result | {"seconds": time.perf_counter() - started, "perish_version": _VERSION}
+    return result | {"seconds": time.perf_counter() - started, "perish_version": VERSION}
 
 
 def _problem_of(task: Task) -> AnyProblem:
@@ -145,4 +145,4 @@ def version_of(package: str) -> str | None:
         return None
 
 
-_VERSION = version_of("perish")
+VERSION = version_of("perish")  # Read once: in a run, its file could count as one that the user's code read.

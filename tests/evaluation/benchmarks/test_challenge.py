@@ -80,6 +80,17 @@ def test_a_folder_keeps_runs_as_they_end_and_only_what_it_lacks_is_run(challenge
     assert challenge("--out", "runs", "--seeds", 1)[2] == ["0:7"]
 
 
+def test_a_stored_run_does_not_depend_on_how_perish_is_installed(challenge, monkeypatch, tmp_path):
+    """An editable install keeps its metadata among the user's files, and writes it again at each install."""
+    metadata = tmp_path / "checkout" / "perish.egg-info" / "PKG-INFO"
+    metadata.parent.mkdir(parents=True)
+    metadata.write_text("Name: perish\nVersion: 1\n")
+    monkeypatch.syspath_prepend(tmp_path / "checkout")
+    assert challenge("--out", "runs", "--seeds", 1)[2] == ["0:7"]
+    metadata.write_text("Name: perish\nVersion: 1\nSummary: Edited.\n")
+    assert challenge("--out", "runs", "--seeds", 1)[2] == []
+
+
 def test_a_studys_folder_is_not_taken_over(perish):
     study = Path(__file__).parents[1] / "study_version_1"
     status, _, errors = perish("challenge", "base-stock", "--out", study)
