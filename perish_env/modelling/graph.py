@@ -176,9 +176,6 @@ class ModelGraph:
         return Nodes(targets, chances, count, np.arange(count, dtype=np.int64))
 
 
-Graph = ModelGraph
-
-
 class _Edges:
     """Rows of edges, in arrays that grow in place."""
 
