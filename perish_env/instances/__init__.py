@@ -3,7 +3,7 @@
 import functools
 
 from perish_env.errors import unknown
-from perish_env.instances import challenge, de_moor, platelets, published, tracks
+from perish_env.instances import challenge, platelets, published, tracks
 from perish_env.instances.record import Instance, Suite
 from perish_env.models import MODELS
 from perish_env.problem import AnyProblem
@@ -26,7 +26,7 @@ def _models() -> tuple[Instance, ...]:
 SUITES = {
     "paper": Suite(published.PAPER_SOURCE, published.paper),
     "temizoz": Suite(published.TEMIZOZ_SOURCE, published.temizoz),
-    "de-moor": Suite(de_moor.SOURCE, de_moor.instances),
+    "de-moor": Suite(published.DE_MOOR_SOURCE, published.de_moor),
     "hendrix": Suite(published.HENDRIX_SOURCE, published.hendrix),
     "challenge": Suite(challenge.SOURCE, challenge.instances),
     "platelets": Suite(platelets.SOURCE, platelets.instances),
