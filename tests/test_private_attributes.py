@@ -42,7 +42,7 @@ def test_a_model_remembers_its_last_observation_and_whether_it_was_scaled():
         [getattr(model, name, None) is not None for name in ("_last_obs", "_last_original_obs")]
         for model in (plain, scaled)
     ]
-    assert remembered == [[True, False], [True, True]], mend("learned/trained_env.py", "SB3's _last_obs has changed")
+    assert remembered == [[True, False], [True, True]], mend("learned/models.py", "SB3's _last_obs has changed")
 
 
 def test_scipy_shows_which_laws_have_no_formula_for_their_cdf():
@@ -51,4 +51,4 @@ def test_scipy_shows_which_laws_have_no_formula_for_their_cdf():
             return 0.5 ** (k + 1)
 
     lacks = [distributions._lacks_own_cdf(law) for law in (stats.poisson(3), Halving()())]
-    assert lacks == [False, True], mend("laws/scipy_laws.py", "SciPy's rv_discrete._cdf has changed")
+    assert lacks == [False, True], mend("engine/distributions.py", "SciPy's rv_discrete._cdf has changed")

@@ -29,7 +29,7 @@ from numba.extending import is_jitted
 from perish_env import Family, Model, Problem
 from perish_env.engine.process import Process
 from perish_env.model_env import ModelInterface
-from perish_env.modelling.graph import Graph
+from perish_env.modelling.graph import ModelGraph
 from perish_env.spaces.interface import Interface
 from perish_env.spaces.members import Members
 
@@ -42,7 +42,7 @@ _NEVER_CHANGED = (
     ModelInterface,
     Members,
     Process,
-    Graph,
+    ModelGraph,
     gymnasium.envs.registration.EnvSpec,
 )
 _PARTS_OF_A_PROGRAM = (types.ModuleType, types.CodeType, types.FrameType, types.GeneratorType, weakref.ref)

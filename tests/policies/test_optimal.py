@@ -238,7 +238,7 @@ def test_extrapolation_and_a_small_core_save_sweeps_under_lifo_and_change_no_cos
     monkeypatch.setattr("perish_env.exact.solve._PAIRS_WORTH_A_CORE", 0)
     from_a_core = Optimal.fit(problem)
     monkeypatch.undo()
-    monkeypatch.setattr("perish_env.exact.acceleration._MOST_VALUES", 0)
+    monkeypatch.setattr("perish_env.exact.solve._MOST_VALUES", 0)
     plain = Optimal.fit(problem)
     for quick in (extrapolated, from_a_core):
         assert quick.bounds == pytest.approx(plain.bounds, rel=1e-8)

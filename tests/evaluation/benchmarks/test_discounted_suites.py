@@ -7,7 +7,7 @@ from evaluation import evaluate
 from perish_env import instance, suite
 from perish_env.exact import stationary
 from perish_env.exact.chain import explore
-from perish_env.instances import de_moor, platelets
+from perish_env.instances import platelets
 from perish_env.problem import grid_of
 from policies import Optimal
 
@@ -62,13 +62,13 @@ def test_de_moors_discounted_optima(name):
 
 def expected_return(problem):
     """As they score it: 100 days from an empty shelf, and then 365 with the discount."""
-    grid, policy = grid_of(problem), Optimal.fit(problem, discount=de_moor.DISCOUNT)
+    grid, policy = grid_of(problem), Optimal.fit(problem, discount=0.99)
     chain = explore(grid, policy._ordering())
     costs = grid.expect(chain.states.astype(np.int64), chain.orders, chain.days) @ grid.prices
     shares, flow, total = np.eye(1, chain.starts)[0], np.empty(len(chain.targets) + chain.starts), 0
     for day in range(-100, 365):
         stationary._carry(chain.targets, chain.chances, shares, flow)
-        total -= (day >= 0) * de_moor.DISCOUNT**day * (flow[chain.state_nodes] @ costs)
+        total -= (day >= 0) * 0.99**day * (flow[chain.state_nodes] @ costs)
         shares = flow[len(chain.targets) :].copy()
     return total
 
