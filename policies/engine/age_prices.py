@@ -22,6 +22,7 @@ from perish_env.common.threads import side_by_side
 from perish_env.engine.dynamics import FIFO, LIFO, TOMORROW
 from perish_env.engine.grid import MAX_QUANTITY, Grid, days_between_orders
 from perish_env.engine.ordering import Ordering
+from policies.engine.level_kernels import mean_demand_over
 
 # The terms of an order's cost. The first is in money, and each of the others has a price.
 COVERED, OLDEST, FRESHEST, BURIAL, EXPIRY, SLOW_EXPIRY, WAIT, BUSY, TERMS = range(9)
@@ -77,9 +78,9 @@ class AgePricing:
         self.grid = grid
         between = days_between_orders(grid.order_days)
         covered = np.minimum(between, grid.lifetime)
-        own_demand = _mean_demand(grid, np.full(grid.days, grid.lead_time), covered)
+        own_demand = mean_demand_over(grid, np.full(grid.days, grid.lead_time), covered)
         next_covered = covered[(np.arange(grid.days) + between) % grid.days]
-        next_demand = _mean_demand(grid, grid.lead_time + between, next_covered)
+        next_demand = mean_demand_over(grid, grid.lead_time + between, next_covered)
         mean = max(grid.average_demand, 1e-9)
         scenarios = _scenarios(grid)
         ever_sold = scenarios[:, grid.lead_time :, :_DAY].sum(axis=(1, 2)).max() + grid.width
@@ -99,15 +100,6 @@ class AgePricing:
     def ordering(self, weights: Reals) -> Ordering:
         """The same, as the evaluator runs it."""
         return Ordering.compiled(self.grid, self.kernel(weights), self.effort)
-
-
-def _mean_demand(grid: Grid, first: Integers, count: Integers) -> Reals:
-    """For each day, the mean demand of ``count`` periods, of which the first is ``first`` periods later."""
-    total = np.zeros(grid.days)
-    for ahead in range(int((first + count).max())):
-        is_counted = (first <= ahead) & (ahead < first + count)
-        total += is_counted * grid.chain.ahead(grid.mean_demand, ahead)
-    return total
 
 
 def _scenarios(grid: Grid) -> Reals:

@@ -35,13 +35,19 @@ def days_covered(grid: Grid, order_days: np.ndarray) -> Integers:
     return grid.lead_time + (np.minimum(between, grid.lifetime) if grid.expires else between)
 
 
+def mean_demand_over(grid: Grid, first: Integers, count: Integers) -> Reals:
+    """For each day, the mean demand of ``count`` periods, of which the first is ``first`` periods later."""
+    total = np.zeros(grid.days)
+    for ahead in range(int((first + count).max())):
+        is_counted = (first <= ahead) & (ahead < first + count)
+        total += np.where(is_counted, grid.chain.ahead(grid.mean_demand, ahead), 0)
+    return total
+
+
 def mean_until_next_delivery(grid: Grid) -> Reals:
     """From each day or regime, the problem's own mean demand over ``days_covered``."""
     spans = days_covered(grid, grid.order_days)
-    total = np.zeros(grid.days)
-    for ahead in range(spans.max()):
-        total += np.where(ahead < spans, grid.chain.ahead(grid.mean_demand, ahead), 0)
-    return total
+    return mean_demand_over(grid, np.zeros_like(spans), spans)
 
 
 def level_kernel(
