@@ -2,7 +2,7 @@
 
 It times the 32 exact solves, and scores the simple rules on those instances.
 Then, for each long lead time, it scores our policies by corrected means, beside the
-better of the two published networks and the hindsight bound. The last lines go in perish_env/instances/optima.py.
+better of the two published networks and the hindsight bound. The last lines go in perish_env/instances/optima.csv.
 """
 
 import statistics
