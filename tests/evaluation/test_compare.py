@@ -44,6 +44,8 @@ def test_paired_intervals_cover_the_exact_gap(make):
     assert 0.92 <= np.mean([abs(row["gap_percent"] - exact) <= row["gap_half_width"] for row in rows]) <= 0.98
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_it_goes_on_without_an_optimum_that_does_not_fit(make, no_default_fit):
     result = compare(make(lifetime=20))
     assert list(result.policies) == ["externality", "base-stock", "myopic"]

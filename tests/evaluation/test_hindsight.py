@@ -104,6 +104,8 @@ def test_what_has_no_bound_is_refused_by_name(make):
         compare(make(), discount=0.9, bound=True)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_command_and_its_report_give_each_gap_as_a_range(small, perish, monkeypatch):
     _, values, optimal = small
     monkeypatch.setattr("evaluation.hindsight._EXHAUSTIVE_HINDSIGHT_PAIRS", 0)
@@ -119,6 +121,8 @@ def test_the_command_and_its_report_give_each_gap_as_a_range(small, perish, monk
     assert "Where base-stock loses" in text
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_path_that_misses_a_regime_proves_nothing(make, monkeypatch):
     slow = " | 0.9995 0.0005; 0.0005 0.9995"
     problem = make(lifetime=2, demand="poisson(3); poisson(0.5)" + slow)

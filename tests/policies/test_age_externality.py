@@ -112,12 +112,16 @@ def test_the_fit_is_near_the_optimum_and_survives_saving(keywords, tmp_path):
     assert ours < 1.02 * optimum
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_fit_does_not_run_away_where_lifo_demand_is_steady():
     costs = {"holding_cost": 3.03, "shortage_cost": 121, "waste_cost": 606}
     problem = Problem(lifetime=3, demand="poisson(156)", issuing="lifo", **costs)
     assert evaluate(problem, AgeExternality.fit(problem), "exact").average_cost < 1.02 * Optimal.fit(problem).bounds[0]
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("name", ["lifo", "mixed", "weekdays", "cases", "fixed-cost"])
 def test_the_solved_challenge_problems(name):
     (entry,) = (entry for entry in suite("challenge") if entry.name == f"challenge/{name}")

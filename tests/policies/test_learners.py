@@ -74,6 +74,8 @@ def test_the_posterior_is_that_of_censored_sales():
     assert weights / weights.sum() == pytest.approx(expected / expected.sum())
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(
     "changes",
     [

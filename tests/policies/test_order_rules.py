@@ -84,6 +84,8 @@ def test_bad_rules_are_named(make, changes, message):
         make(**changes)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(
     "rules", [{"case_pack": 4}, {"min_order": 6}, {"order_days": (True, False, True, False, False)}]
 )

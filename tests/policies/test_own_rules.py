@@ -46,6 +46,8 @@ class TestTuning:
         assert evaluate(PROBLEM, tuned).average_cost == pytest.approx(least)
         assert tuned.order([0, 0]) == tuned.policy([0, 0])
 
+    @pytest.mark.slow
+    @pytest.mark.in_ci
     def test_a_real_number_against_a_scan(self):
         tuned = tune(PROBLEM, damped, level=(0, 20), weight=(0.0, 1.0))
         pairs = itertools.product(range(5, 10), np.linspace(0, 1, 11))

@@ -95,6 +95,8 @@ def test_the_models_arrays_have_the_same_optimum(model):
     assert -values[0] == pytest.approx(Optimal.fit(model.problem(), discount=0.8).bounds[0], abs=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(
     "demand", ["poisson(4)", "poisson(2); poisson(5)", "poisson(2); poisson(5) | 0.8 0.2; 0.3 0.7"]
 )

@@ -111,6 +111,8 @@ def gap_on_true_scenarios(demand, **keywords):
     return 100 * (cost / Optimal.fit(problem).bounds[0] - 1)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(
     ("demand", "lifetime", "lead_time", "costs", "changes", "limit"),
     [

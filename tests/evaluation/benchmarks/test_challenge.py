@@ -109,6 +109,8 @@ def test_the_interval_of_the_median_comes_from_the_seeds():
     assert median_of_medians([[0, 0, 0], [1, 2, 3], [9, 9, 9]]) == (2, 1, 3)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("entry", LARGE, ids=lambda entry: entry.name)
 def test_the_stored_policy_has_the_best_known_cost_on_other_demand(entry):
     result, known = evaluate(entry.problem, best_policy(entry), "simulate", periods=1_000, seed=7), entry.computed

@@ -127,6 +127,8 @@ def test_a_suite_gives_the_mean_and_worst_gap(perish):
     assert line.split()[1:4] == ["3", f"{statistics.mean(gaps):.3f}", f"{max(gaps):.3f}"]
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_leaderboard_ranks_each_section_beside_the_published_figure(monkeypatch, tmp_path):
     entries = [entry for entry in SOLVED if entry.name == "temizoz/m3-l0-v4-lifo"]
     study = leaderboard.run_study

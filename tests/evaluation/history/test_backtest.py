@@ -93,6 +93,8 @@ def test_sales_off_the_grid_are_replayed_as_they_happened(make):
     assert result.cost == pytest.approx([2000 + 63 * 6, 2000 + 24 * 10])
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_savings_intervals_cover_the_true_saving(make):
     problem, covered = make(demand="poisson(5)", lifetime=2), []
     policies = BaseStock(problem, 6), BaseStock(problem, 9)

@@ -56,6 +56,8 @@ def test_with_prices_it_says_what_the_target_costs_a_week(target, issuing):
     assert row["target_cost_per_week"] == pytest.approx(7 * (profits.max() - profits[int(row["order"])]), rel=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -156,6 +158,8 @@ def test_a_fixed_policy_is_fitted_to_the_target_too(perish):
     assert "a week against the most profitable orders" in output
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_ledger_follows_a_target_for_many_mornings(tmp_path):
     demand = history(200).quantities["loaf"]
     sold = demand.copy()

@@ -47,6 +47,8 @@ def test_a_days_sales_change_no_order_before_its_end(changes, replacement):
     assert differs[placed_by_then:].any()
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_on_demand_that_is_fixed_the_forecast_is_near_the_fitted_optimum():
     sales = Sales({str(seed): drawn([6] * 1000, seed) for seed in range(3)}, MONDAY)
     total = {row["policy"]: row for row in total_rows(backtest(sales, lifetime=2, **COSTS).items.values())}

@@ -95,6 +95,8 @@ def test_its_stock_is_the_environments_with_skipped_repeated_and_corrected_morni
         )
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_following_the_orders_does_not_lower_them():
     """Without the marks this loaf ends at 2 a day. Its newsvendor order is the median, 20."""
     demand = np.random.default_rng(0).negative_binomial(25, 25 / 45, 156).astype(float)

@@ -64,6 +64,8 @@ def through_a_spreadsheet():
     save([{name.title(): resaved(name, cell) for name, cell in row.items()} for row in rows()[::-1]], delimiter=";")
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @settings(max_examples=25)
 @given(st.integers(1, 4), st.integers(0, 2), st.sampled_from(["fifo", "lifo"]), st.integers(0, 10**6))
 def test_under_any_edits_the_stock_is_a_plain_shelfs_and_every_edit_stands(lifetime, lead_time, issuing, seed):
@@ -105,6 +107,8 @@ def three_mornings(**options):
     return [morning(sold, **options) for sold in ([], [4], [4, 7])][-1], options
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("name", EDITABLE)
 @pytest.mark.parametrize("day", [0, 1, 2])
 @pytest.mark.parametrize("by_a_blank", [False, True])

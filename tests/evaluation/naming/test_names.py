@@ -26,6 +26,8 @@ def test_bare_folders_with_our_names_stay_importable_and_so_do_we(tmp_path):
     assert python("-c", program, cwd=tmp_path) == "1 2\n"
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(
     ("files", "names"),
     [

@@ -41,6 +41,8 @@ def browse(folder, *arguments):
     ).stdout
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="Chromium is not installed")
 @pytest.mark.parametrize(
     ("command", "images", "title"), [("backtest", 6, "Backtest"), ("compare", 6, "Policies compared")]

@@ -44,6 +44,8 @@ class TestACostBelowTheBound:
         with pytest.warns(UserWarning, match=f"mine scored .* {WARNING}"):
             compare(PROBLEM, {**others, "mine": up_to_three}, periods=2_000)
 
+    @pytest.mark.slow
+    @pytest.mark.in_ci
     def test_in_training(self):
         env = gym.make("perish_env:Perishable-v0", problem=PROBLEM)
         env = gym.wrappers.TimeAwareObservation(env)
@@ -51,6 +53,8 @@ class TestACostBelowTheBound:
             PPO("MlpPolicy", env, n_steps=8, batch_size=8, n_epochs=1, seed=0).learn(8, GapCallback())
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_study_checks_its_stored_results(tmp_path):
     plan = {"instances": ["paper/poisson-m2-h0-r10-w5"], "policies": ["optimal", "myopic"]}
     run_study(plan, tmp_path, workers=1)

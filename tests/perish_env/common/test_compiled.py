@@ -60,6 +60,8 @@ print(json.dumps(figures))
 """
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     for package in ("perish_env", "policies"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -178,6 +178,8 @@ def test_from_sb3_gives_the_trained_agent_or_names_agent():
             Learned.from_sb3(sb3.A2C("MlpPolicy", env))
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_callback_scores_what_cannot_be_exported(make):
     model = sb3.A2C("MlpPolicy", Halved(gym.make(ID, lifetime=2)), seed=0)
     callbacks = GapCallback(), GapCallback(agent=Agent(lambda _: 20, model.get_env(), memoryless=True))

@@ -360,6 +360,8 @@ def normalised():
     return model
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_model_keeps_its_normalisation_and_its_scale_of_actions(normalised, tmp_path):
     problem = Learned.from_sb3(normalised).problem
     right = evaluate(problem, Learned.from_sb3(normalised)).average_cost
@@ -383,6 +385,8 @@ def test_a_model_keeps_its_normalisation_and_its_scale_of_actions(normalised, tm
         sb3_agent(loaded, gym.make(ID, continuous=True, **SMALL | {"max_order": 60}))
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("algorithm", [sb3.A2C, sb3.DQN])
 @pytest.mark.parametrize("norm_obs", [None, False])
 def test_a_saved_model_whose_observations_were_never_scaled_is_taken(algorithm, norm_obs, tmp_path):

@@ -108,6 +108,8 @@ def test_no_correction_is_each_members_externality_policy(continuous):
         with_helps(hide_demand(gym.make(ID, problem=FAMILY)), residual=True)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("hides", [False, True])
 def test_a_model_trains_with_the_callback_and_is_scored_on_an_unseen_problem(hides, monkeypatch):
     monkeypatch.setattr("perish_env.engine.budgets._FEWEST_PERIODS", 200)

@@ -65,6 +65,8 @@ def two_above_the_mean(seen):
     return max(round(seen[1]) + 2 - int(seen[0]), 0)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("kind", VECTORS)
 @pytest.mark.parametrize(("problem", "level"), [(LOW, 5), (HIGH, 17)])
 def test_an_agent_is_scored_as_the_copy_of_the_problem(kind, problem, level):
@@ -94,6 +96,8 @@ def test_a_problem_of_no_copy_is_a_warning():
         evaluate(LOW.replace(demand="poisson(8)"), Agent(two_above_the_mean, VECTORS["sync"]()), "exact")
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_gap_in_training_is_the_mean_over_the_copies_problems():
     model = PPO("MlpPolicy", VECTORS["sb3"](), n_steps=4, batch_size=8, seed=0)
     callback = GapCallback()

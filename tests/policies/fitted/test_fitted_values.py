@@ -102,6 +102,8 @@ def test_compare_always_has_a_strong_row(make):
     assert "fitted-values" not in str(result)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_without_an_optimum_it_is_a_row_or_else_a_note_names_it(perish, monkeypatch):
     arguments = ["compare", "--lifetime", 2, "--demand", "poisson(2)", "--memory-limit", 0]
     assert json.loads(perish(*arguments, "--format", "json")[1])[-1]["policy"] == "fitted-values"
@@ -154,6 +156,8 @@ def test_it_finds_that_a_large_order_can_save_a_delivery():
     assert evaluate(problem, policy).average_cost == pytest.approx(Optimal.fit(problem).bounds[0], rel=0.002)
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_under_wide_demand_it_can_order_exactly_the_minimum():
     problem = Problem(lifetime=2, demand="poisson(64)", holding_cost=1, shortage_cost=40, waste_cost=10, min_order=94)
     policy = FittedValues.fit(problem, fall_back=False)

@@ -31,6 +31,8 @@ def outcome(source):
         return None
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("layout", LAYOUTS)
 @settings(max_examples=8)
 @given(seed=SEEDS)
@@ -45,6 +47,8 @@ def test_true_totals_or_a_question_in_every_container(tmp_path_factory, layout, 
         assert sorted(found[0].values()) == sorted(till.totals.values())
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_most_tills_need_no_question(layout):
     asked = [outcome(random_till(seed, layout).table) is None for seed in range(30)]
