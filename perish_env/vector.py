@@ -12,7 +12,7 @@ from perish_env.arrival import SideStream
 from perish_env.common.compiled import Integers, Reals
 from perish_env.engine import dynamics
 from perish_env.engine.caps import largest_action
-from perish_env.env import NO_PROBLEM_OF_ITS_OWN, OfAProblem, PerishableEnv
+from perish_env.env import NO_PROBLEM_OF_ITS_OWN, OfAProblem
 from perish_env.errors import whole_number
 from perish_env.family import Family
 from perish_env.model_env import ModelVectorEnv, model_in
@@ -20,7 +20,7 @@ from perish_env.problem import Problem, grid_of
 from perish_env.spaces.copies import Copies
 from perish_env.spaces.interface import Interface, Options, ProblemLike, Reset, check_padding, family_of, resolve
 from perish_env.spaces.members import Members
-from perish_env.spaces.rendering import check_render_mode, frame
+from perish_env.spaces.rendering import RENDER_MODES, check_render_mode, frame
 
 Problems = ProblemLike | Sequence[ProblemLike]
 
@@ -62,7 +62,7 @@ class PerishableVectorEnv(OfAProblem, Copies):
         problems = list(family or (resolve(given, keywords) for given in self._listed(problem, "problem")))
         start = np.zeros((family or problems[0]).state_size, np.int64)
         super().__init__(num_envs, max_episode_steps, autoreset_mode, start, dynamics.REPORT)
-        self.metadata |= PerishableEnv.metadata
+        self.metadata |= {"render_modes": RENDER_MODES, "render_fps": 4}
         self.render_mode = check_render_mode(render_mode)
 
         largest_order = None if family else max(largest_action(grid_of(distinct)) for distinct in set(problems))
