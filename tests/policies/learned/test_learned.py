@@ -11,9 +11,9 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
-from evaluation import evaluate
+from evaluation import evaluate, lower_bound
 from perish_env.unwrapped import states_and_days
-from policies import BaseStock, Externality, Learned, Optimal, Recipe, load
+from policies import BaseStock, Externality, FittedValues, Learned, Optimal, Recipe, load
 from policies.learned import GapCallback, SB3VecEnv, TrainingInterrupted, training, with_helps
 from policies.learned.recipe import first_log_std
 from tests.perish_env.test_env import ID, VARIANTS
@@ -166,8 +166,9 @@ def test_what_cannot_be_reproduced_is_refused():
         Learned.from_sb3(sb3.A2C("MlpPolicy", gym.make(ID), policy_kwargs={"activation_fn": torch.nn.Mish}))
 
 
+# At lifetime 20 the network and the heuristic place the same orders, so round-off chooses between them.
 @pytest.mark.parametrize(
-    ("lifetime", "reference"), [(2, Optimal), pytest.param(20, Externality, marks=pytest.mark.slow)]
+    ("lifetime", "reference"), [(2, Optimal), pytest.param(20, Externality | FittedValues, marks=pytest.mark.slow)]
 )
 def test_the_callback_logs_the_gap(make, tmp_path, lifetime, reference):
     problem = make(lifetime=lifetime)
@@ -177,9 +178,12 @@ def test_the_callback_logs_the_gap(make, tmp_path, lifetime, reference):
     model.learn(200, callback)
     model.logger.close()
     logged = np.genfromtxt(tmp_path / "progress.csv", delimiter=",", names=True)["perishgap_percent"]
-    assert type(callback.reference) is reference
+    assert isinstance(callback.reference, reference)
     assert logged.tolist() == pytest.approx([row["gap_percent"] for row in callback.history])
     assert [row["steps"] for row in callback.history] == [0, 152, 200]
     if lifetime == 2:
         cost = evaluate(problem, Learned.from_sb3(model)).average_cost
         assert logged[-1] == pytest.approx(100 * (cost / callback.reference.bounds[0] - 1))
+    else:
+        cost = evaluate(problem, callback.reference, values=False, periods=100_000)
+        assert cost.average_cost == pytest.approx(lower_bound(problem), abs=2 * cost.half_width)
