@@ -2,7 +2,7 @@
 
 mdpax: both of Hendrix's instances as whole processes, beside mdpax in that interpreter, as in against_mdpax.py. mdpax
     stops when its bounds are 1e-4 apart, and we at our default, which is finer.
-size: time and memory against the number of transitions, up to the default limit of memory.
+size: time and memory against the number of transitions, until the default limit of memory refuses one.
 step: `env.step` beside CartPole's.
 ppo: the gap of PPO on the markdown models, by three seeds of a million steps.
 """
