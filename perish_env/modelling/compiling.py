@@ -146,12 +146,13 @@ def compiled_callback(function: ModelFunction, sizes: Sizes, is_event: bool) -> 
     state_end = STATE + sizes.entries
     action = state_end + sizes.entries
 
+    # To Numba, a bare except means the same as one of Exception, and it is quicker to compile.
     def event(work_start: Pointer, reals_start: Pointer) -> float:
         work = carray(work_start, work_size)
         reals = carray(reals_start, reals_size)
         try:
             return float(function(work[STATE:state_end], Chance(work_start, reals_start, reals[TALLIES:])))
-        except Exception:
+        except:  # noqa: E722
             work[FAULT] = work[FAULT] or RAISED
             return math.nan
 
@@ -159,7 +160,7 @@ def compiled_callback(function: ModelFunction, sizes: Sizes, is_event: bool) -> 
         work = carray(work_start, work_size)
         try:
             return float(function(work[STATE:state_end], work[action:]))
-        except Exception:
+        except:  # noqa: E722
             work[FAULT] = RAISED
             return math.nan
 
