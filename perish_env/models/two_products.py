@@ -6,25 +6,30 @@ A customer who finds none of B tries A with probability one half.
 
 import numpy as np
 
-from perish_env.common.compiled import Integers
+from perish_env.common.compiled import Integers, Reals
 from perish_env.model import Model
 from perish_env.modelling.compiling import Chance
 from perish_env.models.parts import binomials, poisson, take
 
 OLD_A, NEW_A, OLD_B, NEW_B, ORDER_A, ORDER_B, EMPTIED_AT = range(7)
 SALES, WASTE = range(2)
-MOST_DEMAND = 40
+MOST_DEMAND = 40  # For B. Any more counts as this.
+
+
+def _sales(demand: Reals, most_stock: int) -> Reals:
+    """For each stock, the probabilities of the sales. They have fewer outcomes for the solver than demand has."""
+    units = np.arange(demand.size)
+    return np.array([np.bincount(np.minimum(units, stock), demand, most_stock + 1) for stock in range(most_stock + 1)])
 
 
 def model(means: tuple[float, float], most_orders: tuple[int, int], levels: tuple[int, int]) -> Model:
     """Each argument is for A and for B. ``levels`` are those of the simple rule."""
     most_a, most_b = most_orders
-    # Demand beyond the stock sells the same, so drawing sales spares the solver most outcomes.
-    sales_a = np.array([np.pad(poisson(means[0], stock), (0, 2 * most_a - stock)) for stock in range(2 * most_a + 1)])
-    sales_b = np.array([np.pad(poisson(means[1], stock), (0, 2 * most_b - stock)) for stock in range(2 * most_b + 1)])
     demand_b = poisson(means[1], MOST_DEMAND)
     unmet = np.array([np.pad(demand_b[stock:], (0, stock)) / demand_b[stock:].sum() for stock in range(2 * most_b + 1)])
-    substitutes = unmet @ binomials(MOST_DEMAND, 0.5)
+    sales_a = _sales(poisson(means[0], 2 * most_a), 2 * most_a)
+    sales_b = _sales(demand_b, 2 * most_b)
+    substitutes = np.array([_sales(demand, 2 * most_a) for demand in unmet @ binomials(MOST_DEMAND, 0.5)])
 
     def order(state: Integers, action: Integers) -> float:
         state[ORDER_A] = action[0]
@@ -43,7 +48,8 @@ def model(means: tuple[float, float], most_orders: tuple[int, int], levels: tupl
     def substitute(state: Integers, chance: Chance) -> float:
         if state[EMPTIED_AT] < 0:
             return 0.0
-        sold = take(state, OLD_A, NEW_A + 1, chance.draw(substitutes[state[EMPTIED_AT]]))
+        stock = state[OLD_A] + state[NEW_A]
+        sold = take(state, OLD_A, NEW_A + 1, chance.draw(substitutes[state[EMPTIED_AT], stock]))
         chance.tallies[SALES] += sold
         state[EMPTIED_AT] = -1
         return -1.0 * sold
